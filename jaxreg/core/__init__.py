@@ -1,0 +1,1 @@
+"""Results, input checks, centring and scaling, and linear algebra."""

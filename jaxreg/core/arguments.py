@@ -1,0 +1,128 @@
+"""The shapes and values that a method's arguments may take."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import jax
+import numpy as np
+
+from jaxreg.core.arrays import as_array, is_concrete
+
+
+@dataclasses.dataclass(frozen=True)
+class Argument:
+    """A numeric argument. Its values may be traced, so new ones never recompile.
+
+    Attributes:
+        name: The keyword, for messages.
+        low, high: The range of valid values.
+        ends: Which ends of the range are valid, in interval notation.
+        shape: `"scalar"`; `"path"`, a scalar or a vector; `"columns"`, a scalar or one value for
+            each column of X; or `"any"`, when the method checks the shape itself.
+        whole: Whether only whole numbers are valid.
+    """
+
+    name: str
+    low: float = -math.inf
+    high: float = math.inf
+    ends: Literal["[]", "[)", "(]", "()"] = "[)"
+    shape: Literal["scalar", "path", "columns", "any"] = "scalar"
+    whole: bool = False
+
+    def load(self, value: Any, dtype: Any, names: Sequence[str] | None, p: int) -> Any:
+        """`value` as an array of `dtype`; raises if its shape is wrong."""
+        if self.shape == "columns":
+            value = align_to_columns(self.name, value, names)
+        array = as_array(self.name, value).astype(dtype)
+        if self.shape == "scalar" and array.ndim:
+            raise ValueError(f"{self.name} must be a scalar, but has shape {array.shape}.")
+        if self.shape == "path" and (array.ndim > 1 or array.size == 0):
+            raise ValueError(
+                f"{self.name} must be a scalar or a non-empty vector, but has shape {array.shape}."
+            )
+        if self.shape == "columns" and array.shape not in ((), (p,)):
+            raise ValueError(
+                f"{self.name} must be a scalar or have one value for each of the {p} columns of X, "
+                f"but has shape {array.shape}."
+            )
+        return array
+
+    def holds(self, value: Any) -> Any:
+        """Which elements are valid, for NumPy and JAX arrays alike. NaN never is."""
+        above = value >= self.low if self.ends[0] == "[" else value > self.low
+        below = value <= self.high if self.ends[1] == "]" else value < self.high
+        return above & below & (value == value.round()) if self.whole else above & below
+
+    def check(self, value: Any, names: Sequence[str] | None = None) -> None:
+        """Raises if `value` is concrete and has an invalid element."""
+        if not is_concrete(value):
+            return
+        array = np.asarray(value)
+        bad = np.flatnonzero(~self.holds(array))
+        if bad.size == 0:
+            return
+        first = int(bad[0])
+        place = f" at position {first}" if array.ndim else ""
+        if self.shape == "columns" and array.ndim:
+            place = f" for {column_label(first, names)}"
+        raise ValueError(f"{self.name} must be {self._rule()}, but is {array.flat[first]}{place}.")
+
+    def _rule(self) -> str:
+        kind = "a whole number" if self.whole else "a number"
+        if (self.low, self.high, self.ends) == (0, math.inf, "[)"):
+            return f"{kind} that is finite and not negative"
+        return f"{kind} in {self.ends[0]}{self.low:g}, {self.high:g}{self.ends[1]}"
+
+
+LAM = Argument("lam", 0, shape="path")
+
+
+def check_choice(name: str, value: Any, choices: Sequence[Any]) -> None:
+    """Raises unless `value` is one of `choices`."""
+    if not any(isinstance(value, type(choice)) and value == choice for choice in choices):
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def check_flag(name: str, value: Any) -> bool:
+    """`value` as a bool; raises for anything else, such as the truthy string "False"."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False, not {value!r}.{_static_hint(value)}")
+    return bool(value)
+
+
+def check_count(name: str, value: Any, minimum: int = 1) -> int:
+    """`value` as an int, for an option that fixes a shape; raises if it is below `minimum`."""
+    if isinstance(value, bool) or not isinstance(value, int | np.integer):
+        raise TypeError(f"{name} must be an integer, not {value!r}.{_static_hint(value)}")
+    if value < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, but is {value}.")
+    return int(value)
+
+
+def column_label(column: int, names: Sequence[str] | None) -> str:
+    """How messages refer to a column."""
+    return f"column {column}" if names is None else f"column {names[column]!r}"
+
+
+def align_to_columns(name: str, value: Any, names: Sequence[str] | None) -> Any:
+    """Puts a dict or pandas Series keyed by column name into the order of X's columns."""
+    if not hasattr(value, "keys"):
+        return value
+    by_name = {str(key): item for key, item in value.items()}
+    if not isinstance(value, dict) and (names is None or not set(names) & set(by_name)):
+        return value
+    if names is None:
+        raise ValueError(f"{name} is keyed by name, but X has no column names. Pass a sequence.")
+    if set(names) != set(by_name):
+        raise ValueError(
+            f"{name} must name exactly the columns of X; they differ in "
+            f"{sorted(set(names) ^ set(by_name))}."
+        )
+    return [by_name[column] for column in names]
+
+
+def _static_hint(value: Any) -> str:
+    traced = isinstance(value, jax.core.Tracer)
+    return " It cannot be traced: mark it static under jit." if traced else ""

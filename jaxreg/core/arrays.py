@@ -1,0 +1,122 @@
+"""Turns what users pass (lists, frames, sparse matrices) into numeric arrays."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+MAX_DENSE_ELEMENTS = 1_000_000_000
+_ALIGNMENT = 64
+_WORTH_ALIGNING_BYTES = 1 << 20
+
+
+def is_concrete(value: Any) -> bool:
+    """Whether the host can read `value`, which it cannot under `jit`, `vmap` or `grad`."""
+    return not isinstance(value, jax.core.Tracer)
+
+
+def column_names(value: Any) -> tuple[str, ...] | None:
+    """The column names of a pandas or Polars frame; None for anything else."""
+    if isinstance(value, np.ndarray | jax.Array) or not hasattr(value, "columns"):
+        return None
+    return tuple(map(str, value.columns))
+
+
+def as_array(name: str, value: Any) -> Any:
+    """`value` as a real NumPy or JAX array, in its own precision. Missing values become NaN."""
+    if type(value) is np.ndarray or isinstance(value, jax.Array):
+        array = value
+    elif hasattr(value, "columns"):
+        array = _from_frame(name, value)
+    elif hasattr(value, "to_numpy"):
+        array = _from_series(name, value)
+    elif hasattr(value, "toarray"):
+        array = _from_sparse(name, value)
+    elif isinstance(value, np.ma.MaskedArray):
+        array = np.where(np.ma.getmaskarray(value), np.nan, value.data)
+    else:
+        array = _from_sequence(name, value)
+    if array.dtype == object:
+        array = _from_objects(name, array)
+    if array.dtype.kind not in "biuf" and not jnp.issubdtype(array.dtype, jnp.floating):
+        raise TypeError(f"{name} must hold real numbers, but its type is {array.dtype}.")
+    return array
+
+
+def as_dtype(array: Any, dtype: Any) -> Any:
+    """`array` in `dtype`, and if it is large and on the host, laid out for JAX to borrow.
+
+    JAX copies an array that is not aligned, five times more slowly than NumPy does, since NumPy
+    asks the system for huge pages.
+    """
+    if not isinstance(array, np.ndarray) or array.nbytes < _WORTH_ALIGNING_BYTES:
+        return array if array.dtype == dtype else array.astype(dtype)
+    if array.dtype == dtype and array.flags.c_contiguous and array.ctypes.data % _ALIGNMENT == 0:
+        return array
+    size = array.size * np.dtype(dtype).itemsize
+    buffer = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -buffer.ctypes.data % _ALIGNMENT
+    aligned = buffer[start : start + size].view(dtype).reshape(array.shape)
+    aligned[...] = array
+    return aligned
+
+
+def _from_sequence(name: str, value: Any) -> Any:
+    if value is None:
+        raise TypeError(f"{name} must hold real numbers, but is None.")
+    try:
+        return np.asarray(value)
+    except jax.errors.TracerArrayConversionError:
+        return jnp.asarray(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a rectangular array: {error}") from None
+
+
+def _from_objects(name: str, array: Any) -> np.ndarray:
+    items = [np.nan if type(item).__name__ == "NAType" else item for item in array.flat]
+    text = next((item for item in items if isinstance(item, str | bytes)), None)
+    if text is None:
+        try:
+            return np.array(items, float).reshape(array.shape)
+        except (TypeError, ValueError):
+            pass
+    found = "other objects" if text is None else f"text such as {text!r}"
+    raise TypeError(
+        f"{name} must hold real numbers, but holds {found}. "
+        "Convert it, drop it, or code its categories with jaxreg.dummies."
+    )
+
+
+def _from_series(name: str, series: Any) -> np.ndarray:
+    if str(series.dtype).lower().startswith(("categor", "enum")):
+        raise TypeError(f"{name} is categorical. Code it with jaxreg.dummies.")
+    values = np.asarray(series.to_numpy())
+    if values.dtype.kind in "mM":
+        raise TypeError(f"{name} holds dates or durations. Convert it to numbers, such as days.")
+    return _from_objects(name, values) if values.dtype == object else values
+
+
+def _from_frame(name: str, frame: Any) -> np.ndarray:
+    names = list(frame.columns)
+    if len(set(names)) < len(names):
+        repeated = next(column for column in names if names.count(column) > 1)
+        raise ValueError(f"{name} has two columns named {repeated!r}. Rename one.")
+    if all(isinstance(dtype, np.dtype) and dtype.kind == "f" for dtype in frame.dtypes):
+        return frame.to_numpy()
+    columns = [_from_series(f"{name} column {column!r}", frame[column]) for column in names]
+    floats = [column.dtype for column in columns if column.dtype.kind == "f"]
+    # Integer columns follow the float ones, unless that would round them.
+    exact = all(c.dtype.kind == "f" or np.all(np.abs(c.astype(float)) < 2**24) for c in columns)
+    return np.stack(columns, axis=1, dtype=np.result_type(*floats) if floats and exact else None)
+
+
+def _from_sparse(name: str, matrix: Any) -> np.ndarray:
+    elements = int(np.prod(matrix.shape, dtype=float))
+    if elements > MAX_DENSE_ELEMENTS:
+        raise ValueError(
+            f"{name} is a sparse {' x '.join(map(str, matrix.shape))} matrix, which would take "
+            f"{elements * 8 / 1e9:,.0f} GB once dense; the limit is {MAX_DENSE_ELEMENTS:,} "
+            "elements. Pass batches of rows to jaxreg.compress, or use a sparse solver."
+        )
+    return np.asarray(matrix.toarray())

@@ -1,0 +1,136 @@
+"""Checks a user's X, y and weights, and brings them to one precision."""
+
+import functools
+import inspect
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxreg.core.arguments import column_label
+from jaxreg.core.arrays import as_array, as_dtype, column_names, is_concrete
+
+
+class PrecisionWarning(UserWarning):
+    """Data was cut to float32 because JAX's 64-bit mode is off."""
+
+
+class Data(NamedTuple):
+    """X (n, p), y (n,) or (n, K), and weights (n,) or None, all of one float type."""
+
+    X: Any
+    y: Any
+    weights: Any
+
+
+def load_data(X: Any, y: Any, weights: Any = None) -> tuple[Data, tuple[str, ...] | None]:
+    """The arrays and the column names. Checks shapes and types; `check_values` does the rest."""
+    _check_indexes(X=X, y=y, weights=weights)
+    names = column_names(X)
+    design, response = as_array("X", X), as_array("y", y)
+    if design.ndim != 2:
+        hint = " For one column, pass X[:, None]." if design.ndim == 1 else " Batch with jax.vmap."
+        raise ValueError(f"X must have shape (rows, columns), but has shape {design.shape}.{hint}")
+    n, p = design.shape
+    if n == 0 or p == 0:
+        raise ValueError(f"X has no {'columns' if n else 'rows'}: its shape is {design.shape}.")
+    if response.ndim not in (1, 2) or len(response) != n or response.size == 0:
+        raise ValueError(
+            f"y must have shape ({n},) or ({n}, outputs) to match the {n} rows of X, "
+            f"but has shape {response.shape}."
+        )
+    dtype = _common_dtype([(X, design), (y, response)])
+    if weights is not None:
+        weights = as_dtype(as_array("weights", weights), dtype)
+        if weights.shape != (n,):
+            raise ValueError(
+                f"weights must have shape ({n},) to match the {n} rows of X, "
+                f"but has shape {weights.shape}."
+            )
+    return Data(as_dtype(design, dtype), as_dtype(response, dtype), weights), names
+
+
+def check_values(data: Data, names: Sequence[str] | None) -> None:
+    """Raises for the first bad value in those arrays that are concrete."""
+    check_finite("X", data.X, names)
+    check_finite("y", data.y)
+    if data.weights is None or not is_concrete(data.weights):
+        return
+    check_finite("weights", data.weights)
+    weights = np.asarray(data.weights)
+    if (weights < 0).any():
+        row = np.argmax(weights < 0)
+        raise ValueError(f"weights must not be negative, but row {row} has {weights[row]}.")
+    if not weights.any():
+        raise ValueError("weights are all zero. Give at least one row a positive weight.")
+
+
+def check_finite(name: str, value: Any, names: Sequence[str] | None = None) -> None:
+    """Raises if the vector or matrix `value` is concrete and holds NaN or infinity."""
+    if not is_concrete(value):
+        return
+    array = np.asarray(value)
+    finite = np.isfinite(array)
+    if finite.all():
+        return
+    first = np.unravel_index(np.argmin(finite), array.shape)
+    kind = "NaN or a missing value" if np.isnan(array[first]) else "infinity"
+    column = f"{column_label(int(first[1]), names)}, " if array.ndim == 2 else ""
+    raise ValueError(
+        f"{name} has {kind} in {column}row {first[0]} ({finite.size - finite.sum()} non-finite "
+        "in all). Drop those rows or fill them in."
+    )
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warns at the caller's line, however deep in the package the cause was found."""
+    package, frame, level = str(Path(__file__).parents[1]), inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def _check_indexes(**values: Any) -> None:
+    indexes = [(name, v.index) for name, v in values.items() if hasattr(v, "iloc")]
+    for name, index in indexes[1:]:
+        first_name, first = indexes[0]
+        if len(index) == len(first) and not index.equals(first):
+            raise ValueError(
+                f"{first_name} and {name} have different indexes, so their rows may not match. "
+                f"Align them with {name}.loc[{first_name}.index], or pass {name}.to_numpy()."
+            )
+
+
+def _common_dtype(pairs: Sequence[tuple[Any, Any]]) -> np.dtype:
+    """The widest float type among the arrays. Lists, integers and booleans have no say."""
+    sizes = [
+        array.dtype.itemsize
+        for given, array in pairs
+        if array.dtype.kind not in "biu" and not isinstance(given, list | tuple)
+    ]
+    if sizes and max(sizes) <= 4 and not any(_needs_float64(array) for _, array in pairs):
+        return np.dtype(np.float32)
+    if jax.dtypes.canonicalize_dtype(np.float64) == np.float64:
+        return np.dtype(np.float64)
+    if sizes or any(_needs_float64(array) for _, array in pairs):
+        _warn_once_of_float32()
+    return np.dtype(np.float32)
+
+
+def _needs_float64(array: Any) -> bool:
+    """Whether `array` holds integers, such as timestamps, that float32 would round."""
+    if array.dtype.kind not in "iu" or not isinstance(array, np.ndarray):
+        return False
+    return max(int(array.max()), -int(array.min())) > 2**24
+
+
+@functools.cache
+def _warn_once_of_float32() -> None:
+    warn(
+        "float64 data is being cut to float32 because JAX's 64-bit mode is off. Turn it on with "
+        'jax.config.update("jax_enable_x64", True), or pass float32 data.',
+        PrecisionWarning,
+    )

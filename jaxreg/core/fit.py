@@ -1,0 +1,156 @@
+"""The result of every method."""
+
+import dataclasses
+import enum
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxreg.core.arrays import as_array, column_names, is_concrete
+from jaxreg.core.data import check_finite
+from jaxreg.core.linalg import matmul
+from jaxreg.core.table import Table, Tabular, static_field
+
+
+class Status(enum.IntEnum):
+    """How the solve for one model ended. Larger is worse."""
+
+    SOLVED = 0
+    MAX_ITER = 1
+    INVALID = 2
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Fit(Tabular):
+    """One linear model, or a path of them: an immutable pytree.
+
+    Every array has the shape of `param` in front, and any `vmap` axes in front of that.
+
+    Attributes:
+        coef: (..., p), or (..., p, K) for K outputs, in the units of the data.
+        intercept: (...) or (..., K).
+        param: The complexity parameter of each model.
+        df: Degrees of freedom without the intercept, summed over outputs.
+        rss: The weighted residual sum of squares on the training data, summed over outputs.
+        status: A `Status` for each model.
+        n_iter: The solver's steps.
+        gap: For a convex penalty, the duality gap over the null model's objective; NaN for a
+            method that has none.
+        details: Further arrays for each model, listed in the method's documentation.
+        names: The column names, if X was a data frame.
+        method, param_name: The names of the method and of its third argument.
+    """
+
+    coef: Array
+    intercept: Array
+    param: Array
+    df: Array
+    rss: Array
+    status: Array
+    n_iter: Array
+    gap: Array
+    details: dict[str, Array] = dataclasses.field(default_factory=dict)
+    names: tuple[str, ...] | None = static_field(None)
+    method: str = static_field("fit")
+    param_name: str = static_field("param")
+
+    @property
+    def converged(self) -> Array:
+        """Whether each model was solved."""
+        return self.status == Status.SOLVED.value
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The leading shape: () for one model, (L,) for a path of L."""
+        return self.status.shape
+
+    def predict(self, X: Any) -> Array:
+        """`X @ coef + intercept`, of shape (..., rows) or (..., rows, K).
+
+        A frame's columns are matched by name if the fit has names.
+        """
+        axis = len(self.shape)
+        rows = load_new_rows(X, self.names, self.coef.shape[axis])
+        if self.coef.ndim == axis + 1:
+            intercept = self.intercept[..., None] if rows.ndim == 2 else self.intercept
+            return matmul(self.coef, rows.T) + intercept
+        intercept = self.intercept[..., None, :] if rows.ndim == 2 else self.intercept
+        return matmul(rows, self.coef) + intercept
+
+    def __len__(self) -> int:
+        if not self.shape:
+            raise TypeError("This Fit is one model, not a path, so it has no length.")
+        return self.shape[0]
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __iter__(self) -> Iterator["Fit"]:
+        return (self[i] for i in range(len(self)))
+
+    def __getitem__(self, index: Any) -> "Fit":
+        """The model or models at `index` of the leading axes."""
+        if isinstance(index, int | np.integer) and not -len(self) <= index < len(self):
+            raise IndexError(f"There is no model {index} in a path of {len(self)}.")
+        # Indexing the positions keeps an index from reaching the axes of the coefficients.
+        parts = index if isinstance(index, tuple) else (index,)
+        grid = np if all(map(is_concrete, parts)) else jnp
+        positions = grid.arange(self.status.size).reshape(self.shape)[index]
+        return _take(self, positions)
+
+    def _title(self) -> str:
+        if not self.shape:
+            summary = f"df={self.df:.4g}, rss={self.rss:.4g}, {Status(int(self.status)).name}"
+            param = f"{self.param_name}={self.param:.4g}, " if self.param_name else ""
+            return f"{self.method}: {param}{summary}"
+        failed = int(np.count_nonzero(self.status))
+        outcome = f"{failed} not solved" if failed else "all solved"
+        return f"{self.method}: {' x '.join(map(str, self.shape))} models, {outcome}"
+
+    def _table(self) -> Table:
+        coef, intercept = np.asarray(self.coef), np.asarray(self.intercept)
+        axis = len(self.shape)
+        names = self.names or [f"x{j}" for j in range(coef.shape[axis])]
+        several = coef.ndim > axis + 1
+        if not self.shape:
+            values = np.concatenate([intercept[None], coef]).reshape(len(coef) + 1, -1)
+            headers = [f"y{k}" for k in range(values.shape[1])] if several else ["coef"]
+            return Table(headers, list(values.T), ["(intercept)", *names])
+        suffixes = [f":y{k}" for k in range(coef.shape[-1])] if several else [""]
+        terms = [name + suffix for name in ("(intercept)", *names) for suffix in suffixes]
+        models = self.status.size
+        values = np.concatenate([intercept.reshape(models, -1), coef.reshape(models, -1)], axis=1)
+        summaries = [np.ravel(column) for column in (self.param, self.df, self.rss)]
+        labels = list(np.ndindex(self.shape)) if axis > 1 else range(models)
+        return Table(
+            [self.param_name or "param", "df", "rss", *terms], [*summaries, *values.T], labels
+        )
+
+
+@jax.jit
+def _take(fit: Fit, positions: Array) -> Fit:
+    axes = len(fit.shape)
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[axes:])[positions], fit)
+
+
+def load_new_rows(X: Any, names: Sequence[str] | None, p: int) -> Any:
+    """Rows (m, p), or one row (p,), to predict at, in the order of the training columns."""
+    given = column_names(X)
+    if given is None and hasattr(X, "iloc") and p > 1:
+        given = tuple(map(str, X.index))
+    if names is not None and given is not None and given != tuple(names):
+        keys = dict(zip(given, X.columns if hasattr(X, "columns") else X.index, strict=True))
+        missing = [name for name in names if name not in keys]
+        if missing:
+            raise ValueError(f"X lacks the columns {missing}, which the model was fitted on.")
+        X = X[[keys[name] for name in names]]
+    rows = as_array("X", X)
+    if rows.ndim not in (1, 2) or rows.shape[-1] != p:
+        raise ValueError(f"X must have the model's {p} columns, but has shape {rows.shape}.")
+    check_finite("X", rows.reshape(-1, p), names)
+    return rows

@@ -1,0 +1,117 @@
+"""Centres and scales data for the solvers, and restores the user's units afterwards."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxreg.core.data import Data
+from jaxreg.core.linalg import epsilon, matmul
+from jaxreg.core.moments import Moments, origin_of, shares_of
+from jaxreg.core.problem import GramProblem, RowProblem
+
+
+class Units(NamedTuple):
+    """What preparing took out of the data.
+
+    Attributes:
+        x_mean, y_mean: Zero without an intercept.
+        scale: (p,), ones without standardising.
+        varies: (p,), False for a constant column (without an intercept, a zero column).
+        valid: Whether the data was finite and the weights usable. If not, the problem is all
+            zeros, so that solvers return at once.
+    """
+
+    x_mean: Array
+    y_mean: Array
+    scale: Array
+    varies: Array
+    valid: Array
+
+    def restore(self, coef: Array, offset: Array | None = None) -> tuple[Array, Array]:
+        """Coefficients (..., p) or (..., p, K) in the user's units, and their intercepts."""
+        factor = jnp.where(self.varies, 1 / self.scale, 0)
+        if self.y_mean.ndim == 0:
+            coef = coef * factor
+            shift = matmul(coef, self.x_mean)
+        else:
+            coef = coef * factor[:, None]
+            shift = matmul(self.x_mean, coef)
+        return coef, (self.y_mean if offset is None else offset) - shift
+
+
+def prepare_rows(
+    data: Data, intercept: bool, standardize: bool, center_y: bool = True
+) -> tuple[RowProblem, Units]:
+    """The problem as centred, scaled rows."""
+    w, n = shares_of(data.weights, len(data.X), data.X.dtype)
+    X, x_mean, x_square = _center(data.X, w, data.weights, intercept)
+    y, y_mean, y_square = _center(data.y, w, data.weights, intercept and center_y)
+    units, factor = _units(n, x_mean, x_square, y_mean, y_square, standardize)
+    X = jnp.where(units.valid, X * factor, 0)
+    y = jnp.where(units.valid & _varies(y_mean, y_square), y, 0)
+    diagonal = jnp.where(units.valid, x_square * factor**2, 0)
+    if data.weights is not None:
+        X, y = _tame(X, w, diagonal), _tame(y, w, y_square)
+    w, n = jnp.where(units.valid, w, 1 / len(w)), jnp.where(units.valid, n, 1)
+    return RowProblem(X, y, w, n, units.scale, diagonal), units
+
+
+def prepare_gram(
+    moments: Moments, output_shape: tuple[int, ...], intercept: bool, standardize: bool
+) -> tuple[GramProblem, Units]:
+    """The problem as a Gram matrix. `output_shape` is () or (K,)."""
+    p = len(moments.mean) - (output_shape[0] if output_shape else 1)
+    mean, products = moments.origin + moments.mean, moments.covariance
+    if not intercept:
+        mean, products = jnp.zeros_like(mean), products + jnp.outer(mean, mean)
+    squares = jnp.diagonal(products)
+    y_mean, y_square = mean[p:].reshape(output_shape), squares[p:].reshape(output_shape)
+    units, factor = _units(moments.n, mean[:p], squares[:p], y_mean, y_square, standardize)
+    y_counts = units.valid & _varies(y_mean, y_square)
+    xy = (products[:p, p:] * factor[:, None]).reshape(p, *output_shape)
+    problem = GramProblem(
+        gram=jnp.where(units.valid, products[:p, :p] * factor * factor[:, None], 0),
+        xy=jnp.where(y_counts, xy, 0),
+        yy=jnp.where(y_counts, y_square, 0),
+        n=jnp.where(units.valid, moments.n, 1),
+        scale=units.scale,
+        diagonal=jnp.where(units.valid, squares[:p] * factor**2, 0),
+    )
+    return problem, units
+
+
+def _center(
+    values: Array, w: Array, weights: Array | None, intercept: bool
+) -> tuple[Array, Array, Array]:
+    """The centred values, their mean and their mean square."""
+    mean = jnp.zeros(values.shape[1:], values.dtype)
+    if intercept:
+        origin = origin_of(values, weights)
+        shift = ((values - origin).T * w).sum(-1)
+        values, mean = (values - origin) - shift, origin + shift
+    # The weight goes in first, so that an extreme value of weight 0 cannot overflow.
+    return values, mean, ((values.T * w) * values.T).sum(-1)
+
+
+def _varies(mean: Array, square: Array) -> Array:
+    """False when the spread is no more than the round-off in values of this size."""
+    return jnp.sqrt(square) > epsilon(mean) * jnp.abs(mean)
+
+
+def _units(
+    n: Array, x_mean: Array, x_square: Array, y_mean: Array, y_square: Array, standardize: bool
+) -> tuple[Units, Array]:
+    """The units, and the factor for each column, which is 0 for a constant one."""
+    # NaN and infinity reach the mean squares even from a row of weight 0.
+    valid = (n > 0) & jnp.isfinite(n) & jnp.isfinite(x_square).all() & jnp.isfinite(y_square).all()
+    varies = valid & _varies(x_mean, x_square)
+    scale = jnp.sqrt(jnp.where(varies, x_square, 1)) if standardize else jnp.ones_like(x_square)
+    return Units(x_mean, y_mean, scale, varies, valid), jnp.where(varies, 1 / scale, 0)
+
+
+def _tame(values: Array, w: Array, square: Array) -> Array:
+    """Clips absurd values in rows of weight 0, where 0 × overflow would give NaN."""
+    limit = jnp.sqrt(lax.stop_gradient(jnp.nan_to_num(square))) * epsilon(values) ** -0.5
+    weightless = (w == 0).reshape(-1, *[1] * (values.ndim - 1))
+    return jnp.where(weightless & ~(jnp.abs(values) <= limit), jnp.sign(values) * limit, values)

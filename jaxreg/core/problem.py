@@ -1,0 +1,119 @@
+"""What solvers see: a centred, scaled least-squares problem, held as rows or as a Gram matrix.
+
+Both forms describe the loss `mean_square(coef) / 2`, which is RSS / (2n). Coefficients have shape
+(..., p), with any leading axes, or (..., p, K) when the problem has K outputs.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxreg.core.linalg import matmul
+
+
+class RowProblem(NamedTuple):
+    """A problem held as rows.
+
+    Attributes:
+        X: (rows, p), centred and scaled. Constant columns are exactly zero.
+        y: (rows,) or (rows, K), centred.
+        w: (rows,), the weights over their sum. They are kept apart from X so that the derivative
+            at weight 0 exists.
+        n: The sum of the weights.
+        scale: (p,). A solver's coefficient is the user's times this.
+        diagonal: (p,), the weighted mean square of each column of X; 0 marks a constant column.
+    """
+
+    X: Array
+    y: Array
+    w: Array
+    n: Array
+    scale: Array
+    diagonal: Array
+
+    @property
+    def xy(self) -> Array:
+        """X'Wy, of shape (p,) or (p, K)."""
+        return matmul(self.y.T * self.w, self.X).T
+
+    @property
+    def yy(self) -> Array:
+        """y'Wy for each output."""
+        return matmul(self.w, self.y**2)
+
+    def residual(self, coef: Array) -> Array:
+        """y − Xβ, of shape (..., rows) or (..., rows, K)."""
+        return self.y - (matmul(coef, self.X.T) if self.y.ndim == 1 else matmul(self.X, coef))
+
+    def correlation(self, coef: Array) -> Array:
+        """X'W(y − Xβ), the negative gradient of the loss, shaped like `coef`."""
+        if self.y.ndim == 1:
+            return matmul(self.residual(coef) * self.w, self.X)
+        return matmul(self.X.T, self.residual(coef) * self.w[:, None])
+
+    def mean_square(self, coef: Array) -> Array:
+        """RSS / n, summed over outputs."""
+        squares = self.residual(coef) ** 2
+        return matmul(squares if self.y.ndim == 1 else squares.sum(-1), self.w)
+
+    def weighted(self) -> tuple[Array, Array]:
+        """A and b such that RSS / n is ‖b − Aβ‖². They have no derivative at weight 0."""
+        root = jnp.sqrt(self.w)
+        return self.X * root[:, None], (self.y.T * root).T
+
+    def columns(self, index: Array) -> "RowProblem":
+        """The problem on these columns alone."""
+        return self._replace(
+            X=self.X[:, index], scale=self.scale[index], diagonal=self.diagonal[index]
+        )
+
+    def output(self, k: Array | int) -> "RowProblem":
+        """The problem for one output alone."""
+        return self._replace(y=self.y[:, k])
+
+    def as_gram(self) -> "GramProblem":
+        """The same problem through its p × p Gram matrix."""
+        gram = matmul(self.X.T * self.w, self.X)
+        return GramProblem(gram, self.xy, self.yy, self.n, self.scale, self.diagonal)
+
+
+class GramProblem(NamedTuple):
+    """A problem held as X'WX (p, p), X'Wy and y'Wy. The rest is as in `RowProblem`."""
+
+    gram: Array
+    xy: Array
+    yy: Array
+    n: Array
+    scale: Array
+    diagonal: Array
+
+    def correlation(self, coef: Array) -> Array:
+        """X'W(y − Xβ), the negative gradient of the loss, shaped like `coef`."""
+        return self.xy - (matmul(coef, self.gram) if self.xy.ndim == 1 else matmul(self.gram, coef))
+
+    def mean_square(self, coef: Array) -> Array:
+        """RSS / n, summed over outputs. Its error is relative to y'Wy, not to itself."""
+        axes = tuple(range(-self.xy.ndim, 0))
+        explained = (coef * (self.xy + self.correlation(coef))).sum(axes)
+        return jnp.maximum(self.yy.sum() - explained, 0)
+
+    def columns(self, index: Array) -> "GramProblem":
+        """The problem on these columns alone."""
+        return self._replace(
+            gram=self.gram[index][:, index],
+            xy=self.xy[index],
+            scale=self.scale[index],
+            diagonal=self.diagonal[index],
+        )
+
+    def output(self, k: Array | int) -> "GramProblem":
+        """The problem for one output alone."""
+        return self._replace(xy=self.xy[:, k], yy=self.yy[k])
+
+    def as_gram(self) -> "GramProblem":
+        """The problem itself."""
+        return self
+
+
+Problem = RowProblem | GramProblem

@@ -1,0 +1,100 @@
+"""Shows a result in a terminal or a notebook, and converts it to a data frame."""
+
+import dataclasses
+import html
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxreg.core.extras import import_extra
+
+_MAX_ROWS = 12
+_MAX_COLUMNS = 9
+
+
+class Table(NamedTuple):
+    """Columns of equal length, with a header for each and a label for each row."""
+
+    headers: Sequence[str]
+    columns: Sequence[Any]
+    labels: Sequence[Any]
+
+    def cells(self, max_rows: int) -> list[list[str]]:
+        """The header row and the body as text, with the middle of a large table left out."""
+        columns = _ends(len(self.headers), _MAX_COLUMNS, tail=2)
+        lines = [["", *("..." if j is None else str(self.headers[j]) for j in columns)]]
+        for i in _ends(len(self.labels), max_rows, tail=max_rows // 2):
+            cells = [
+                "..." if i is None or j is None else _text(self.columns[j][i]) for j in columns
+            ]
+            lines.append(["..." if i is None else str(self.labels[i]), *cells])
+        return lines
+
+
+class Tabular:
+    """Gives a result pytree its `repr`, its notebook display and `to_frame`."""
+
+    def _title(self) -> str:
+        raise NotImplementedError
+
+    def _table(self) -> Table:
+        raise NotImplementedError
+
+    def to_frame(self) -> Any:
+        """The whole table as a pandas data frame."""
+        pandas = import_extra("pandas", extra="pandas")
+        table = self._table()
+        frame = pandas.DataFrame(dict(enumerate(map(np.asarray, table.columns))))
+        return frame.set_axis(list(table.headers), axis=1).set_axis(list(table.labels), axis=0)
+
+    def __repr__(self) -> str:
+        if not self._has_values():
+            return f"{type(self).__name__}(<abstract>)"
+        lines = self._cells()
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        rows = [
+            "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])])
+            for line in lines
+        ]
+        return "\n".join([self._title(), *rows])
+
+    def _repr_html_(self) -> str | None:
+        if not self._has_values():
+            return None
+        rows = [
+            "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in line)
+            for i, line in enumerate(self._cells())
+            for tag in ["td" if i else "th"]
+        ]
+        body = "".join(f"<tr>{row}</tr>" for row in rows)
+        return f"<p><b>{html.escape(self._title())}</b></p><table>{body}</table>"
+
+    def _cells(self) -> list[list[str]]:
+        table = self._table()
+        # Rows with names are terms, which a reader wants in full; numbered rows are a path.
+        return table.cells(5 * _MAX_ROWS if isinstance(table.labels[0], str) else _MAX_ROWS)
+
+    def _has_values(self) -> bool:
+        leaves = jax.tree.leaves(self)
+        return bool(leaves) and all(
+            isinstance(leaf, jax.Array | np.ndarray | np.generic)
+            and not isinstance(leaf, jax.core.Tracer)
+            for leaf in leaves
+        )
+
+
+def static_field(default: Any) -> Any:
+    """A dataclass field that JAX treats as part of the pytree's structure."""
+    return dataclasses.field(default=default, metadata={"static": True})
+
+
+def _ends(count: int, limit: int, tail: int) -> list[int | None]:
+    if count <= limit:
+        return list(range(count))
+    return [*range(limit - tail - 1), None, *range(count - tail, count)]
+
+
+def _text(value: Any) -> str:
+    return value if isinstance(value, str) else f"{float(value) + 0.0:.4g}"

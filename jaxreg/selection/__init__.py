@@ -1,0 +1,1 @@
+"""Cross-validation, information criteria and tuning by gradient."""

@@ -1,0 +1,1 @@
+"""Algorithms on prepared arrays; they know nothing of intercepts, frames or warnings."""
