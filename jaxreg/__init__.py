@@ -2,7 +2,9 @@
 
 from jaxreg._names_general import *  # noqa: F403
 from jaxreg._names_linear import *  # noqa: F403
+from jaxreg._names_quality import *  # noqa: F403
 from jaxreg._names_scale import *  # noqa: F403
+from jaxreg._names_selection import *  # noqa: F403
 from jaxreg._names_sparse import *  # noqa: F403
 from jaxreg._names_subsets import *  # noqa: F403
 from jaxreg.core.data import PrecisionWarning
