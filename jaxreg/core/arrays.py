@@ -1,14 +1,34 @@
 """Turns what users pass (lists, frames, sparse matrices) into numeric arrays."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-MAX_DENSE_ELEMENTS = 1_000_000_000
+from jaxreg.core.limits import check_size
+
 _ALIGNMENT = 64
 _WORTH_ALIGNING_BYTES = 1 << 20
+
+
+class Summarised(NamedTuple):
+    """A design matrix with what is already known of it. Cross-validation passes one as X.
+
+    Attributes:
+        X: The array.
+        moments: The `Moments` of the data, with which a Gram method skips its pass over the rows.
+        names: The column names, which a traced array cannot carry.
+    """
+
+    X: Any
+    moments: Any = None
+    names: tuple[str, ...] | None = None
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of the array."""
+        return self.X.shape
 
 
 def is_concrete(value: Any) -> bool:
@@ -18,16 +38,20 @@ def is_concrete(value: Any) -> bool:
 
 def column_names(value: Any) -> tuple[str, ...] | None:
     """The column names of a pandas or Polars frame; None for anything else."""
-    if isinstance(value, np.ndarray | jax.Array) or not hasattr(value, "columns"):
-        return None
-    return tuple(map(str, value.columns))
+    if isinstance(value, Summarised):
+        return value.names
+    return tuple(map(str, value.columns)) if _is_frame(value) else None
 
 
 def as_array(name: str, value: Any) -> Any:
     """`value` as a real NumPy or JAX array, in its own precision. Missing values become NaN."""
     if type(value) is np.ndarray or isinstance(value, jax.Array):
         array = value
-    elif hasattr(value, "columns"):
+    elif isinstance(value, Summarised):
+        array = value.X
+    elif hasattr(type(value), "collect"):
+        raise TypeError(f"{name} is a lazy frame. Pass {name}.collect().")
+    elif _is_frame(value):
         array = _from_frame(name, value)
     elif hasattr(value, "to_numpy"):
         array = _from_series(name, value)
@@ -37,7 +61,7 @@ def as_array(name: str, value: Any) -> Any:
         array = np.where(np.ma.getmaskarray(value), np.nan, value.data)
     else:
         array = _from_sequence(name, value)
-    if array.dtype == object:
+    if array.dtype.kind in "OSU":
         array = _from_objects(name, array)
     if array.dtype.kind not in "biuf" and not jnp.issubdtype(array.dtype, jnp.floating):
         raise TypeError(f"{name} must hold real numbers, but its type is {array.dtype}.")
@@ -62,6 +86,11 @@ def as_dtype(array: Any, dtype: Any) -> Any:
     return aligned
 
 
+def _is_frame(value: Any) -> bool:
+    # Asking the type keeps a pandas Series with a row named "columns" from passing for a frame.
+    return hasattr(type(value), "columns") and hasattr(type(value), "to_numpy")
+
+
 def _from_sequence(name: str, value: Any) -> Any:
     if value is None:
         raise TypeError(f"{name} must hold real numbers, but is None.")
@@ -81,7 +110,7 @@ def _from_objects(name: str, array: Any) -> np.ndarray:
             return np.array(items, float).reshape(array.shape)
         except (TypeError, ValueError):
             pass
-    found = "other objects" if text is None else f"text such as {text!r}"
+    found = "other objects" if text is None else f"text such as {str(text)!r}"
     raise TypeError(
         f"{name} must hold real numbers, but holds {found}. "
         "Convert it, drop it, or code its categories with jaxreg.dummies."
@@ -92,7 +121,7 @@ def _from_series(name: str, series: Any) -> np.ndarray:
     if str(series.dtype).lower().startswith(("categor", "enum")):
         raise TypeError(f"{name} is categorical. Code it with jaxreg.dummies.")
     values = np.asarray(series.to_numpy())
-    if values.dtype.kind in "mM":
+    if values.dtype.kind in "mM" or str(series.dtype).startswith("datetime"):
         raise TypeError(f"{name} holds dates or durations. Convert it to numbers, such as days.")
     return _from_objects(name, values) if values.dtype == object else values
 
@@ -112,11 +141,9 @@ def _from_frame(name: str, frame: Any) -> np.ndarray:
 
 
 def _from_sparse(name: str, matrix: Any) -> np.ndarray:
-    elements = int(np.prod(matrix.shape, dtype=float))
-    if elements > MAX_DENSE_ELEMENTS:
-        raise ValueError(
-            f"{name} is a sparse {' x '.join(map(str, matrix.shape))} matrix, which would take "
-            f"{elements * 8 / 1e9:,.0f} GB once dense; the limit is {MAX_DENSE_ELEMENTS:,} "
-            "elements. Pass batches of rows to jaxreg.compress, or use a sparse solver."
-        )
+    check_size(
+        f"Once dense, the sparse matrix {name}",
+        matrix.shape,
+        "Pass batches of rows to jaxreg.compress, or use a library for sparse data.",
+    )
     return np.asarray(matrix.toarray())

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import os
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
@@ -12,6 +13,7 @@ import numpy as np
 
 from jaxreg.core.arguments import column_label
 from jaxreg.core.arrays import as_array, as_dtype, column_names, is_concrete
+from jaxreg.core.linalg import epsilon, smallest_square
 
 
 class PrecisionWarning(UserWarning):
@@ -85,9 +87,38 @@ def check_finite(name: str, value: Any, names: Sequence[str] | None = None) -> N
     )
 
 
+def check_magnitudes(data: Data, names: Sequence[str] | None, intercept: bool) -> None:
+    """Raises for the first column of concrete, finite data whose squares leave its type's range."""
+    if not all(map(is_concrete, data)):
+        return
+    dtype, (rows, p) = data.X.dtype, data.X.shape
+    remedy = "Rescale it, or use float64." if dtype == np.float32 else "Rescale it."
+    weights = np.ones(rows) if data.weights is None else np.asarray(data.weights, float)
+    largest = float(np.finfo(dtype).max)
+    with np.errstate(all="ignore"):
+        if not float(np.finfo(dtype).tiny) < weights.sum() < largest:
+            raise ValueError(f"The sum of weights is beyond the range of {dtype}. {remedy}")
+        shares = weights[weights > 0] / weights.sum()
+        for j, column in enumerate(
+            [*np.asarray(data.X).T, *np.asarray(data.y).reshape(rows, -1).T]
+        ):
+            values = column[weights > 0].astype(float)
+            size = np.abs(values).max()
+            centred = values / size - (shares @ (values / size) if intercept else 0)
+            relative = np.sqrt(shares @ centred**2)
+            spread = size * relative
+            too_small = relative > epsilon(column) and spread**2 < 2 * smallest_square(column)
+            if too_small or spread**2 > largest / 2:
+                label = f"X {column_label(j, names)}" if j < p else "y"
+                raise ValueError(
+                    f"{label} varies by about {spread:.0e}, so its squares "
+                    f"{'underflow' if too_small else 'overflow'} in {dtype}. {remedy}"
+                )
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warns at the caller's line, however deep in the package the cause was found."""
-    package, frame, level = str(Path(__file__).parents[1]), inspect.currentframe(), 1
+    package, frame, level = f"{Path(__file__).parents[1]}{os.sep}", inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import functools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -76,11 +77,7 @@ class Fit(Tabular):
         """
         axis = len(self.shape)
         rows = load_new_rows(X, self.names, self.coef.shape[axis])
-        if self.coef.ndim == axis + 1:
-            intercept = self.intercept[..., None] if rows.ndim == 2 else self.intercept
-            return matmul(self.coef, rows.T) + intercept
-        intercept = self.intercept[..., None, :] if rows.ndim == 2 else self.intercept
-        return matmul(rows, self.coef) + intercept
+        return _predict(self.coef, self.intercept, rows, several=self.coef.ndim > axis + 1)
 
     def __len__(self) -> int:
         if not self.shape:
@@ -132,6 +129,13 @@ class Fit(Tabular):
         )
 
 
+@functools.partial(jax.jit, static_argnames="several")
+def _predict(coef: Array, intercept: Array, rows: Array, several: bool) -> Array:
+    if several:
+        return matmul(rows, coef) + (intercept[..., None, :] if rows.ndim == 2 else intercept)
+    return matmul(coef, rows.T) + (intercept[..., None] if rows.ndim == 2 else intercept)
+
+
 @jax.jit
 def _take(fit: Fit, positions: Array) -> Fit:
     axes = len(fit.shape)
@@ -153,4 +157,6 @@ def load_new_rows(X: Any, names: Sequence[str] | None, p: int) -> Any:
     if rows.ndim not in (1, 2) or rows.shape[-1] != p:
         raise ValueError(f"X must have the model's {p} columns, but has shape {rows.shape}.")
     check_finite("X", rows.reshape(-1, p), names)
-    return rows
+    # With 64-bit mode off, JAX would wrap a large integer, such as a timestamp, around to 32 bits.
+    wraps = rows.dtype.kind in "iu" and jax.dtypes.canonicalize_dtype(rows.dtype) != rows.dtype
+    return rows.astype(np.float32) if wraps else rows

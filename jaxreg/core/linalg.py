@@ -5,8 +5,12 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxreg.core import loops
+from jaxreg.core.strategy import on_accelerator
+
 # Below this width one product beats three smaller ones.
 _SYMMETRIC_SPLIT_COLUMNS = 200
+_SUM_BLOCK_ROWS = 4096
 
 
 def matmul(a: Any, b: Any) -> Array:
@@ -14,9 +18,34 @@ def matmul(a: Any, b: Any) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
+def sum_over_rows(a: Array, b: Array) -> Array:
+    """`a @ b` for `a` (..., rows) and `b` (rows,) or (rows, q), accurate for any number of rows.
+
+    The CPU adds a product's terms one by one, which in float32 loses three digits over 500,000
+    rows. Adding blocks loses none.
+    """
+    blocks, rest = divmod(len(b), _SUM_BLOCK_ROWS)
+    # A product with a large result is blocked by the library that computes it.
+    large = a.size * b.size > _SUM_BLOCK_ROWS * len(b) ** 2
+    if blocks < 4 or large or b.dtype == jnp.float64 or on_accelerator():
+        return matmul(a, b)
+
+    def block_sum(_: None, start: Array) -> tuple[None, Array]:
+        left = lax.dynamic_slice_in_dim(a, start, _SUM_BLOCK_ROWS, a.ndim - 1)
+        return None, matmul(left, lax.dynamic_slice_in_dim(b, start, _SUM_BLOCK_ROWS))
+
+    sums = loops.scan(block_sum, None, rest + jnp.arange(blocks) * _SUM_BLOCK_ROWS)[1]
+    return matmul(a[..., :rest], b[:rest]) + sums.sum(0)
+
+
 def epsilon(array: Any) -> float:
     """The machine epsilon of `array`'s type."""
     return float(jnp.finfo(array.dtype).eps)
+
+
+def smallest_square(array: Any) -> float:
+    """The least mean square that `array`'s type holds without losing terms to underflow."""
+    return float(jnp.finfo(array.dtype).tiny) / epsilon(array)
 
 
 def divide_or_zero(numerator: Any, denominator: Any) -> Array:

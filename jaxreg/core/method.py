@@ -12,9 +12,10 @@ from jax import Array
 
 from jaxreg.core import loops
 from jaxreg.core.arguments import Argument, check_flag
-from jaxreg.core.arrays import is_concrete
-from jaxreg.core.data import Data, check_values, load_data, warn
+from jaxreg.core.arrays import Summarised, is_concrete
+from jaxreg.core.data import Data, check_magnitudes, check_values, load_data, warn
 from jaxreg.core.fit import Fit, Status
+from jaxreg.core.limits import check_size
 from jaxreg.core.moments import Moments, moments_of
 from jaxreg.core.prepare import Units, prepare_gram, prepare_rows
 from jaxreg.core.problem import Problem
@@ -50,16 +51,6 @@ class Solution(NamedTuple):
     details: Mapping[str, Array] | None = None
 
 
-class Summarised(NamedTuple):
-    """Data that also comes as `moments`, with which a Gram method skips its pass over the rows.
-
-    Cross-validation passes one as X.
-    """
-
-    X: Array
-    moments: Moments
-
-
 @dataclasses.dataclass(frozen=True, eq=False)
 class Method:
     """Describes a regression method; calling it fits.
@@ -79,6 +70,7 @@ class Method:
         differentiable: Whether `solve` has correct derivatives. If not, asking for one raises.
         center_y: False for a loss whose intercept is not the mean of y.
         remedy: What the warning suggests when a solve does not converge.
+        invalid: What the error says when `solve` returns `valid=False`: the cause and the remedy.
     """
 
     name: str
@@ -92,6 +84,7 @@ class Method:
     differentiable: bool = False
     center_y: bool = True
     remedy: str = "Raise max_iter, or use float64."
+    invalid: str = "Its options do not suit the data; see its documentation."
 
     def __call__(
         self,
@@ -106,7 +99,7 @@ class Method:
         **arguments: Any,
     ) -> Fit:
         """Fits. `static` holds the hashable options that select what is compiled."""
-        X, moments = X if isinstance(X, Summarised) else (X, None)
+        moments = X.moments if isinstance(X, Summarised) else None
         data, names = load_data(X, y, weights)
         dtype, p = data.X.dtype, data.X.shape[1]
         if self.param is not None and param is not None:
@@ -121,32 +114,26 @@ class Method:
 
         # The compiled code has looked at every value, so the host only explains a failure.
         status = np.asarray(fit.status) if _is_readable(fit.status) else None
-        if status is None or status.max() == Status.INVALID:
+        worst = None if status is None else int(status.max())
+        if worst is None or worst == Status.INVALID:
             check_values(data, names)
             for argument in self._given(arguments):
                 argument.check(arguments[argument.name], names)
             if self.param is not None and param is not None:
                 self.param.check(param)
-        if status is not None:
-            self._report(status, fit)
-        return fit if names is None else dataclasses.replace(fit, names=names)
-
-    def _given(self, arguments: Mapping[str, Any]) -> list[Argument]:
-        return [a for a in self.arguments if arguments.get(a.name) is not None]
-
-    def _report(self, status: np.ndarray, fit: Fit) -> None:
-        worst = status.max()
         if worst == Status.INVALID and is_concrete(fit.coef):
-            raise ValueError(
-                f"{self.name} cannot fit this data in {fit.coef.dtype}: the squares of its values "
-                "overflow. Rescale X, y and weights."
-            )
-        if worst == Status.MAX_ITER:
+            check_magnitudes(data, names, intercept)
+            raise ValueError(f"{self.name} cannot fit this data. {self.invalid}")
+        if status is not None and worst == Status.MAX_ITER:
             warn(
                 f"{self.name} did not converge for {np.count_nonzero(status)} of {status.size} "
                 f"models; see the fit's status and gap. {self.remedy}",
                 ConvergenceWarning,
             )
+        return fit if names is None else dataclasses.replace(fit, names=names)
+
+    def _given(self, arguments: Mapping[str, Any]) -> list[Argument]:
+        return [a for a in self.arguments if arguments.get(a.name) is not None]
 
 
 def without_derivative(name: str, tree: Any) -> Any:
@@ -201,6 +188,12 @@ def _fit(
     else:
         raise TypeError(f"{method.name} has no default path; pass {method.param.name}.")
 
+    check_size(
+        "The coefficients",
+        (path.size, data.X.shape[1], *data.y.shape[1:]),
+        "Fit fewer models or outputs in each call.",
+    )
+
     def solve(problem: Problem) -> Solution:
         return _completed(method.solve(problem, jnp.atleast_1d(path), **options), problem)
 
@@ -231,7 +224,17 @@ def _made_safe(argument: Argument, value: Array) -> tuple[Array, Array]:
     """Replaces invalid elements, on which a solver might run to its limit, with valid ones."""
     holds = argument.holds(value)
     candidates = np.array([1, 0, 0.5, argument.low + 1, argument.high - 1])
-    return jnp.where(holds, value, float(candidates[argument.holds(candidates)][0])), holds
+    safe = jnp.where(holds, value, float(candidates[argument.holds(candidates)][0]))
+    return _standing_in(value, safe), holds
+
+
+@jax.custom_jvp
+def _standing_in(value: Array, safe: Array) -> Array:
+    """`safe`, with the derivative of `value`, so that an invalid one gets NaN and not zero."""
+    return safe
+
+
+_standing_in.defjvp(lambda primals, tangents: (_standing_in(*primals), tangents[0]))
 
 
 def _completed(solution: Solution, problem: Problem) -> Solution:

@@ -8,6 +8,7 @@ from jax import Array, lax
 
 from jaxreg.core import loops
 from jaxreg.core.data import Data
+from jaxreg.core.limits import check_gram
 from jaxreg.core.linalg import divide_or_zero, matmul, row_products
 from jaxreg.core.strategy import on_accelerator
 
@@ -35,6 +36,7 @@ class Moments(NamedTuple):
 def moments_of(data: Data) -> Moments:
     """Takes the moments one block of rows at a time, so that no copy of X is made."""
     rows, p = data.X.shape
+    check_gram(p)
     outputs = data.y.reshape(rows, -1)
     weights = data.weights
     blocks = max(1, rows // max(_BLOCK_ELEMENTS // p, _MIN_BLOCK_ROWS))

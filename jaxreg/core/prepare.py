@@ -6,9 +6,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg.core.data import Data
-from jaxreg.core.linalg import epsilon, matmul
+from jaxreg.core.linalg import epsilon, matmul, smallest_square
 from jaxreg.core.moments import Moments, origin_of, shares_of
 from jaxreg.core.problem import GramProblem, RowProblem
+
+# A column is constant if its standard deviation is within this many roundings of its mean.
+_ROUNDINGS = 2
 
 
 class Units(NamedTuple):
@@ -18,8 +21,8 @@ class Units(NamedTuple):
         x_mean, y_mean: Zero without an intercept.
         scale: (p,), ones without standardising.
         varies: (p,), False for a constant column (without an intercept, a zero column).
-        valid: Whether the data was finite and the weights usable. If not, the problem is all
-            zeros, so that solvers return at once.
+        valid: Whether the data's squares were finite and in range, and the weights usable. If
+            not, the problem is all zeros, so that solvers return at once.
     """
 
     x_mean: Array
@@ -47,7 +50,9 @@ def prepare_rows(
     w, n = shares_of(data.weights, len(data.X), data.X.dtype)
     X, x_mean, x_square = _center(data.X, w, data.weights, intercept)
     y, y_mean, y_square = _center(data.y, w, data.weights, intercept and center_y)
-    units, factor = _units(n, x_mean, x_square, y_mean, y_square, standardize)
+    lost = _underflows(origin_of(data.X, data.weights), x_mean, x_square)
+    lost |= _underflows(origin_of(data.y, data.weights), y_mean, y_square)
+    units, factor = _units(n, x_mean, x_square, y_mean, y_square, lost, standardize)
     X = jnp.where(units.valid, X * factor, 0)
     y = jnp.where(units.valid & _varies(y_mean, y_square), y, 0)
     diagonal = jnp.where(units.valid, x_square * factor**2, 0)
@@ -67,7 +72,8 @@ def prepare_gram(
         mean, products = jnp.zeros_like(mean), products + jnp.outer(mean, mean)
     squares = jnp.diagonal(products)
     y_mean, y_square = mean[p:].reshape(output_shape), squares[p:].reshape(output_shape)
-    units, factor = _units(moments.n, mean[:p], squares[:p], y_mean, y_square, standardize)
+    lost = _underflows(moments.origin, mean, squares)
+    units, factor = _units(moments.n, mean[:p], squares[:p], y_mean, y_square, lost, standardize)
     y_counts = units.valid & _varies(y_mean, y_square)
     xy = (products[:p, p:] * factor[:, None]).reshape(p, *output_shape)
     problem = GramProblem(
@@ -96,15 +102,28 @@ def _center(
 
 def _varies(mean: Array, square: Array) -> Array:
     """False when the spread is no more than the round-off in values of this size."""
-    return jnp.sqrt(square) > epsilon(mean) * jnp.abs(mean)
+    return jnp.sqrt(square) > _ROUNDINGS * epsilon(mean) * jnp.abs(mean)
+
+
+def _underflows(row: Array, mean: Array, square: Array) -> Array:
+    """Whether a column that differs from its mean in `row` would pass for a constant."""
+    differs = jnp.abs(row - mean) > 8 * _ROUNDINGS * epsilon(mean) * jnp.abs(mean)
+    return (differs & (square < smallest_square(square))).any()
 
 
 def _units(
-    n: Array, x_mean: Array, x_square: Array, y_mean: Array, y_square: Array, standardize: bool
+    n: Array,
+    x_mean: Array,
+    x_square: Array,
+    y_mean: Array,
+    y_square: Array,
+    lost: Array,
+    standardize: bool,
 ) -> tuple[Units, Array]:
     """The units, and the factor for each column, which is 0 for a constant one."""
     # NaN and infinity reach the mean squares even from a row of weight 0.
     valid = (n > 0) & jnp.isfinite(n) & jnp.isfinite(x_square).all() & jnp.isfinite(y_square).all()
+    valid &= ~lost
     varies = valid & _varies(x_mean, x_square)
     scale = jnp.sqrt(jnp.where(varies, x_square, 1)) if standardize else jnp.ones_like(x_square)
     return Units(x_mean, y_mean, scale, varies, valid), jnp.where(varies, 1 / scale, 0)

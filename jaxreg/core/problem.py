@@ -9,7 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg.core.linalg import matmul
+from jaxreg.core.limits import check_gram
+from jaxreg.core.linalg import matmul, sum_over_rows
 
 
 class RowProblem(NamedTuple):
@@ -35,12 +36,12 @@ class RowProblem(NamedTuple):
     @property
     def xy(self) -> Array:
         """X'Wy, of shape (p,) or (p, K)."""
-        return matmul(self.y.T * self.w, self.X).T
+        return sum_over_rows(self.y.T * self.w, self.X).T
 
     @property
     def yy(self) -> Array:
         """y'Wy for each output."""
-        return matmul(self.w, self.y**2)
+        return sum_over_rows(self.w, self.y**2)
 
     def residual(self, coef: Array) -> Array:
         """y − Xβ, of shape (..., rows) or (..., rows, K)."""
@@ -49,13 +50,13 @@ class RowProblem(NamedTuple):
     def correlation(self, coef: Array) -> Array:
         """X'W(y − Xβ), the negative gradient of the loss, shaped like `coef`."""
         if self.y.ndim == 1:
-            return matmul(self.residual(coef) * self.w, self.X)
+            return sum_over_rows(self.residual(coef) * self.w, self.X)
         return matmul(self.X.T, self.residual(coef) * self.w[:, None])
 
     def mean_square(self, coef: Array) -> Array:
         """RSS / n, summed over outputs."""
         squares = self.residual(coef) ** 2
-        return matmul(squares if self.y.ndim == 1 else squares.sum(-1), self.w)
+        return sum_over_rows(squares if self.y.ndim == 1 else squares.sum(-1), self.w)
 
     def weighted(self) -> tuple[Array, Array]:
         """A and b such that RSS / n is ‖b − Aβ‖². They have no derivative at weight 0."""
@@ -74,7 +75,8 @@ class RowProblem(NamedTuple):
 
     def as_gram(self) -> "GramProblem":
         """The same problem through its p × p Gram matrix."""
-        gram = matmul(self.X.T * self.w, self.X)
+        check_gram(self.X.shape[1])
+        gram = sum_over_rows(self.X.T * self.w, self.X)
         return GramProblem(gram, self.xy, self.yy, self.n, self.scale, self.diagonal)
 
 

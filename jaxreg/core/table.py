@@ -12,6 +12,7 @@ from jaxreg.core.extras import import_extra
 
 _MAX_ROWS = 12
 _MAX_COLUMNS = 9
+_MAX_LABEL = 40
 
 
 class Table(NamedTuple):
@@ -24,12 +25,12 @@ class Table(NamedTuple):
     def cells(self, max_rows: int) -> list[list[str]]:
         """The header row and the body as text, with the middle of a large table left out."""
         columns = _ends(len(self.headers), _MAX_COLUMNS, tail=2)
-        lines = [["", *("..." if j is None else str(self.headers[j]) for j in columns)]]
+        lines = [["", *("..." if j is None else _label(self.headers[j]) for j in columns)]]
         for i in _ends(len(self.labels), max_rows, tail=max_rows // 2):
             cells = [
                 "..." if i is None or j is None else _text(self.columns[j][i]) for j in columns
             ]
-            lines.append(["..." if i is None else str(self.labels[i]), *cells])
+            lines.append(["..." if i is None else _label(self.labels[i]), *cells])
         return lines
 
 
@@ -94,6 +95,12 @@ def _ends(count: int, limit: int, tail: int) -> list[int | None]:
     if count <= limit:
         return list(range(count))
     return [*range(limit - tail - 1), None, *range(count - tail, count)]
+
+
+def _label(value: Any) -> str:
+    """One line of bounded length, whatever a column was named."""
+    text = "".join(letter if letter.isprintable() else " " for letter in str(value))
+    return text if len(text) <= _MAX_LABEL else f"{text[: _MAX_LABEL - 13]}...{text[-10:]}"
 
 
 def _text(value: Any) -> str:
