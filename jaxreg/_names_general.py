@@ -1,1 +1,3 @@
-__all__: list[str] = []
+from jaxreg.core.dummies import dummies
+
+__all__ = ["dummies"]
