@@ -3,6 +3,18 @@
 import dataclasses
 from collections.abc import Callable
 
+TRAITS = {
+    "differentiable": "it has derivatives",
+    "wide": "it takes more columns than rows",
+    "squared": "the loss is squared error",
+    "convex": "it carries a gap",
+    "lam": "the parameter is on the lasso's scale",
+    "ordered": "the order of the columns matters, as with groups or options for each column",
+    "outputs": "it needs a matrix y",
+    "unscaled": "it does not standardise the columns",
+    "constrained": "bounds or excluded columns keep lam = 0 from being least squares",
+}
+
 
 @dataclasses.dataclass(frozen=True)
 class Entry:
@@ -11,10 +23,9 @@ class Entry:
     Attributes:
         name: The test id.
         fit: `fit(X, y, param, weights=...)`, for any number of columns.
-        params: Three valid values of the third argument, simplest model first; None if it has none.
-        traits: Which of these hold: "differentiable", "wide" (takes p > n), "squared" (the loss is
-            squared error), "convex" (carries a gap), "lam" (the parameter is on the lasso's
-            scale), "ordered" (the order of the columns matters), "outputs" (needs a matrix y).
+        params: Three valid values of the third argument, simplest model first; None if it has
+            none. Floats are differentiated; integers are not.
+        traits: Those of `TRAITS` that hold.
     """
 
     name: str

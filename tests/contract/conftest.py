@@ -1,0 +1,83 @@
+"""Runs each test that asks for `entry`, `run` or `run_path` once for every method it applies to."""
+
+import jax
+import pytest
+
+from tests.catalog import all_entries
+from tests.contract.harness import MODES, PATH_MODES, runner
+from tests.datasets import WIDE
+
+ENTRIES = all_entries()
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "when(*traits, unless, mode): which methods a test is for")
+
+
+def pytest_generate_tests(metafunc):
+    names = {"entry", "run", "run_path"} & set(metafunc.fixturenames)
+    if not names:
+        return
+    name = "run" if "run" in names else "run_path" if "run_path" in names else "entry"
+    marker = metafunc.definition.get_closest_marker("when") or pytest.mark.when
+    values = []
+    for entry in ENTRIES:
+        traits = {*entry.traits, *(["param"] if entry.params else [])}
+        if not set(marker.args) <= traits or set(marker.kwargs.get("unless", ())) & traits:
+            continue
+        for mode in {"entry": [None], "run": MODES, "run_path": PATH_MODES}[name]:
+            if mode and mode.shape == WIDE and "wide" not in traits:
+                continue
+            if marker.kwargs.get("mode", lambda mode: True)(mode):
+                label = f"{entry.name}-{mode}" if mode else entry.name
+                group = pytest.mark.xdist_group(entry.name)
+                values.append(pytest.param((entry, mode), id=label, marks=group))
+    metafunc.parametrize(name, values, indirect=True)
+
+
+def pytest_collection_modifyitems(items):
+    """Puts each method's tests together, so that its programs can be freed afterwards."""
+    places = [i for i, item in enumerate(items) if _entry_of(item)]
+    ordered = sorted((items[i] for i in places), key=lambda item: ENTRIES.index(_entry_of(item)))
+    for place, item in zip(places, ordered, strict=True):
+        items[place] = item
+
+
+def _entry_of(item):
+    if item.path.parent.name != "contract" or not hasattr(item, "callspec"):
+        return None
+    values = [item.callspec.params.get(name) for name in ("entry", "run", "run_path")]
+    return next((value[0] for value in values if isinstance(value, tuple)), None)
+
+
+@pytest.fixture(scope="session")
+def select():
+    """Returns the runner for an entry and a mode. A process can map only so many programs."""
+    seen = []
+
+    def select(entry, mode):
+        if entry not in seen:
+            if len(seen) % 4 == 3:
+                runner.cache_clear()
+                jax.clear_caches()
+            seen.append(entry)
+        return runner(entry, mode) if mode else entry
+
+    return select
+
+
+@pytest.fixture
+def entry(request, select):
+    return select(*request.param)
+
+
+@pytest.fixture
+def run(request, select):
+    """Fits at the entry's three parameters."""
+    return select(*request.param)
+
+
+@pytest.fixture
+def run_path(request, select):
+    """Fits the default path."""
+    return select(*request.param)

@@ -1,0 +1,31 @@
+"""Every method, its vmap and its gradient lower for CUDA and TPU."""
+
+import jax
+import numpy as np
+
+from tests.contract.harness import THOROUGH, call, cast, ordinary_case
+from tests.contract.lowering import assert_lowers_for_accelerators
+from tests.contract.test_derivatives import score
+from tests.datasets import TALL, WIDE
+
+
+def test_a_method_lowers_and_float32_stays_float32_in_64_bit_mode(entry):
+    def fit(case):
+        return call(entry, case)
+
+    def gradient(case):
+        return jax.grad(lambda case: (score(result := fit(case)), result), has_aux=True)(case)
+
+    function = gradient if "differentiable" in entry.traits else fit
+
+    def program(cases):
+        alone = function(jax.tree.map(lambda array: array[0], cases)) if THOROUGH else None
+        return jax.vmap(function)(cases), alone
+
+    # The accelerator strategy runs on tall data elsewhere, so by default this takes the wide.
+    shapes = [TALL, WIDE] if THOROUGH else [WIDE]
+    for shape in shapes:
+        case = cast(ordinary_case(entry, shape if "wide" in entry.traits else TALL), np.float32)
+        cases = jax.tree.map(lambda array: np.stack([array, array]), case)
+        exported = assert_lowers_for_accelerators(program, cases)
+        assert {value.dtype.name for value in exported.out_avals} <= {"float32", "int32", "bool"}
