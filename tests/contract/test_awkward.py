@@ -48,7 +48,7 @@ def exact_ties(case):
 
 
 def binary(case):
-    return case._replace(X=1.0 * (case.X > np.median(case.X, axis=0)), y=np.round(case.y))
+    return case._replace(X=1.0 * (np.median(case.X, axis=0) < case.X), y=np.round(case.y))
 
 
 def constant_y(case):
