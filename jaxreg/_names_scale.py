@@ -1,1 +1,4 @@
-__all__: list[str] = []
+from jaxreg import studies
+from jaxreg.studies._replicate import replicate
+
+__all__ = ["replicate", "studies"]

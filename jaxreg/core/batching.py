@@ -1,0 +1,240 @@
+"""Maps a function over a batch of problems: on one device, over a mesh, or over threads."""
+
+import collections
+import contextlib
+import itertools
+import math
+import os
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.extend.core import Jaxpr, Var, jaxpr_as_fun, jaxprs_in_params, take_current_trace
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from jaxreg.core.strategy import forced_strategy, on_accelerator, strategy
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+AXIS = "jaxreg_batch"
+# A batch plans for a quarter of the device, since XLA pads and copies beyond what a trace shows.
+_MEMORY_SHARE = 4
+_UNREPORTED_MEMORY = 2**31
+_MAX_WIDTH = 2**16
+
+# JAX keeps these for each thread. Each name is also the context manager that sets it.
+_THREAD_SETTINGS = (
+    "enable_x64",
+    "default_device",
+    "default_matmul_precision",
+    "default_prng_impl",
+    "threefry_partitionable",
+    "numpy_rank_promotion",
+    "numpy_dtype_promotion",
+    "debug_nans",
+)
+
+
+def map_over(
+    function: Callable[[Any], Any],
+    batch: Any,
+    *,
+    batch_size: int | None = None,
+    mesh: Mesh | None = None,
+) -> Any:
+    """Maps `function` over the leading axis of the pytree `batch`. Call it under `jit`.
+
+    Each device of `mesh`, which comes from `resolve_mesh`, loops over its own share; the count
+    need not divide evenly. The CPU strategy takes the problems in turn. The accelerator strategy
+    takes `batch_size` side by side, or as many as the device's memory holds.
+    """
+
+    def on_one_device(share: Any) -> Any:
+        if not on_accelerator():
+            return lax.map(function, share)
+        count = _length(share)
+        traced, closed, _ = trace_once(function, jax.tree.map(lambda leaf: leaf[0], share))
+        width = even_width(count, batch_size or widest_batch(closed.jaxpr, mesh))
+        if width == count:
+            return jax.vmap(traced)(share)
+        rounds = jax.tree.map(
+            lambda leaf: leaf.reshape(-(-count // width), width, *leaf.shape[1:]),
+            _padded(share, width),
+        )
+        results = lax.map(jax.vmap(traced), rounds)
+        return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:count], results)
+
+    if mesh is None:
+        return on_one_device(batch)
+    padded = _padded(batch, mesh.size)
+    if jax.sharding.get_abstract_mesh().empty:
+        results = on_each_device(on_one_device, mesh, PartitionSpec(AXIS), padded)
+    else:
+        results = _on_callers_mesh(on_one_device, mesh, padded)
+    return jax.tree.map(lambda leaf: leaf[: _length(batch)], results)
+
+
+def on_each_device(
+    function: Callable[[Any], Any], mesh: Mesh, out_specs: PartitionSpec, batch: Any
+) -> Any:
+    """Calls `function` on each device's rows of `batch`. Every process can read the result."""
+    # Without the check of varying axes, a user's own `lax` loops need no casts.
+    results = jax.shard_map(
+        function, mesh=mesh, in_specs=PartitionSpec(AXIS), out_specs=out_specs, check_vma=False
+    )(batch)
+    if not mesh.is_multi_process:
+        return results
+    return lax.with_sharding_constraint(results, NamedSharding(mesh, PartitionSpec()))
+
+
+def resolve_mesh(mesh: Mesh | None) -> Mesh | None:
+    """The devices of a user's `mesh` along one axis, or None to stay on the current device.
+
+    The default is every local accelerator, unless the caller has placed the work already: by a
+    default device, or by a transformation of their own.
+    """
+    if mesh is None:
+        devices = jax.local_devices()
+        placed = not is_eager() or thread_settings()["default_device"] is not None
+        if placed or len(devices) == 1 or devices[0].platform == "cpu":
+            return None
+        return Mesh(np.array(devices), (AXIS,))
+    if not isinstance(mesh, Mesh):
+        raise TypeError(
+            "mesh must be a jax.sharding.Mesh, such as "
+            f'jax.make_mesh((jax.device_count(),), ("devices",)), not {mesh!r}.'
+        )
+    return Mesh(mesh.devices.reshape(-1), (AXIS,))
+
+
+def copy_to_mesh(tree: Any, mesh: Mesh | None) -> Any:
+    """`tree` with a copy of each array on every device of `mesh`."""
+    return jax.device_put(tree, None if mesh is None else NamedSharding(mesh, PartitionSpec()))
+
+
+def is_eager() -> bool:
+    """Whether the caller is outside every `jit`, `vmap`, `grad` and `shard_map`."""
+    with take_current_trace() as current, jax.core.eval_context(), take_current_trace() as plain:
+        return current is plain
+
+
+def trace_once(function: Callable[[Any], Any], example: Any) -> tuple[Any, Any, Any]:
+    """A stand-in for `function` that does not run its Python again, its jaxpr, and its shapes."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)(example)
+
+    def traced(item: Any) -> Any:
+        outputs = jaxpr_as_fun(closed)(*jax.tree.leaves(item))
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+    return traced, closed, shapes
+
+
+def widest_batch(jaxpr: Jaxpr, mesh: Mesh | None) -> int:
+    """How many copies of `jaxpr` one device has the memory to run side by side."""
+    device = jax.local_devices()[0] if mesh is None else mesh.local_devices[0]
+    memory = (device.memory_stats() or {}).get("bytes_limit", _UNREPORTED_MEMORY)
+    return max(1, min(memory // (_MEMORY_SHARE * max(peak_bytes(jaxpr), 1)), _MAX_WIDTH))
+
+
+def even_width(count: int, limit: int) -> int:
+    """The narrowest batch that covers `count` problems in as few rounds as `limit` does."""
+    return math.ceil(count / math.ceil(count / limit))
+
+
+def peak_bytes(jaxpr: Jaxpr) -> int:
+    """The most memory that the values computed by `jaxpr` hold at one time, if none is fused."""
+    live = {variable for variable in jaxpr.outvars if isinstance(variable, Var)}
+    given, peak = {*jaxpr.invars, *jaxpr.constvars}, 0
+    for equation in reversed(jaxpr.eqns):
+        live |= {variable for variable in equation.invars if isinstance(variable, Var)}
+        held = sum(size_in_bytes(v.aval) for v in (live | set(equation.outvars)) - given)
+        inner = max(map(peak_bytes, jaxprs_in_params(equation.params)), default=0)
+        peak = max(peak, held + inner)
+        live -= set(equation.outvars)
+    return peak
+
+
+def size_in_bytes(tree: Any) -> int:
+    """The size of a pytree of arrays, or of their shapes."""
+    leaves = [leaf for leaf in jax.tree.leaves(tree) if hasattr(leaf, "dtype")]
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in leaves)
+
+
+def thread_count() -> int:
+    """How many threads should dispatch work: one for each usable core, if it runs on the CPU."""
+    if jax.default_backend() != "cpu":
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def thread_settings() -> dict[str, Any]:
+    """The JAX options and the strategy in force in this thread."""
+    settings = {name: getattr(jax.config, f"jax_{name}") for name in _THREAD_SETTINGS}
+    return {**settings, "strategy": forced_strategy()}
+
+
+def map_in_threads(
+    function: Callable[[Item], Result], items: Iterable[Item], threads: int
+) -> Iterator[Result]:
+    """Yields `function(item)` in order, computed a few items ahead under the caller's settings.
+
+    XLA runs a loop on one core, but calls made from several threads run at once. `function`
+    should call something already compiled, and wait for its result.
+    """
+    if threads == 1:
+        yield from map(function, items)
+        return
+    settings = thread_settings()
+
+    def work(item: Item) -> Result:
+        with contextlib.ExitStack() as stack:
+            for name, value in settings.items():
+                stack.enter_context((strategy if name == "strategy" else getattr(jax, name))(value))
+            return function(item)
+
+    pool = ThreadPoolExecutor(threads, thread_name_prefix="jaxreg")
+    try:
+        submitted = (pool.submit(work, item) for item in items)
+        pending = collections.deque(itertools.islice(submitted, 4 * threads))
+        while pending:
+            yield pending.popleft().result()
+            pending.extend(itertools.islice(submitted, 1))
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _on_callers_mesh(function: Callable[[Any], Any], mesh: Mesh, batch: Any) -> Any:
+    """Under `jax.set_mesh` only that mesh's axes exist, and they may be of any type."""
+    context = jax.sharding.get_abstract_mesh()
+    if context.manual_axes or context.size != mesh.size:
+        raise ValueError(
+            "mesh cannot be used inside shard_map, or under jax.set_mesh with other devices. "
+            "Pass a mesh to the outermost call only."
+        )
+    axes, share = context.axis_names, _length(batch) // mesh.size
+
+    def gathered(batch: Any) -> Any:
+        first = lax.axis_index(axes) * share
+        own = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, first, share), batch)
+        return lax.all_gather(function(own), axes, tiled=True)
+
+    whole = PartitionSpec()
+    return jax.shard_map(gathered, in_specs=whole, out_specs=whole, check_vma=False)(batch)
+
+
+def _length(batch: Any) -> int:
+    return len(jax.tree.leaves(batch)[0])
+
+
+def _padded(batch: Any, multiple: int) -> Any:
+    """Repeats the last problem, since an invented one might not converge or have a derivative."""
+    count = _length(batch)
+    if count % multiple == 0:
+        return batch
+    rows = jnp.minimum(jnp.arange(count + -count % multiple), count - 1)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf)[rows], batch)

@@ -1,0 +1,1 @@
+"""Simulation studies: data generators, running summaries, and two figures of the textbook."""

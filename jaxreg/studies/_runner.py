@@ -1,0 +1,266 @@
+"""Runs a range of replicates batch by batch, through one compiled function."""
+
+import contextlib
+import dataclasses
+import inspect
+import math
+import sys
+import weakref
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.sharding import Mesh, PartitionSpec
+from jax.tree_util import Partial
+
+from jaxreg.core import batching
+from jaxreg.core.arguments import check_count, check_flag
+from jaxreg.core.arrays import is_concrete
+from jaxreg.core.kernels import put
+from jaxreg.core.strategy import on_accelerator
+
+Summary = TypeVar("Summary")
+
+MAX_REPLICATES = 2**31 - 1
+# A CPU batch this small stays in the cache, and its buffer is reused rather than paged in afresh.
+_CPU_BATCH_BYTES = 2**20
+_CPU_BATCH_LIMIT = 256
+# Several batches for each thread keep all of them busy to the end when replicates differ in cost.
+_BATCHES_PER_THREAD = 8
+_PROGRESS_DELAY_SECONDS = 2
+
+_programs: weakref.WeakKeyDictionary[Any, dict[Any, "_Program"]] = weakref.WeakKeyDictionary()
+
+
+class Job(NamedTuple):
+    """The checked arguments of a run."""
+
+    fn: Callable[..., Any]
+    key: Array
+    numbers: range
+    numbered: bool
+    batch_size: int | None
+    mesh: Mesh | None
+    progress: bool | None
+
+
+def load_job(
+    fn: Any, key: Any, n: Any, start: Any, numbered: Any, batch_size: Any, mesh: Any, progress: Any
+) -> Job:
+    """Checks the arguments that `replicate` and `studies.run` share."""
+    if not callable(fn):
+        raise TypeError(f"fn must be a function of a random key, not {fn!r}.")
+    check_key(key)
+    n, start = check_count("n", n), check_count("start", start, minimum=0)
+    if start + n > MAX_REPLICATES:
+        raise ValueError(
+            f"One key has {MAX_REPLICATES:,} replicates, but start + n is {start + n:,}. "
+            "Run the rest with another key."
+        )
+    return Job(
+        fn,
+        key,
+        range(start, start + n),
+        check_flag("numbered", numbered),
+        None if batch_size is None else check_count("batch_size", batch_size),
+        batching.resolve_mesh(mesh),
+        None if progress is None else check_flag("progress", progress),
+    )
+
+
+def check_key(key: Any) -> None:
+    """Raises unless `key` is one JAX random key, typed or raw."""
+    is_array = isinstance(key, jax.Array | np.ndarray)
+    if is_array and (key.ndim == 0 if is_key(key) else key.ndim == 1 and key.dtype == np.uint32):
+        return
+    found = f"an array of {key.dtype} with shape {key.shape}" if is_array else repr(key)
+    raise TypeError(f"key must be one JAX random key, such as jax.random.key(0), not {found}.")
+
+
+def is_key(array: Any) -> bool:
+    """Whether `array` holds typed random keys."""
+    return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
+
+
+def run_traced(job: Job) -> Any:
+    """Every replicate, stacked, as one computation that the caller's transformation can see."""
+    recipe = _Whole(job.numbered, job.batch_size, job.mesh, len(job.numbers))
+    program, inputs = _program(job, recipe)
+    return program.call(program.constants, inputs, np.int32(job.numbers.start), np.int32(0))
+
+
+class Runner:
+    """Runs a job eagerly. `shapes` describes the result of one replicate."""
+
+    def __init__(self, job: Job) -> None:
+        self._job = job
+        devices = 1 if job.mesh is None else job.mesh.size
+        share = math.ceil(len(job.numbers) / devices) if on_accelerator() else None
+        with jax.set_mesh(None):
+            program, inputs = _program(job, _Batch(job.numbered, job.batch_size, job.mesh, share))
+            self._arguments = batching.copy_to_mesh((program.constants, inputs), job.mesh)
+        self._call = program.call
+        leaves = jax.tree.leaves(program.shapes)
+        if not leaves:
+            raise ValueError("fn returned no arrays. It must return an array or a pytree of them.")
+        self.shapes = jax.tree.map(
+            lambda leaf: jax.ShapeDtypeStruct(leaf.shape[2:], leaf.dtype), program.shapes
+        )
+        self._size = leaves[0].shape[0] * devices
+        self._threads = 1 if job.mesh or on_accelerator() else batching.thread_count()
+        if job.batch_size is None and not on_accelerator():
+            batches = self._threads * _BATCHES_PER_THREAD
+            self._size = min(self._size, devices * math.ceil(len(job.numbers) / devices / batches))
+
+    def batches(self, summarize: Callable[[range, Any], Summary]) -> Iterator[Summary]:
+        """Yields `summarize(numbers, results)` for each batch in order, with NumPy results."""
+        numbers = self._job.numbers
+
+        def work(offset: int) -> tuple[int, Summary]:
+            part = numbers[offset : offset + self._size]
+            return len(part), summarize(part, self._run(part))
+
+        offsets = range(0, len(numbers), self._size)
+        threads = min(self._threads, len(offsets))
+        if threads > 1:
+            self._run(numbers[:0])  # Compiles once, rather than once in each thread.
+        with _progress_bar(len(numbers), self._job.progress) as advance:
+            for count, summary in batching.map_in_threads(work, offsets, threads):
+                advance(count)
+                yield summary
+
+    def _run(self, part: range) -> Any:
+        def rows(leaf: Array) -> np.ndarray:
+            array = np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
+            return array.reshape(array.shape[0] * array.shape[1], *array.shape[2:])[: len(part)]
+
+        with jax.set_mesh(None):
+            results = self._call(*self._arguments, np.int32(part.start), np.int32(len(part)))
+            return jax.tree.map(rows, results)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Whole:
+    """Computes `length` replicates, stacked."""
+
+    numbered: bool
+    batch_size: int | None
+    mesh: Mesh | None
+    length: int
+
+    def __call__(self, one: Callable[[Array], Any], first: Array, count: Array) -> Any:
+        numbers = first + jnp.arange(self.length, dtype=jnp.int32)
+        return batching.map_over(one, numbers, batch_size=self.batch_size, mesh=self.mesh)
+
+
+@dataclasses.dataclass(frozen=True)
+class _Batch:
+    """Computes `count` replicates into the first of (slots, devices) places, read row by row.
+
+    `share` is each device's part of the whole run under the accelerator strategy. The CPU's loop
+    stops at `count`, so there one program serves runs of every length.
+    """
+
+    numbered: bool
+    batch_size: int | None
+    mesh: Mesh | None
+    share: int | None
+
+    def __call__(self, one: Callable[[Array], Any], first: Array, count: Array) -> Any:
+        devices = 1 if self.mesh is None else self.mesh.size
+
+        def on_device(position: Array) -> Any:
+            results = self._slots(one, first + position[0], count - position[0], devices)
+            return jax.tree.map(lambda leaf: leaf[:, None], results)
+
+        positions = jnp.arange(devices, dtype=jnp.int32)
+        if self.mesh is None:
+            return on_device(positions)
+        layout = PartitionSpec(None, batching.AXIS)
+        return batching.on_each_device(on_device, self.mesh, layout, positions)
+
+    def _slots(self, one: Callable[[Array], Any], first: Array, count: Array, stride: int) -> Any:
+        traced, closed, shapes = batching.trace_once(one, first)
+        if self.share is not None:
+            limit = self.batch_size or batching.widest_batch(closed.jaxpr, self.mesh)
+            offsets = stride * jnp.arange(batching.even_width(self.share, limit), dtype=jnp.int32)
+            return jax.vmap(traced)(first + jnp.minimum(offsets, count - 1))
+
+        fitting = max(_CPU_BATCH_BYTES // max(batching.size_in_bytes(shapes), 1), 1)
+        slots = min(self.batch_size or _CPU_BATCH_LIMIT, fitting)
+
+        def fill(slot: Array, results: Any) -> Any:
+            result = traced(first + stride * slot)
+            return jax.tree.map(lambda array, value: put(array, slot, value), results, result)
+
+        empty = jax.tree.map(lambda leaf: jnp.zeros((slots, *leaf.shape), leaf.dtype), shapes)
+        return lax.fori_loop(jnp.int32(0), (count + stride - 1) // stride, fill, empty)
+
+
+class _Program(NamedTuple):
+    """`call(constants, inputs, first, count)`, and the shapes it returns."""
+
+    call: Callable[..., Any]
+    constants: list[Any]
+    shapes: Any
+
+
+def _program(job: Job, recipe: _Whole | _Batch) -> tuple[_Program, Any]:
+    """The program for `job` and its inputs. It is kept for as long as the user's function is."""
+    fn = job.fn
+    function, bound = (
+        (fn.func, (fn.args, fn.keywords)) if isinstance(fn, Partial) else (fn, ((), {}))
+    )
+    inputs = job.key, *bound
+    leaves, structure = jax.tree.flatten(inputs)
+    context = *batching.thread_settings().values(), jax.sharding.get_abstract_mesh()
+    owner = function.__self__ if inspect.ismethod(function) else function
+    method = function.__func__ if inspect.ismethod(function) else None
+    signature = recipe, method, structure, tuple(map(jax.typeof, leaves)), context
+    try:
+        known = _programs.setdefault(owner, {})
+    except TypeError:
+        known = {}
+    program = known.get(signature) or _stage(function, recipe, inputs)
+    if all(map(is_concrete, program.constants)):
+        known[signature] = program
+    return program, inputs
+
+
+def _stage(function: Callable[..., Any], recipe: _Whole | _Batch, inputs: Any) -> _Program:
+    def whole(inputs: Any, first: Array, count: Array) -> Any:
+        key, args, keywords = inputs
+
+        def one(number: Array) -> Any:
+            own = jax.random.fold_in(key, number), number
+            return function(*args, *own[: 1 + recipe.numbered], **keywords)
+
+        return recipe(one, first, count)
+
+    closed, shapes = jax.make_jaxpr(whole, return_shape=True)(inputs, np.int32(0), np.int32(0))
+
+    # Arrays that the function closes over become arguments: as constants, XLA would copy them
+    # into the program, which is slow to compile.
+    def replicates(constants: list[Any], *arguments: Any) -> Any:
+        outputs = jaxpr_as_fun(ClosedJaxpr(closed.jaxpr, constants))(*jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+    return _Program(jax.jit(replicates), list(closed.consts), shapes)
+
+
+@contextlib.contextmanager
+def _progress_bar(total: int, progress: bool | None) -> Iterator[Callable[[int], Any]]:
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    if not (watched and jax.process_index() == 0 if progress is None else progress):
+        yield lambda count: None
+        return
+    # The text bar also draws in a notebook, where the widget needs a further package.
+    from tqdm import tqdm
+
+    delay = 0 if progress else _PROGRESS_DELAY_SECONDS
+    with tqdm(total=total, unit=" replicates", delay=delay) as bar:
+        yield bar.update
