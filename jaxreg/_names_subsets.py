@@ -1,1 +1,5 @@
-__all__: list[str] = []
+from jaxreg.methods.backward_stepwise import backward_stepwise
+from jaxreg.methods.forward_stagewise import forward_stagewise
+from jaxreg.methods.forward_stepwise import forward_stepwise
+
+__all__ = ["backward_stepwise", "forward_stagewise", "forward_stepwise"]

@@ -1,0 +1,164 @@
+"""What the methods indexed by subset size share: `size`, `max_size` and `force`."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxreg.core.arguments import Argument, check_count, check_flag
+from jaxreg.core.arrays import is_concrete
+from jaxreg.core.data import Data
+from jaxreg.core.fit import Fit
+from jaxreg.core.method import Method, Solution
+from jaxreg.core.problem import Problem
+
+SIZE = Argument("size", 0, shape="path", whole=True)
+
+
+@dataclasses.dataclass(frozen=True)
+class Scope:
+    """The subsets that a search may return. It is static: a new one recompiles.
+
+    Attributes:
+        p: The number of columns.
+        force: The positions of the columns that every model has.
+        largest: The last size of the default path; no model has more columns.
+        max_size: The caller's limit on the size, if any.
+        intercept: Whether the model has one.
+    """
+
+    p: int
+    force: tuple[int, ...]
+    largest: int
+    max_size: int | None
+    intercept: bool
+
+    @property
+    def forced(self) -> np.ndarray:
+        """`force` as a mask (p,)."""
+        return np.isin(np.arange(self.p), self.force)
+
+
+def sized_method(
+    name: str,
+    search: Callable[..., Solution],
+    uses_gram: Callable[..., bool],
+    check: Callable[[Data, Any, Scope], None] | None = None,
+    **options: Any,
+) -> Method:
+    """A method from `search(problem, extra, scope, **arguments)`, to call through `fit_sized`.
+
+    `extra` (L,) counts each model's columns beyond the forced ones. `check(data, size, scope)`
+    raises for a job beyond the search's limits.
+    """
+
+    def check_all(data: Data, names: Any, size: Any, arguments: Any, static: Any) -> None:
+        static["scope"] = scope = _scope(data, names, **static.pop("scope"))
+        _check_size(size, scope)
+        if check is not None:
+            check(data, size, scope)
+
+    solve = functools.partial(_solve, search)
+    return Method(
+        name, SIZE, solve, _all_sizes, uses_gram=uses_gram, check=check_all, differentiable=True,
+        **options,
+    )  # fmt: skip
+
+
+def fit_sized(
+    method: Method,
+    X: Any,
+    y: Any,
+    size: Any,
+    force: Any,
+    max_size: int | None,
+    intercept: bool,
+    standardize: bool,
+    **arguments: Any,
+) -> Fit:
+    """Fits on standardised columns always, since a subset's fit does not depend on their scale."""
+    check_flag("standardize", standardize)
+    scope = {"force": force, "max_size": max_size, "intercept": check_flag("intercept", intercept)}
+    return method(X, y, size, intercept=intercept, static={"scope": scope}, **arguments)
+
+
+def column_positions(name: str, columns: Any, names: Sequence[str] | None, p: int) -> list[int]:
+    """The sorted positions of `columns`, given as positions, names or a mask."""
+    if columns is None:
+        return []
+    items = np.atleast_1d(np.asarray(columns, object)).tolist() if is_concrete(columns) else None
+    if items is None or not all(map(is_concrete, items)):
+        raise TypeError(f"{name} cannot be traced: mark it static under jit, as a tuple.")
+    if items and all(isinstance(item, bool | np.bool_) for item in items):
+        if len(items) != p:
+            raise ValueError(f"{name} is a mask of length {len(items)}, but X has {p} columns.")
+        return np.flatnonzero(items).tolist()
+    return sorted({_position(name, item, names, p) for item in items})
+
+
+def total_weight(data: Data) -> float | None:
+    """n, or None if the weights are traced or are invalid, which is reported elsewhere."""
+    if data.weights is None:
+        return len(data.X)
+    if not is_concrete(data.weights):
+        return None
+    weights = np.asarray(data.weights, float)
+    return float(weights.sum()) if (weights >= 0).all() and weights.any() else None
+
+
+def _position(name: str, column: Any, names: Sequence[str] | None, p: int) -> int:
+    if isinstance(column, str):
+        if names is None:
+            raise ValueError(f"{name} names {column!r}, but X has no column names. Pass positions.")
+        if column not in names:
+            raise ValueError(f"{name} names {column!r}, which is not a column of X.")
+        return list(names).index(column)
+    if isinstance(column, bool) or not isinstance(column, int | np.integer):
+        raise TypeError(f"{name} must list column positions or names, but holds {column!r}.")
+    if not -p <= column < p:
+        raise ValueError(f"{name} holds position {column}, but X has {p} columns.")
+    return int(column) % p
+
+
+def _scope(
+    data: Data, names: Sequence[str] | None, force: Any, max_size: int | None, intercept: bool
+) -> Scope:
+    rows, p = data.X.shape
+    positions = tuple(column_positions("force", force, names, p))
+    # Forced columns count toward the size even when they are dependent.
+    largest = min(p, max(rows - intercept, len(positions), 1))
+    if max_size is not None:
+        max_size = check_count("max_size", max_size, minimum=len(positions))
+        largest = min(largest, max_size)
+    return Scope(p, positions, largest, max_size, intercept)
+
+
+def _check_size(size: Any, scope: Scope) -> None:
+    if size is None or not is_concrete(size):
+        return
+    SIZE.check(size)
+    smallest, largest = int(np.min(np.asarray(size))), int(np.max(np.asarray(size)))
+    if smallest < len(scope.force):
+        raise ValueError(
+            f"size counts the {len(scope.force)} forced columns, so it cannot be {smallest}."
+        )
+    if scope.max_size is not None and largest > scope.max_size:
+        raise ValueError(f"size is {largest}, which is above max_size={scope.max_size}.")
+
+
+def _all_sizes(problem: Problem, scope: Scope, **_: Any) -> Array:
+    return jnp.arange(len(scope.force), scope.largest + 1)
+
+
+def _solve(
+    search: Callable[..., Solution], problem: Problem, size: Array, scope: Scope, **arguments: Any
+) -> Solution:
+    valid = size >= len(scope.force)
+    if scope.max_size is not None:
+        valid &= size <= scope.max_size
+    extra = jnp.clip(size, len(scope.force), scope.largest).astype(jnp.int32) - len(scope.force)
+    return search(problem, extra, scope, **arguments)._replace(valid=valid)
