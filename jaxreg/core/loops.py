@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import lax
 
 from jaxreg.core.strategy import on_accelerator
@@ -61,6 +62,11 @@ def cond(predicate: Any, if_true: Callable[[], State], if_false: Callable[[], St
         return lax.cond(predicate, if_true, if_false)
     axes = _varying_axes(lambda: (predicate, if_true(), if_false()))
     return lax.cond(predicate, lambda: _vary(if_true(), axes), lambda: _vary(if_false(), axes))
+
+
+def select(predicate: Any, if_true: State, if_false: State) -> State:
+    """One of two pytrees, both already computed."""
+    return jax.tree.map(lambda a, b: jnp.where(predicate, a, b), if_true, if_false)
 
 
 def map_batch(function: Callable[[Any], Any], batch: Any) -> Any:

@@ -1,0 +1,281 @@
+"""Follows a piecewise-linear path from knot to knot with the sweep operator.
+
+The tableau is the Gram matrix G swept on the active set A: it holds −G_AA⁻¹, the regressions of
+the other columns on A, and what A leaves of their products. A variable enters or leaves by one
+rank-one update. The updates of a stretch of knots are kept as vectors and applied together, by one
+matrix product, so a knot costs only the one row that it reads.
+
+Columns have unit length here, which makes every threshold relative.
+"""
+
+from typing import Literal, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxreg.core import loops
+from jaxreg.core.kernels import at, put
+from jaxreg.core.linalg import divide_or_zero, epsilon, matmul
+from jaxreg.core.strategy import on_accelerator
+
+Variant = Literal["lar", "lasso", "stagewise"]
+
+
+class Terms(NamedTuple):
+    """The penalty λ Σ weight·|β| and, if there are any, the bounds lower ≤ 0 ≤ upper."""
+
+    weight: Array
+    lower: Array | None = None
+    upper: Array | None = None
+
+
+class Point(NamedTuple):
+    """A point on the path.
+
+    Attributes:
+        lam: Its λ.
+        coef: Its coefficients.
+        place: For each variable, ±1 if it is active, by its sign; 0 if it is held at zero (for
+            FS₀, wherever it stopped); ±2 if it is held at a bound.
+        floor: A column counts as dependent when the active ones leave no more of it than this.
+    """
+
+    lam: Array
+    coef: Array
+    place: Array
+    floor: Array
+
+
+class Stretch(NamedTuple):
+    """Up to M consecutive segments. Knot 0 is the start; knot i + 1 follows pivot i.
+
+    Attributes:
+        count: How many segments were followed.
+        finished: Whether the last one reached the λ that was asked for.
+        end: The last knot.
+        lams, coefs, places, diagonals: (M + 1, ...), each knot and the tableau's diagonal there.
+        vectors, inverses: Pivot i subtracts inverses[i] · vectors[i] vectors[i]' from the tableau.
+            The inverse is positive if a variable entered, negative if one left, and otherwise 0.
+    """
+
+    count: Array
+    finished: Array
+    end: Point
+    lams: Array
+    coefs: Array
+    places: Array
+    diagonals: Array
+    vectors: Array
+    inverses: Array
+
+    def segment_of(self, lams: Array) -> Array:
+        """The segment that holds each λ. One that ties with a knot belongs to the segment above."""
+        above = self.lams[1:] * (1 - tie(lams)) > lams[:, None]
+        return jnp.minimum(above.sum(1, dtype=jnp.int32), self.count - 1)
+
+    def coef_at(self, segments: Array, lams: Array) -> Array:
+        """The coefficients at each λ, within its segment."""
+        top, bottom = self.lams[segments], self.lams[segments + 1]
+        share = jnp.clip(divide_or_zero(lams - bottom, top - bottom), 0, 1)[:, None]
+        first, last = self.coefs[segments], self.coefs[segments + 1]
+        return jnp.where((lams >= top)[:, None], first, last + share * (first - last))
+
+    def swept(self, tableau: Array, pivots: Array) -> Array:
+        """The tableau after this many of the pivots, except for its diagonal."""
+        inverses = jnp.where(jnp.arange(len(self.inverses)) < pivots, self.inverses, 0)
+        return tableau - matmul(self.vectors.T * inverses, self.vectors)
+
+
+class _Walk(NamedTuple):
+    """Along a segment, `at_zero − λ·slope` is an active coefficient or an inactive correlation."""
+
+    at_zero: Array
+    slope: Array
+    diagonal: Array
+    stretch: Stretch
+
+
+def tie(array: Array) -> float:
+    """Two values of λ this close, relatively, are one."""
+    return epsilon(array) ** 0.75
+
+
+def origin(like: Array) -> Point:
+    """The empty model, at a λ so large that only unpenalised variables can enter."""
+    huge = jnp.asarray(jnp.finfo(like.dtype).max / 4, like.dtype)
+    zeros = jnp.zeros_like(like)
+    return Point(huge, zeros, zeros, jnp.asarray(_doubt(like), like.dtype))
+
+
+def unit_terms(terms: Terms, diagonal: Array) -> tuple[Terms, Array]:
+    """The terms for columns of unit length, and each column's factor: 0 if it may not enter."""
+    usable = (diagonal > 0) & jnp.isfinite(terms.weight)
+    length = jnp.sqrt(jnp.where(usable, diagonal, 1))
+    lower, upper = (None if bound is None else bound * length for bound in terms[1:])
+    weight = jnp.where(usable, terms.weight, 1) / length
+    return Terms(weight, lower, upper), jnp.where(usable, 1 / length, 0)
+
+
+def round_off(yy: Array) -> Array:
+    """A correlation or coefficient this small cannot be told from zero."""
+    return 16 * epsilon(yy) * jnp.sqrt(yy)
+
+
+def follow(
+    tableau: Array,
+    diagonal: Array,
+    terms: Terms,
+    start: Point,
+    correlation: Array,
+    *,
+    stop: Array,
+    limit: Array,
+    noise: Array,
+    length: int,
+    variant: Variant,
+) -> Stretch:
+    """Follows at most `limit` ≤ `length` segments from `start` toward λ = `stop`.
+
+    `correlation` is X'(y − Xβ) at the start, computed from the data. The first segment is built
+    from it, which removes whatever drift the coefficients had gathered.
+    """
+    active = jnp.abs(start.place) == 1
+
+    def through_tableau(values: Array) -> Array:
+        values = jnp.where(active, values, 0)
+        return matmul(tableau, values) + (diagonal - _diagonal_of(tableau)) * values
+
+    def records(first: Array) -> Array:
+        return put(jnp.zeros((length + 1, *first.shape), first.dtype), 0, first)
+
+    stretch = Stretch(
+        count=jnp.int32(0),
+        finished=jnp.asarray(False),
+        end=start,
+        lams=records(start.lam),
+        coefs=records(start.coef),
+        places=records(start.place),
+        diagonals=records(diagonal),
+        vectors=jnp.zeros((length, len(diagonal)), diagonal.dtype),
+        inverses=jnp.zeros(length, diagonal.dtype),
+    )
+    walk = _Walk(
+        at_zero=jnp.where(active, start.coef, correlation) - through_tableau(correlation),
+        slope=-through_tableau(start.place * terms.weight),
+        diagonal=diagonal,
+        stretch=stretch,
+    )
+
+    def step(walk: _Walk) -> _Walk:
+        return _step(walk, tableau, terms, stop, noise, variant)
+
+    def unfinished(walk: _Walk) -> Array:
+        return ~walk.stretch.finished & (walk.stretch.count < limit)
+
+    if on_accelerator():
+        # A fixed count of trips never waits on the host.
+        def guarded(_: Array, walk: _Walk) -> _Walk:
+            return loops.select(unfinished(walk), step(walk), walk)
+
+        return loops.fori_loop(0, length, guarded, walk).stretch
+    return loops.while_loop(unfinished, step, walk).stretch
+
+
+def _doubt(array: Array) -> float:
+    """The round-off in a pivot, for each unit of its regression's squared length."""
+    return epsilon(array) ** 0.8
+
+
+def _diagonal_of(matrix: Array) -> Array:
+    return matrix.reshape(-1)[:: len(matrix) + 1]
+
+
+def _limits(terms: Terms, place: Array) -> tuple[Array, Array]:
+    """The interval in which an active lasso coefficient moves. A free one may cross zero."""
+    lower = -jnp.inf if terms.lower is None else terms.lower
+    upper = jnp.inf if terms.upper is None else terms.upper
+    sign = jnp.where(terms.weight == 0, 0, place)
+    return jnp.where(sign > 0, 0 * place, lower), jnp.where(sign < 0, 0 * place, upper)
+
+
+def _events(walk: _Walk, terms: Terms, noise: Array, variant: Variant) -> tuple[Array, Array]:
+    """The λ at which each variable next changes its place, 0 for never, and its direction."""
+    lam, _, place, floor = walk.stretch.end
+    active = jnp.abs(place) == 1
+    # How far outside its place each variable would be if this segment went on to λ = 0.
+    if variant == "lasso":
+        overshoot = walk.at_zero - jnp.clip(walk.at_zero, *_limits(terms, place))
+    elif variant == "stagewise":
+        overshoot = jnp.where(walk.slope * place < 0, lam * walk.slope, 0)
+    else:
+        overshoot = jnp.zeros_like(place)
+    overshoot = jnp.where(active, overshoot, walk.at_zero)
+    direction = jnp.sign(overshoot)
+    may_enter = walk.diagonal > floor
+    if terms.lower is not None and terms.upper is not None:
+        room = jnp.where(direction > 0, terms.upper > 0, terms.lower < 0)
+        may_enter &= jnp.where(place == 0, room, place * direction < 0)
+    rate = walk.slope + jnp.where(active, 0, (place + direction) * terms.weight)
+    event = jnp.where(direction * rate > 0, overshoot / rate, lam)
+    # Ties become exact, so that the first of them pivots: Murty's rule, which cannot cycle.
+    event = jnp.where(event >= lam * (1 - tie(lam)), lam, event)
+    return jnp.where((jnp.abs(overshoot) > noise) & (active | may_enter), event, 0), direction
+
+
+def _step(
+    walk: _Walk, tableau: Array, terms: Terms, stop: Array, noise: Array, variant: Variant
+) -> _Walk:
+    stretch, before = walk.stretch, walk.stretch.end
+    events, directions = _events(walk, terms, noise, variant)
+    k = jnp.argmax(events).astype(jnp.int32)
+    finished = at(events, k) * (1 - tie(stop)) <= stop
+    lam = jnp.where(finished, stop, at(events, k))
+
+    active, is_k = jnp.abs(before.place) == 1, jnp.arange(len(events)) == k
+    place_k, weight_k, pivot = at(before.place, k), at(terms.weight, k), at(walk.diagonal, k)
+    direction, enters = at(directions, k), jnp.abs(place_k) != 1
+    coef = jnp.where(active & (lam < before.lam), walk.at_zero - lam * walk.slope, before.coef)
+    if variant == "lasso":
+        coef = jnp.where(is_k & active & ~finished, direction * jnp.inf, coef)
+        coef = jnp.where(active, jnp.clip(coef, *_limits(terms, before.place)), coef)
+
+    row = at(tableau, k) - matmul(at(stretch.vectors, k, axis=1) * stretch.inverses, stretch.vectors)
+    doubt = _doubt(row) * (1 + jnp.where(active, row * row, 0).sum())
+    dependent = enters & (pivot <= doubt) & ~finished
+    moves = ~finished & ~dependent
+    inverse = jnp.where(moves, 1 / pivot, 0)
+
+    new_place = place_k + direction
+    if terms.lower is not None:
+        new_place = jnp.where(~enters & (weight_k == 0), 2 * direction, new_place)
+    held, pull = at(coef, k), jnp.where(enters, new_place, place_k) * weight_k
+    shift = (at(walk.at_zero, k) - jnp.where(enters, 0, held)) * inverse
+    turn = (at(walk.slope, k) + jnp.where(enters, pull, 0)) * inverse
+    changes = is_k & moves
+    end = Point(
+        lam=lam,
+        coef=coef,
+        place=jnp.where(changes, new_place, before.place),
+        floor=jnp.where(dependent, jnp.maximum(before.floor, doubt), before.floor),
+    )
+    diagonal = jnp.where(changes, -inverse, walk.diagonal - row * row * inverse)
+    vector = jnp.where(is_k, pivot - jnp.where(enters, 1, -1), row)
+    count = stretch.count + 1
+    return _Walk(
+        at_zero=jnp.where(
+            changes, jnp.where(enters, held + shift, -shift), walk.at_zero - row * shift
+        ),
+        slope=jnp.where(changes, jnp.where(enters, turn, -pull - turn), walk.slope - row * turn),
+        diagonal=diagonal,
+        stretch=Stretch(
+            count=count,
+            finished=finished,
+            end=end,
+            lams=put(stretch.lams, count, lam),
+            coefs=put(stretch.coefs, count, coef),
+            places=put(stretch.places, count, end.place),
+            diagonals=put(stretch.diagonals, count, diagonal),
+            vectors=put(stretch.vectors, stretch.count, vector),
+            inverses=put(stretch.inverses, stretch.count, inverse),
+        ),
+    )
