@@ -108,7 +108,7 @@ def check_magnitudes(data: Data, names: Sequence[str] | None, intercept: bool) -
             relative = np.sqrt(shares @ centred**2)
             spread = size * relative
             too_small = relative > epsilon(column) and spread**2 < 2 * smallest_square(column)
-            if too_small or spread**2 > largest / 2:
+            if too_small or (size * np.abs(centred).max()) ** 2 > largest / 2:
                 label = f"X {column_label(j, names)}" if j < p else "y"
                 raise ValueError(
                     f"{label} varies by about {spread:.0e}, so its squares "

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg.core.data import Data
-from jaxreg.core.linalg import epsilon, matmul, smallest_square
+from jaxreg.core.linalg import epsilon, matmul, smallest_square, sum_over_rows
 from jaxreg.core.moments import Moments, origin_of, shares_of
 from jaxreg.core.problem import GramProblem, RowProblem
 
@@ -94,10 +94,18 @@ def _center(
     mean = jnp.zeros(values.shape[1:], values.dtype)
     if intercept:
         origin = origin_of(values, weights)
-        shift = ((values - origin).T * w).sum(-1)
+        shift = sum_over_rows(w, values - origin)
         values, mean = (values - origin) - shift, origin + shift
-    # The weight goes in first, so that an extreme value of weight 0 cannot overflow.
-    return values, mean, ((values.T * w) * values.T).sum(-1)
+    squares = values**2
+    if weights is not None:
+        # An extreme value of weight 0 may overflow, and 0 × infinity is NaN.
+        ignored = _weightless(values, w) & jnp.isinf(squares) & jnp.isfinite(values)
+        squares = jnp.where(ignored, 0, squares)
+    return values, mean, sum_over_rows(w, squares)
+
+
+def _weightless(values: Array, w: Array) -> Array:
+    return (w == 0).reshape(-1, *[1] * (values.ndim - 1))
 
 
 def _varies(mean: Array, square: Array) -> Array:
@@ -132,5 +140,5 @@ def _units(
 def _tame(values: Array, w: Array, square: Array) -> Array:
     """Clips absurd values in rows of weight 0, where 0 × overflow would give NaN."""
     limit = jnp.sqrt(lax.stop_gradient(jnp.nan_to_num(square))) * epsilon(values) ** -0.5
-    weightless = (w == 0).reshape(-1, *[1] * (values.ndim - 1))
-    return jnp.where(weightless & ~(jnp.abs(values) <= limit), jnp.sign(values) * limit, values)
+    absurd = _weightless(values, w) & ~(jnp.abs(values) <= limit)
+    return jnp.where(absurd, jnp.sign(values) * limit, values)

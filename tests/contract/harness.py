@@ -20,10 +20,12 @@ from tests.datasets import TALL, WIDE, simulate
 
 THOROUGH = os.environ.get("JAXREG_THOROUGH") == "1"
 
-# Optimising machine code takes longer than running these small problems without it.
-quick_jit = functools.partial(
-    jax.jit, compiler_options={} if THOROUGH else {"xla_backend_optimization_level": 0}
-)
+# These compile four times faster, which is worth more here than fast code. Eager calls, which the
+# others are compared with, are compiled as a user's are.
+_QUICK = {"xla_backend_optimization_level": 0}
+if jax.__version_info__ < (0, 11):
+    _QUICK["xla_cpu_use_fusion_emitters"] = False
+quick_jit = functools.partial(jax.jit, compiler_options={} if THOROUGH else _QUICK)
 
 
 class Mode(NamedTuple):
