@@ -1,0 +1,206 @@
+"""Carries a function and its options through `jit`, so that new numbers never recompile."""
+
+import dataclasses
+import functools
+import inspect
+import numbers
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxreg.core.arguments import align_to_columns
+from jaxreg.core.arrays import Summarised, is_concrete
+from jaxreg.core.data import Data
+from jaxreg.core.fit import Fit
+from jaxreg.core.moments import Moments
+from jaxreg.core.table import static_field
+
+# Floats are traced and all else is static, except for these options.
+_ALWAYS_STATIC = frozenset({"groups", "force"})
+_ALWAYS_TRACED = frozenset({"penalty_factor", "lower", "upper", "l1_ratio", "init", "a", "gamma"})
+
+
+class Constant:
+    """Holds any value, a list or an array included, and compares by its contents."""
+
+    def __init__(self, value: Any) -> None:
+        self.value, self._key = value, _key(value)
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Constant) and self._key == other._key
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Bound:
+    """A function with keywords, as a pytree whose leaves are the numbers among them."""
+
+    traced: list[Any]
+    rest: Constant = dataclasses.field(metadata={"static": True})
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], keywords: Mapping[str, Any]) -> "Bound":
+        """Binds `keywords`. A `functools.partial` is opened, since each new one would recompile."""
+        function, keywords = unwrap(function, keywords)
+        static = {name: keywords.pop(name) for name in sorted(_ALWAYS_STATIC & set(keywords))}
+        leaves, tree = jax.tree.flatten({k: _as_numbers(k, v) for k, v in keywords.items()})
+        traced = [leaf if _is_traced(leaf) else None for leaf in leaves]
+        fixed = [None if _is_traced(leaf) else leaf for leaf in leaves]
+        return cls(traced, Constant((function, static, tree, fixed)))
+
+    @property
+    def function(self) -> Callable[..., Any]:
+        """The function itself."""
+        return self.rest.value[0]
+
+    @property
+    def keywords(self) -> dict[str, Any]:
+        """The keywords that were bound."""
+        _, static, tree, fixed = self.rest.value
+        leaves = [a if b is None else b for a, b in zip(self.traced, fixed, strict=True)]
+        return {**static, **jax.tree.unflatten(tree, leaves)}
+
+    def __call__(self, *args: Any, **more: Any) -> Any:
+        return self.function(*args, **{**self.keywords, **more})
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Call:
+    """A method with its options, ready to be fitted to any weighting of the data.
+
+    Attributes:
+        names: The names of the columns of X.
+        param_name: The name of the method's third argument, if its signature shows one.
+        built_in: Whether the method is jaxreg's own, which can take moments in place of rows.
+    """
+
+    method: Bound
+    names: tuple[str, ...] | None = static_field(None)
+    param_name: str | None = static_field(None)
+    built_in: bool = static_field(False)
+
+    def fit(self, data: Data, moments: Moments | None, param: Any, **options: Any) -> Fit:
+        """The method's fit. `moments`, if given, are those of `data`."""
+        X, y, weights = data
+        if not self.built_in:
+            weights = jnp.ones(len(X), X.dtype) if weights is None else weights
+        elif moments is not None or self.names is not None:
+            X = Summarised(X, moments, self.names)
+        third = () if param is None and self.param_name is None else (param,)
+        fit = self.method(X, y, *third, weights=weights, **options)
+        if not isinstance(fit, Fit):
+            raise TypeError(f"method must return a jaxreg.Fit, but returned {type(fit).__name__}.")
+        return fit if self.names is None else dataclasses.replace(fit, names=self.names)
+
+
+def load_call(
+    method: Any, param: Any, options: Mapping[str, Any], names: tuple[str, ...] | None
+) -> tuple[Call, Any]:
+    """The call, and its third argument, which may have been given by name among the options."""
+    if not callable(method):
+        raise TypeError(
+            f"method must be a function such as jaxreg.lasso, not {type(method).__name__}. It "
+            "comes first, before X and y."
+        )
+    function, options = unwrap(method, options)
+    if "weights" in options:
+        raise TypeError("weights must not be bound to the method. Pass them beside X and y.")
+    if not accepts(function, "weights"):
+        raise TypeError(
+            "method must take a weights keyword, because a fold leaves rows out by giving them "
+            "weight 0. Write it as method(X, y, param, weights=None)."
+        )
+    param_name = _third_name(function)
+    if param_name in options:
+        if param is not None:
+            raise TypeError(f"{param_name} is given twice: as the third argument and by name.")
+        param = options.pop(param_name)
+    if "loss" in options and not accepts(function, "loss"):
+        raise TypeError("This method takes no loss. To choose the held-out loss, pass error=.")
+    options = {name: _without_index(name, value, names) for name, value in options.items()}
+    # A wrapper copies `__module__` from what it wraps, but keeps its own globals.
+    built_in = getattr(function, "__globals__", {}).get("__name__", "").startswith("jaxreg.")
+    return Call(Bound.of(function, options), names, param_name, built_in), param
+
+
+def unwrap(function: Any, keywords: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
+    """The function inside any `functools.partial`, and all its keywords."""
+    while isinstance(function, functools.partial) and not function.args:
+        function, keywords = function.func, {**function.keywords, **keywords}
+    return function, dict(keywords)
+
+
+def accepts(function: Callable[..., Any], keyword: str, by_name: bool = False) -> bool:
+    """Whether `function` takes `keyword`. With `by_name`, a `**kwargs` does not count."""
+    return any(
+        parameter.name == keyword or (parameter.kind is parameter.VAR_KEYWORD and not by_name)
+        for parameter in inspect.signature(function).parameters.values()
+    )
+
+
+def _third_name(function: Callable[..., Any]) -> str | None:
+    for third in list(inspect.signature(function).parameters.values())[2:3]:
+        if third.kind <= third.POSITIONAL_OR_KEYWORD and third.name != "weights":
+            return third.name
+    return None
+
+
+def _without_index(name: str, value: Any, names: Sequence[str] | None) -> Any:
+    """A series of numbers as an array in the order of the columns, which can be traced."""
+    if name in _ALWAYS_STATIC or not hasattr(value, "to_numpy") or len(value.shape) != 1:
+        return value
+    if np.asarray(value).dtype.kind != "f" or set(map(str, getattr(value, "index", ()))) != set(
+        names or ()
+    ):
+        return value
+    return np.asarray(align_to_columns(name, value, names))
+
+
+def _as_numbers(name: str, value: Any) -> Any:
+    """A list of numbers as one array, and whole numbers as floats where they must be traced."""
+    if isinstance(value, list | tuple) and value and all(map(_is_number, value)):
+        whole = all(isinstance(item, numbers.Integral) for item in value)
+        return value if whole and name not in _ALWAYS_TRACED else np.asarray(value, float)
+    if name in _ALWAYS_TRACED and _is_number(value):
+        return float(value)
+    if name in _ALWAYS_TRACED and isinstance(value, np.ndarray | jax.Array):
+        return value * 1.0 if value.dtype.kind in "iu" else value
+    return value
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool)
+
+
+def _is_traced(leaf: Any) -> bool:
+    if isinstance(leaf, np.ndarray | np.generic | jax.Array):
+        inexact = jnp.issubdtype(leaf.dtype, jnp.floating)
+        return inexact or not is_concrete(leaf) or jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+    return isinstance(leaf, float)
+
+
+def _key(value: Any) -> Hashable:
+    contents: Hashable
+    if hasattr(value, "items"):
+        contents = tuple((_key(name), _key(item)) for name, item in value.items())
+    elif isinstance(value, list | tuple):
+        contents = tuple(map(_key, value))
+    elif hasattr(value, "__array__") and is_concrete(value):
+        array = np.asarray(value)
+        items = tuple(map(_key, array.flat)) if array.dtype == object else array.tobytes()
+        contents = array.dtype.str, array.shape, items
+    elif isinstance(value, set):
+        contents = frozenset(value)
+    elif isinstance(value, Hashable):
+        contents = value
+    else:
+        # The Constant keeps the value alive, so no other object can take its id.
+        contents = id(value), _key(getattr(value, "__dict__", None))
+    return type(value), contents

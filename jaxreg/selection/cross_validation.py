@@ -1,0 +1,211 @@
+"""Cross-validation of any method, with all the folds in one compiled map."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxreg.core import loops
+from jaxreg.core.arguments import check_count
+from jaxreg.core.arrays import as_array, is_concrete
+from jaxreg.core.batching import resolve_mesh
+from jaxreg.core.data import Data, check_values, load_data, warn
+from jaxreg.core.fit import Fit, Status
+from jaxreg.core.method import ConvergenceWarning
+from jaxreg.selection.call import load_call
+from jaxreg.selection.curve import CrossValidation, summarise
+from jaxreg.selection.folds import Folds, load_folds
+from jaxreg.selection.held_out import (
+    Experiment,
+    Scores,
+    held_out_moments,
+    load_error,
+    score_fold,
+    shares_moments,
+)
+from jaxreg.selection.pooling import pool_moments
+from jaxreg.selection.spread import Spread
+
+# With fewer values than this in all the folds together, threads cost more than they save.
+_WORTH_THREADS = 1 << 16
+
+
+def cross_validate(
+    method: Callable[..., Fit],
+    X: Any,
+    y: Any,
+    param: Any = None,
+    *,
+    folds: Any = 10,
+    key: Any = None,
+    weights: Any = None,
+    error: Any = None,
+    over: Mapping[str, Any] | None = None,
+    mesh: Any = None,
+    batch_size: int | None = None,
+    **options: Any,
+) -> CrossValidation:
+    """Estimates the prediction error along a method's path, and chooses a model from it.
+
+    One grid, from all the data, serves every fold. Each fold centres, scales and selects on its
+    own training rows.
+
+    Args:
+        method: Any `method(X, y, param, weights=..., **options) -> Fit`, your own included.
+        X, y: The data, (n, p) and (n,) or (n, K).
+        param: The grid, in any order. None takes the method's default path.
+        folds: A count; `"loo"` for leave-one-out; a label for each row; a list of (train, test)
+            pairs of row numbers or boolean masks; or a scikit-learn splitter.
+        key: Shuffles the rows when `folds` is a count. Without it the shuffle is fixed.
+        weights: (n,). They count rows, in the fits and in the errors.
+        error: The held-out loss: `"squared"`, `"absolute"`, a loss of `penalized`, or a function
+            `error(y, prediction)` that gives a value for each row. The default is the method's
+            `loss` if it was given one, and otherwise squared error.
+        over: Further options to search, such as `{"l1_ratio": [0.2, 0.5, 1.0]}`. Each adds an
+            axis in front of the grid, and each value gets its own default path.
+        mesh: The devices to spread the folds over. The default is all local accelerators.
+        batch_size: How many folds a device fits side by side. The default suits the device.
+        **options: Passed to `method`.
+
+    Returns:
+        The curve `.mean` with its `.se`, and the fits `.best` and `.one_se`.
+
+    Example:
+        >>> import jaxreg, numpy as np
+        >>> X = np.random.default_rng(0).normal(size=(40, 8))
+        >>> cv = jaxreg.cross_validate(jaxreg.ridge, X, X[:, 0], [100.0, 10.0, 1.0], folds=4)
+        >>> float(cv.best.param), cv.fold_errors.shape
+        (1.0, (4, 3))
+    """
+    data, names = load_data(X, y, weights)
+    call, param = load_call(method, param, options, names)
+    if not call.built_in:
+        check_values(data, names)
+    plan = load_folds(folds, key, data, X.index if hasattr(X, "iloc") else None)
+    axes, settings = _load_settings(over, call.method.keywords, call.param_name, data.X.dtype)
+    param = None if param is None else as_array(call.param_name or "param", param)
+    experiment = Experiment(call, load_error(error, call), _on_device(data), None)
+    spread = Spread(
+        resolve_mesh(mesh),
+        None if batch_size is None else check_count("batch_size", batch_size),
+        large=data.X.size * len(plan.rows) >= _WORTH_THREADS,
+    )
+
+    if shares_moments(call, data, plan):
+        moments = spread.map(held_out_moments, experiment.data, plan)
+        experiment = experiment._replace(moments=moments)
+    path = _fit_all(experiment, param, settings)
+    grid = _grid(path, param, call.param_name)
+    numbered = np.arange(len(plan.rows), dtype=np.int32), plan
+    scores = spread.map(_score_settings, (experiment, grid, settings), numbered)
+    result = summarise(
+        path, path.param if grid is None else grid, scores, settings, axes, plan.one_copy
+    )
+    _report(result)
+    return result
+
+
+def _on_device(data: Data) -> Data:
+    """Moves the data once, not once for each compiled call. Inside `jit` it stays concrete."""
+    with jax.ensure_compile_time_eval():
+        return jax.tree.map(lambda a: jax.device_put(a) if isinstance(a, np.ndarray) else a, data)
+
+
+def _load_settings(
+    over: Mapping[str, Any] | None, options: Mapping[str, Any], param_name: str | None, dtype: Any
+) -> tuple[tuple[int, ...], dict[str, Any]]:
+    """The length of each axis of `over`, and every combination of its values, flattened."""
+    if over is not None and not isinstance(over, Mapping):
+        raise TypeError(f'over must be a dict such as {{"l1_ratio": [0.5, 1.0]}}, not {over!r}.')
+    values = {}
+    for name, given in (over or {}).items():
+        if name == param_name:
+            raise TypeError(f"{name} is the method's own path. Pass its grid after y, not in over.")
+        if name in options:
+            raise TypeError(f"{name} is both in over and fixed as an option. Drop one.")
+        values[name] = as_array(f"over[{name!r}]", given).astype(dtype)
+        if values[name].ndim == 0 or values[name].size == 0:
+            raise ValueError(f"over[{name!r}] must list the values to try, but is {given!r}.")
+    axes = tuple(map(len, values.values()))
+    positions = np.indices(axes).reshape(len(axes), math.prod(axes))
+    return axes, {name: v[at] for (name, v), at in zip(values.items(), positions, strict=True)}
+
+
+def _fit_all(experiment: Experiment, param: Any, settings: dict[str, Any]) -> Fit:
+    """The fit to all the data at each setting, stacked."""
+    moments = None if experiment.moments is None else _pooled(experiment.moments)
+
+    def fit(setting: Mapping[str, Any]) -> Fit:
+        return experiment.call.fit(experiment.data, moments, param, **setting)
+
+    # Called directly, the method explains bad input in its own words.
+    first = fit({name: values[0] for name, values in settings.items()})
+    if len(first.shape) > 1:
+        raise ValueError(
+            f"method must return one model or one path, but its Fit has shape {first.shape}. "
+            "Search a second parameter with over=."
+        )
+    if settings and not is_concrete(first.coef):
+        return loops.map_batch(fit, settings)
+    count = max(map(len, settings.values()), default=1)
+    rest = [fit({name: values[i] for name, values in settings.items()}) for i in range(1, count)]
+    return _stacked([first, *rest])
+
+
+_pooled = jax.jit(pool_moments)
+
+
+@jax.jit
+def _stacked(fits: list[Fit]) -> Fit:
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *fits)
+
+
+def _grid(path: Fit, param: Any, param_name: str | None) -> Array | None:
+    """The third argument for each setting; None if the method has none, or chooses one model."""
+    if param is None:
+        return path.param if len(path.shape) > 1 else None
+    arrays = np if is_concrete(param) else jnp
+    return arrays.broadcast_to(param.astype(path.coef.dtype), (len(path), *param.shape))
+
+
+def _score_settings(
+    shared: tuple[Experiment, Array | None, dict[str, Array]], fold: tuple[Array, Folds]
+) -> Scores:
+    experiment, grid, settings = shared
+
+    def score(line: tuple[Array | None, dict[str, Array]]) -> Scores:
+        return score_fold(experiment, *line, *fold)
+
+    if settings:
+        scores = loops.map_batch(score, (grid, settings))
+        return scores._replace(weight=scores.weight[0])
+    error, status, weight = score((None if grid is None else grid[0], {}))
+    return Scores(error[None], status[None], weight)
+
+
+def _report(result: CrossValidation) -> None:
+    if not is_concrete(result.mean) or not result.mean.is_fully_addressable:
+        return
+    status, name = np.asarray(result.fold_status), result.path.method
+    by_fold = status.reshape(len(status), -1)
+    if not np.isfinite(np.asarray(result.mean)).any():
+        unfit = np.flatnonzero((by_fold == Status.INVALID).all(1))
+        cause = (
+            f"{name} cannot fit the training rows of fold {unfit[0]}. Use more folds, so that "
+            "each trains on more rows."
+            if unfit.size
+            else "the error is NaN or infinite. Check error=, and that the test rows have weight."
+        )
+        raise ValueError(f"No model has a finite cross-validated error: {cause}")
+    unsolved = by_fold == Status.MAX_ITER
+    if unsolved.any():
+        warn(
+            f"{name} did not converge for {unsolved.sum()} of {status.size} models in "
+            f"{unsolved.any(1).sum()} of {len(status)} folds; see the result's fold_status. "
+            "Raise max_iter, or use float64.",
+            ConvergenceWarning,
+        )

@@ -1,0 +1,98 @@
+"""Reduces rows to their mean and a triangular factor, and turns that back into a few rows.
+
+A QR factor keeps the condition number of X, which cross-products would square.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxreg.core import loops
+from jaxreg.core.data import Data
+from jaxreg.core.linalg import divide_or_zero, epsilon, matmul
+from jaxreg.core.moments import origin_of, shares_of
+from jaxreg.selection.pooling import pool_means
+
+_BLOCK_ELEMENTS = 1 << 18
+_MAX_BLOCK_ROWS = 4096
+
+
+class Factor(NamedTuple):
+    """Like `Moments`, with a `root` (q, q) such that `root.T @ root` is the covariance."""
+
+    n: Array
+    origin: Array
+    mean: Array
+    root: Array
+
+
+def block_rows(columns: int) -> int:
+    """How many rows to factor at once: few enough for the cache, and several times the width."""
+    return max(min(_BLOCK_ELEMENTS // columns, _MAX_BLOCK_ROWS), 8 * columns)
+
+
+@jax.jit
+def factor_block(values: Array, weights: Array) -> Factor:
+    """The factor of `values`, which holds the columns of X and then those of y."""
+    shares, n = shares_of(weights, len(values), values.dtype)
+    origin = origin_of(values, weights)
+    shifted = values - origin
+    mean = matmul(shares, shifted)
+    return Factor(n, origin, mean, _triangle((shifted - mean) * jnp.sqrt(shares)[:, None]))
+
+
+@jax.jit
+def join(each: Factor) -> Factor:
+    """One factor from several that are stacked on the first axis."""
+    pooled = pool_means(each.n, each.origin, each.mean)
+    rows = jnp.concatenate([each.root, pooled.deviations[:, None]], axis=1)
+    rows *= jnp.sqrt(pooled.shares)[:, None, None]
+    return Factor(pooled.n, pooled.origin, pooled.mean, _triangle(rows.reshape(-1, rows.shape[2])))
+
+
+def factor_of(data: Data) -> Factor:
+    """The factor of any number of rows, taken in blocks so that X is not copied."""
+    rows = len(data.X)
+    outputs = data.y.reshape(rows, -1)
+    weights = jnp.ones(rows, data.X.dtype) if data.weights is None else data.weights
+    blocks = -(-rows // block_rows(data.X.shape[1] + outputs.shape[1]))
+    if blocks == 1:
+        return factor_block(jnp.concatenate([data.X, outputs], axis=1), weights)
+    size = -(-rows // blocks)
+
+    def factor(first: Array) -> Factor:
+        # The last block is moved back to fit, and the rows it repeats get no weight.
+        start = jnp.minimum(first, rows - size)
+        X, y, w = (lax.dynamic_slice_in_dim(a, start, size) for a in (data.X, outputs, weights))
+        fresh = start + jnp.arange(size) >= first
+        return factor_block(jnp.concatenate([X, y], axis=1), jnp.where(fresh, w, 0))
+
+    return join(loops.map_batch(factor, jnp.arange(blocks) * size))
+
+
+@functools.partial(jax.jit, static_argnames="output_shape")
+def rows_of(factor: Factor, output_shape: tuple[int, ...]) -> Data:
+    """2q + 1 weighted rows with the factor's moments: the mean, and a pair on each side of it."""
+    q = len(factor.mean)
+    mean = factor.origin + factor.mean
+    spread = jnp.sqrt((factor.root**2).sum(0))
+    # A spread within round-off of the mean is no spread, and must not be magnified below.
+    constant = spread <= 2 * epsilon(mean) * jnp.abs(mean)
+    # Adding a large mean would round away the low digits of the rows, and with them any exact
+    # dependence among columns. So the rows lie as far out as the mean is, with less weight.
+    offset = jnp.where(constant, 0, divide_or_zero(jnp.abs(mean), spread)).max()
+    reach = jnp.maximum(offset, (2 * q + 1) ** 0.5)
+    steps = jnp.where(constant, 0, factor.root) * reach
+    values = jnp.concatenate([mean[None], mean + steps, mean - steps])
+    outer = factor.n / (2 * reach**2)
+    weights = jnp.concatenate([(factor.n - 2 * q * outer)[None], jnp.broadcast_to(outer, 2 * q)])
+    p = q - (output_shape[0] if output_shape else 1)
+    return Data(values[:, :p], values[:, p:].reshape(-1, *output_shape), weights)
+
+
+def _triangle(rows: Array) -> Array:
+    root = jnp.linalg.qr(rows, mode="r")
+    return jnp.pad(root, ((0, root.shape[1] - len(root)), (0, 0)))

@@ -1,0 +1,238 @@
+"""Splits rows into folds, as tables of fixed shape that compiled code can map over."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxreg.core import loops
+from jaxreg.core.arguments import check_count
+from jaxreg.core.arrays import is_concrete
+from jaxreg.core.data import Data
+from jaxreg.core.table import static_field
+
+Total = TypeVar("Total")
+
+_BLOCK_ELEMENTS = 1 << 19
+_MIN_BLOCK_ROWS = 1024
+# Tables grow by this factor, so that new labels for the same number of folds share a program.
+_SLACK = 4
+_FORMS = (
+    'a count, "loo", a label for each row, a list of (train, test) pairs, or a scikit-learn '
+    "splitter"
+)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Folds:
+    """K folds; or one, without the first axis, once it is mapped over.
+
+    Attributes:
+        rows: (K, blocks, size), the held-out rows, padded with -1.
+        train: (K, n), how often each row is trained on. None if the folds are a partition and
+            each trains on the rest.
+        one_copy: Whether a held-out row gives up one unit of its weight, not all of it.
+    """
+
+    rows: Array
+    train: Array | None = None
+    one_copy: bool = static_field(False)
+
+    def training_weights(self, data: Data) -> Array:
+        """The weights that one fold is fitted with."""
+        n = len(data.X)
+        weights = jnp.ones(n, data.X.dtype) if data.weights is None else data.weights
+        if self.train is not None:
+            return weights * self.train.astype(weights.dtype)
+        rows = jnp.where(self.rows < 0, n, self.rows)
+        held_out = jnp.zeros(n, bool).at[rows].set(True, mode="drop")
+        return jnp.where(held_out, jnp.maximum(weights - 1, 0) if self.one_copy else 0, weights)
+
+    def reduce(self, data: Data, add: Callable[[Total, Data], Total], total: Total) -> Total:
+        """Runs `add` over one fold's held-out rows in blocks, so that X is not copied whole."""
+
+        def add_block(total: Total, rows: Array) -> Total:
+            # Padding repeats a row of the block, so that no other fold's values come in.
+            index = jnp.where(rows < 0, jnp.maximum(rows.max(), 0), rows)
+            weights = jnp.ones((), data.X.dtype) if data.weights is None else data.weights[index]
+            return add(total, Data(data.X[index], data.y[index], jnp.where(rows < 0, 0, weights)))
+
+        def add_unless_empty(total: Total, rows: Array) -> tuple[Total, None]:
+            return loops.cond(rows[0] >= 0, lambda: add_block(total, rows), lambda: total), None
+
+        if len(self.rows) == 1:
+            return add_block(total, self.rows[0])
+        return loops.scan(add_unless_empty, total, self.rows)[0]
+
+
+def load_folds(folds: Any, key: Any, data: Data, index: Any = None) -> Folds:
+    """Checks any form of `folds`. `index` is that of X, if X was a pandas frame."""
+    n, p = data.X.shape
+    if isinstance(folds, str):
+        if folds != "loo":
+            raise ValueError(f"folds must be {_FORMS}, not {folds!r}.")
+        _check_enough_rows(2, data)
+        return Folds(jnp.arange(n, dtype=jnp.int32).reshape(n, 1, 1), one_copy=True)
+    if np.isscalar(folds) or getattr(folds, "shape", None) == ():
+        count = check_count("folds", folds, minimum=2)
+        _check_enough_rows(count, data)
+        return _shuffled(load_key(key), data.weights, n, count, *_blocks(n, p, count))
+    if hasattr(folds, "split"):
+        y = np.asarray(data.y) if is_concrete(data.y) else None
+        folds = folds.split(np.empty((n, 1)), y)
+    if isinstance(folds, Iterator):
+        folds = list(folds)
+    if isinstance(folds, list | tuple) and folds and _is_pair(folds[0]):
+        return _from_pairs(folds, n, p)
+    codes = label_codes(folds, n, index)
+    _check_two_folds(codes, data.weights)
+    order = np.argsort(codes, kind="stable")
+    return Folds(_table(np.split(order, np.cumsum(np.bincount(codes))[:-1]), n, p))
+
+
+def load_key(key: Any) -> Any:
+    """`key`, after checking that it is one; None stays None."""
+    if key is None or (isinstance(key, jax.Array | np.ndarray) and key.dtype.itemsize >= 4):
+        return key
+    raise TypeError(f"key must be a JAX random key, such as jax.random.key(0), not {key!r}.")
+
+
+def load_labels(labels: Any, n: int, index: Any = None) -> np.ndarray:
+    """A fold label for each of n rows, as a NumPy vector."""
+    if not is_concrete(labels):
+        raise TypeError(
+            "Fold labels cannot be traced, because they decide the number of folds. Close over "
+            "them, or pass folds=[(labels != k, labels == k) for k in range(count)]."
+        )
+    if not isinstance(labels, Iterable):
+        raise TypeError(f"folds must be {_FORMS}, not {labels!r}.")
+    values = np.asarray(labels)
+    if values.shape != (n,):
+        raise ValueError(
+            f"folds must have one label for each of the {n} rows of X, but has shape "
+            f"{values.shape}. It may be {_FORMS}."
+        )
+    if index is not None and hasattr(labels, "iloc") and not index.equals(labels.index):
+        raise ValueError(
+            "X and folds have different indexes, so their rows may not match. Align them with "
+            "folds.loc[X.index], or pass folds.to_numpy()."
+        )
+    missing = list(map(_is_missing, values)) if values.dtype == object else values != values
+    if np.any(missing):
+        raise ValueError(f"folds has no label for row {np.argmax(missing)}. Give each row one.")
+    return values
+
+
+def label_codes(labels: Any, n: int, index: Any = None) -> np.ndarray:
+    """The number of each row's fold, with the folds in the order of their labels."""
+    try:
+        return np.unique(load_labels(labels, n, index), return_inverse=True)[1]
+    except TypeError as error:
+        if "not supported between" not in str(error):
+            raise
+        raise TypeError("folds mixes labels of different types. Use numbers or text.") from None
+
+
+def _is_missing(label: Any) -> bool:
+    return label is None or type(label).__name__ == "NAType" or label != label
+
+
+def _is_pair(item: Any) -> bool:
+    return isinstance(item, list | tuple) and len(item) == 2 and not np.isscalar(item[0])
+
+
+def _check_enough_rows(count: int, data: Data) -> None:
+    rows, kind = len(data.X), "rows"
+    if count <= rows and data.weights is not None and is_concrete(data.weights):
+        # Weights that are all zero get their own message from the method.
+        rows, kind = np.count_nonzero(data.weights) or rows, "rows of positive weight"
+    if count > rows:
+        raise ValueError(
+            f"folds asks for {count} folds, but X has only {rows} {kind} (n_samples={rows}). "
+            'Use fewer folds; folds="loo" gives one for each row.'
+        )
+
+
+def _check_two_folds(codes: np.ndarray, weights: Any) -> None:
+    if weights is not None and is_concrete(weights) and np.any(weights):
+        codes = codes[np.asarray(weights) != 0]
+    if codes.min() == codes.max():
+        raise ValueError(
+            "folds gives the same label to every row of positive weight, which leaves nothing to "
+            "train on. Use at least two labels."
+        )
+
+
+def _blocks(n: int, p: int, count: int, at_least: int = 1) -> tuple[int, int]:
+    """The number and size of the blocks that hold a fold of average size."""
+    rows = -(-n // count)
+    blocks = max(at_least, -(-rows // max(_BLOCK_ELEMENTS // p, _MIN_BLOCK_ROWS)))
+    return blocks, -(-rows // blocks)
+
+
+@functools.partial(jax.jit, static_argnums=(2, 3, 4, 5))
+def _shuffled(key: Any, weights: Array | None, n: int, count: int, blocks: int, size: int) -> Folds:
+    """Deals shuffled rows into `count` folds. Rows of weight 0 do not affect the others' folds."""
+    key = jax.random.key(0) if key is None else key
+    counts = jnp.ones(n, bool) if weights is None else weights != 0
+    rank = jnp.arange(n, dtype=jnp.int32) if weights is None else jnp.cumsum(counts) - 1
+    draw = jax.vmap(lambda r: jax.random.key_data(jax.random.fold_in(key, r))[0])(rank)
+    order = jnp.argsort(jnp.where(counts, draw >> 1, jnp.uint32(1 << 31))).astype(jnp.int32)
+    dealt = jnp.pad(order, (0, count * blocks * size - n), constant_values=-1)
+    return Folds(dealt.reshape(blocks * size, count).T.reshape(count, blocks, size))
+
+
+def _table(held_out: list[np.ndarray], n: int, p: int) -> Any:
+    count, largest = len(held_out), max(map(len, held_out))
+    blocks, size = _blocks(n, p, count, at_least=2)
+    blocks *= _SLACK
+    while blocks * size < largest:
+        blocks *= _SLACK
+    # No fold can be larger than this, unless folds overlap or are empty.
+    blocks = min(blocks, -(-max(n - count + 1, largest) // size))
+    table = np.full((count, blocks * size), -1, np.int32)
+    for line, rows in zip(table, held_out, strict=True):
+        line[: len(rows)] = rows
+    return table.reshape(count, blocks, size)
+
+
+def _from_pairs(pairs: Any, n: int, p: int) -> Folds:
+    if not all(map(_is_pair, pairs)):
+        raise ValueError("folds must hold only (train, test) pairs, since its first item is one.")
+    train, test = (
+        [_counts(pair[side], n, f"The {name} rows of fold {k}") for k, pair in enumerate(pairs)]
+        for side, name in enumerate(("training", "test"))
+    )
+    if not all(map(is_concrete, train + test)):
+        rows = jnp.where(jnp.stack(test) > 0, jnp.arange(n, dtype=jnp.int32), -1)
+        return Folds(rows[:, None], jnp.stack(train))
+    table = _table([np.repeat(np.arange(n), counts) for counts in test], n, p)
+    partition = (np.sum(test, axis=0) == 1).all() and (np.add(train, test) == 1).all()
+    masks: Any = None if partition else np.stack(train)
+    return Folds(table, masks)
+
+
+def _counts(rows: Any, n: int, what: str) -> Any:
+    """How often each row is named by a boolean mask or a vector of row numbers."""
+    rows = np.asarray(rows) if is_concrete(rows) else rows
+    is_mask = rows.dtype == bool
+    if is_concrete(rows) and (rows.size == 0 or (is_mask and not rows.any())):
+        raise ValueError(f"{what} are empty. Drop that fold.")
+    if rows.shape == (n,) and is_mask:
+        return rows.astype(np.int32)
+    if rows.ndim != 1 or rows.dtype.kind not in "iu":
+        raise ValueError(
+            f"{what} must be row numbers or a boolean mask of shape ({n},), but are {rows.dtype} "
+            f"of shape {rows.shape}."
+        )
+    if not is_concrete(rows):
+        raise TypeError(f"{what} are traced row numbers. Pass a boolean mask, or close over them.")
+    if rows.min() < 0 or rows.max() >= n:
+        raise ValueError(f"{what} must lie in 0 to {n - 1}, but span {rows.min()} to {rows.max()}.")
+    return np.bincount(rows.astype(np.int64), minlength=n).astype(np.int32)

@@ -1,0 +1,138 @@
+"""Fits each fold and measures its error on the rows that it left out."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxreg.core.batching import map_over
+from jaxreg.core.data import Data
+from jaxreg.core.fit import Fit, Status
+from jaxreg.core.linalg import divide_or_zero, sum_over_rows
+from jaxreg.core.moments import Moments, merge, moments_of, no_moments
+from jaxreg.selection.call import Bound, Call
+from jaxreg.selection.folds import Folds
+from jaxreg.selection.pooling import pool_moments
+
+# Below this many products for one Gram matrix, sharing moments saves less than compiling it costs.
+_WORTH_SHARING = 1 << 20
+_SPARE_ELEMENTS = 1 << 24
+
+
+def squared_error(y: Array, prediction: Array) -> Array:
+    """The square of each residual."""
+    return (y - prediction) ** 2
+
+
+def absolute_error(y: Array, prediction: Array) -> Array:
+    """The size of each residual."""
+    return jnp.abs(y - prediction)
+
+
+_ERRORS = {"squared": squared_error, "absolute": absolute_error}
+
+
+class Experiment(NamedTuple):
+    """All that the folds share.
+
+    Attributes:
+        error: `error(y, prediction)`, for each row.
+        moments: Those of each fold's held-out rows, stacked; or None to fit from the rows.
+    """
+
+    call: Call
+    error: Bound
+    data: Data
+    moments: Moments | None
+
+
+class Scores(NamedTuple):
+    """A fold's mean held-out error and status for each model, and its held-out weight."""
+
+    error: Array
+    status: Array
+    weight: Array
+
+
+def load_error(error: Any, call: Call) -> Bound:
+    """The held-out loss. By default it is the one that the method minimises."""
+    if error is None:
+        error = "squared"
+    if callable(error):
+        return Bound.of(error, {})
+    if error not in _ERRORS:
+        raise ValueError(
+            f"error must be one of {', '.join(map(repr, _ERRORS))} or a function "
+            f"error(y, prediction), not {error!r}."
+        )
+    return Bound.of(_ERRORS[error], {})
+
+
+def shares_moments(call: Call, data: Data, folds: Folds) -> bool:
+    """Whether to take each fold's moments once, which needs a partition of tall data."""
+    rows, p = data.X.shape
+    if not call.built_in or folds.train is not None or folds.one_copy:
+        return False
+    fits = len(folds.rows) * p * p <= max(2 * rows * p, _SPARE_ELEMENTS)
+    return rows > p and rows * p * p >= _WORTH_SHARING and fits
+
+
+def held_out_moments(data: Data, fold: Folds) -> Moments:
+    """The moments of one fold's held-out rows."""
+    empty = no_moments(data.X.shape[1] + math.prod(data.y.shape[1:]), data.X.dtype)
+    return fold.reduce(data, lambda total, block: merge(total, moments_of(block)), empty)
+
+
+def score_fold(
+    experiment: Experiment, param: Any, options: Mapping[str, Any], number: Array, fold: Folds
+) -> Scores:
+    """Fits the fold's training rows at `param`, with further `options`, and scores the fit."""
+    call, error, data, moments = experiment
+    training = data._replace(weights=fold.training_weights(data))
+    moments = None if moments is None else pool_moments(moments, without=number)
+    fit = call.fit(training, moments, param, **options)
+
+    def add(total: tuple[Array, Array], block: Data) -> tuple[Array, Array]:
+        return total[0] + total_error(error, fit, block), total[1] + block.weights.sum()
+
+    zero = jnp.zeros((), data.X.dtype)
+    total, weight = fold.reduce(data, add, (jnp.broadcast_to(zero, fit.shape), zero))
+    mean = jnp.where(fit.status == Status.INVALID.value, jnp.nan, 0) + divide_or_zero(total, weight)
+    return Scores(mean, fit.status, weight)
+
+
+def score_folds(
+    experiment: Experiment, param: Any, options: Mapping[str, Any], folds: Folds
+) -> Scores:
+    """`score_fold` for every fold, inside compiled code."""
+    numbered = jnp.arange(len(folds.rows)), folds
+    return map_over(lambda item: score_fold(experiment, param, options, *item), numbered)
+
+
+def total_error(error: Callable[[Array, Array], Array], fit: Fit, rows: Data) -> Array:
+    """The weighted sum of the error over `rows` and outputs, for each model."""
+    predictions = fit.predict(rows.X)
+    if predictions.shape[len(fit.shape) :] != rows.y.shape:
+        raise ValueError("method must predict every output of y, for its error to be measured.")
+    errors = jax.vmap(lambda prediction: jnp.asarray(error(rows.y, prediction)))(
+        predictions.reshape(-1, *rows.y.shape)
+    ).astype(rows.X.dtype)
+    if errors.shape[1:] not in (rows.y.shape, rows.y.shape[:1]):
+        raise ValueError(
+            "error(y, prediction) must return a value for each row, not their sum or mean, so "
+            f"that rows can be weighted. For y of shape {rows.y.shape} it gave {errors.shape[1:]}."
+        )
+    errors = errors.reshape(len(errors), len(rows.y), -1).sum(-1)
+    # A row of weight 0 may overflow, and otherwise keeps its error for the sake of derivatives.
+    errors = jnp.where((rows.weights != 0) | jnp.isfinite(errors), errors, 0)
+    return sum_over_rows(errors, rows.weights).reshape(fit.shape)
+
+
+def mean_error(scores: Scores, errors: Array | None = None) -> Array:
+    """The mean over folds of their errors, or of `errors`, weighted by their held-out weight."""
+    errors = scores.error if errors is None else errors
+    weight = scores.weight.reshape(-1, *[1] * (errors.ndim - 1))
+    return (jnp.where(weight != 0, errors, 0) * (weight / weight.sum())).sum(0)

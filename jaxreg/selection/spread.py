@@ -1,0 +1,64 @@
+"""Runs one compiled map over the folds: on one device, over a mesh, or shared among threads."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxreg.core import batching
+from jaxreg.core.strategy import on_accelerator
+
+# Several parts for each thread even out folds that take unequal time.
+_PARTS_PER_THREAD = 8
+
+
+class Spread(NamedTuple):
+    """Where folds run. `large` says whether there is enough work to repay starting threads."""
+
+    mesh: Mesh | None
+    batch_size: int | None
+    large: bool
+
+    def map(self, function: Callable[[Any, Any], Any], shared: Any, batch: Any) -> Any:
+        """`function(shared, item)` for each item of `batch`, stacked."""
+        threads = batching.thread_count()
+        if self.mesh is not None and batching.is_eager():
+            on_host = jax.tree.map(np.asarray, (shared, batch))
+            results = _mapped(function, self.mesh, self.batch_size, *on_host)
+            return jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf)), results)
+        if not self.large or threads == 1 or on_accelerator() or not batching.is_eager():
+            return _mapped(function, self.mesh, self.batch_size, shared, batch)
+
+        batch = jax.tree.map(np.asarray, batch)
+        count = len(jax.tree.leaves(batch)[0])
+        size = -(-count // (_PARTS_PER_THREAD * threads))
+
+        def run(start: int) -> Any:
+            # The last part repeats its last fold, so that all parts share one compilation.
+            items = np.minimum(start + np.arange(size), count - 1)
+            part = jax.tree.map(lambda leaf: leaf[items], batch)
+            return jax.block_until_ready(_mapped(function, None, None, shared, part))
+
+        parts = list(batching.map_in_threads(run, range(0, count, size), threads))
+        return _joined(parts, count)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _mapped(
+    function: Callable[[Any, Any], Any],
+    mesh: Mesh | None,
+    batch_size: int | None,
+    shared: Any,
+    batch: Any,
+) -> Any:
+    one = functools.partial(function, shared)
+    return batching.map_over(one, batch, batch_size=batch_size, mesh=mesh)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _joined(parts: list[Any], count: int) -> Any:
+    return jax.tree.map(lambda *leaves: jnp.concatenate(leaves)[:count], *parts)
