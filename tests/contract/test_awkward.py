@@ -273,8 +273,9 @@ def test_a_huge_penalty_is_solved_and_gives_exact_zeros(run):
 @when("squared", unless=["constrained", "ordered"], mode=tall)
 def test_a_column_that_is_best_alone_but_not_in_the_best_pair(run):
     X = run.base.X
-    y = on_grid(X[:, 0] - X[:, 1] + X[:, 7] / 64)
-    case = run.base.with_columns({2: on_grid(y + X[:, 6] / 4)})
+    noise = np.random.default_rng(0).normal(size=(2, len(X)))
+    y = on_grid(X[:, 0] - X[:, 1] + noise[0] / 8)
+    case = run.base.with_columns({2: on_grid(y + noise[1] / 2)})
     if not run.has("outputs"):
         case = case._replace(y=y)
     run(case)

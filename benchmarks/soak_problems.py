@@ -1,0 +1,151 @@
+"""Hard random problems for the soak, and checks of their solutions that use only NumPy."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.random import Generator
+
+Shape = tuple[int, int]
+
+
+def _correlated(rng: Generator, shape: Shape, rho: float) -> np.ndarray:
+    return np.sqrt(1 - rho) * rng.normal(size=shape) + np.sqrt(rho) * rng.normal(size=(shape[0], 1))
+
+
+def _low_rank(rng: Generator, shape: Shape) -> np.ndarray:
+    rank = rng.integers(1, min(shape))
+    return rng.normal(size=(shape[0], rank)) @ rng.normal(size=(rank, shape[1]))
+
+
+def _tied(rng: Generator, shape: Shape) -> np.ndarray:
+    """Few distinct rows of -1, 0 and 1, with repeated and negated columns."""
+    n, p = shape
+    rows = rng.integers(-1, 2, (rng.integers(3, n), p))
+    return rows[rng.integers(len(rows), size=n)][:, rng.integers(p, size=p)] * rng.choice(
+        [-1, 1], p
+    )
+
+
+def _badly_scaled(rng: Generator, shape: Shape) -> np.ndarray:
+    offsets = rng.normal(size=shape[1]) * 10 ** rng.uniform(0, 6, shape[1])
+    return (_correlated(rng, shape, 0.5) + offsets) * 10 ** rng.uniform(-8, 8, shape[1])
+
+
+DESIGNS: dict[str, Callable[[Generator, Shape], np.ndarray]] = {
+    "near-collinear": lambda rng, shape: _correlated(rng, shape, 0.9999),
+    "low-rank": _low_rank,
+    "binary": lambda rng, shape: rng.uniform(size=shape) < rng.uniform(0.05, 0.5),
+    "tied": _tied,
+    "heavy-tailed": lambda rng, shape: rng.standard_cauchy(shape),
+    "badly-scaled": _badly_scaled,
+    "correlated": lambda rng, shape: _correlated(rng, shape, rng.uniform(0, 0.95)),
+}
+
+
+class Problem(NamedTuple):
+    """One problem, or a batch of them along a first axis."""
+
+    X: np.ndarray
+    y: np.ndarray
+    weights: np.ndarray
+    l1_ratio: np.ndarray
+
+
+def draw(seed: int, design: str, shape: Shape) -> Problem:
+    """A problem with any amount of signal and noise. One in three has uneven weights."""
+    rng, (n, p) = np.random.default_rng(seed), shape
+    X = DESIGNS[design](rng, shape).astype(float)
+    coef = rng.normal(size=p) * (rng.uniform(size=p) < rng.uniform(0.05, 1))
+    noise = rng.choice([0, 0.01, 1, 3]) if coef.any() else 1
+    if design in ("binary", "tied"):
+        y = np.round(X @ np.sign(coef) + noise * rng.normal(size=n))
+    else:
+        errors = rng.standard_cauchy(n) if design == "heavy-tailed" else rng.normal(size=n)
+        y = (X - X.mean(0)) / X.std(0) @ coef + noise * errors
+    if design == "badly-scaled":
+        y = (y + 1e3 * rng.normal()) * 10 ** rng.uniform(-8, 8)
+    weights = np.ones(n)
+    if rng.uniform() < 1 / 3:
+        weights[1:] = (
+            rng.poisson(1, n - 1) if rng.uniform() < 0.5 else 1e6 ** rng.uniform(size=n - 1)
+        )
+    return Problem(X, y, weights, np.asarray(rng.choice([0.01, 0.5, 0.9, 0.999])))
+
+
+def groups_of(p: int) -> np.ndarray:
+    """Groups of one, two, three, ... columns that are not adjacent."""
+    return np.random.default_rng(0).permutation(np.repeat(np.arange(p), np.arange(1, p + 1))[:p])
+
+
+class Path(NamedTuple):
+    """A batch of paths on standardised columns, with y scaled to unit variance.
+
+    Attributes:
+        coef, correlation: (problems, models, p).
+        mean_square: (problems, models), RSS / n.
+        y_scale: (problems, 1), the standard deviation of y.
+    """
+
+    coef: np.ndarray
+    correlation: np.ndarray
+    mean_square: np.ndarray
+    y_scale: np.ndarray
+
+    @classmethod
+    def of(cls, batch: Problem, coef: np.ndarray) -> "Path":
+        shares = (batch.weights / batch.weights.sum(1, keepdims=True))[:, None]
+        columns = np.concatenate([batch.X, batch.y[..., None]], axis=2)
+        columns = columns - columns[:, :1]
+        columns -= shares @ columns
+        scale = np.sqrt(shares @ columns**2)
+        scale[scale == 0] = 1
+        X, y = (columns / scale)[..., :-1], (columns / scale)[:, None, :, -1]
+        coef = coef * scale[..., :-1] / scale[..., -1:]
+        residual = y - coef @ X.mT
+        return cls(coef, (residual * shares) @ X, (residual**2 * shares).sum(2), scale[..., -1])
+
+    def gap(self, penalty: np.ndarray, shrink: np.ndarray, conjugate: np.ndarray) -> np.ndarray:
+        """The duality gap over the null objective, at `shrink` times the residual."""
+        alignment = shrink * (self.coef * self.correlation).sum(2)
+        return (1 - shrink) ** 2 * self.mean_square + 2 * (penalty + conjugate - alignment)
+
+
+def elastic_net_gap(path: Path, lam: np.ndarray, l1_ratio: np.ndarray | float) -> np.ndarray:
+    """The smaller of the gaps at the residual and at the residual made feasible for the lasso."""
+    l1, l2 = lam * l1_ratio / path.y_scale, lam * (1 - l1_ratio)
+    penalty = l1 * np.abs(path.coef).sum(2) + l2 * (path.coef**2).sum(2) / 2
+    excess = np.maximum(np.abs(path.correlation) - l1[..., None], 0)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        shrink = np.fmin(1, l1 / np.abs(path.correlation).max(2))
+        smooth = path.gap(penalty, np.ones_like(l1), (excess**2).sum(2) / (2 * l2))
+    return np.fmin(path.gap(penalty, shrink, np.zeros_like(l1)), smooth)
+
+
+def group_lasso_gap(path: Path, lam: np.ndarray, groups: np.ndarray) -> np.ndarray:
+    members = 1.0 * (groups[:, None] == np.unique(groups))
+    bound = (lam / path.y_scale)[..., None] * np.sqrt(members.sum(0))
+    penalty = (bound * np.sqrt(path.coef**2 @ members)).sum(2)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        shrink = np.fmin.reduce(bound / np.sqrt(path.correlation**2 @ members), 2, initial=1)
+    return path.gap(penalty, shrink, np.zeros_like(lam))
+
+
+def lar_error(path: Path, variant: str) -> np.ndarray:
+    """The worst breach of LAR's conditions at each knot, as a correlation with y.
+
+    A coefficient moves only while its correlation is the largest; that never rises; the path ends
+    at least squares. The lasso's coefficients and the stagewise steps share its sign.
+    """
+    size = np.abs(path.correlation)
+    lam = size.max(2, keepdims=True)
+    step = np.diff(path.coef, axis=1, prepend=0)
+    if variant == "stagewise":
+        shortfall = lam - np.sign(step) * path.correlation
+        shortfall *= np.abs(step) > 1e-9 * np.abs(path.coef).max(2, keepdims=True)
+    else:
+        signed = np.sign(path.coef) * path.correlation if variant == "lasso" else size
+        shortfall = (lam - signed) * (path.coef != 0)
+    error = np.maximum(shortfall.max(2), np.diff(lam[..., 0], axis=1, prepend=np.inf))
+    error[:, -1] = np.maximum(error[:, -1], lam[:, -1, 0])
+    return error
