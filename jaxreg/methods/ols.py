@@ -1,0 +1,67 @@
+"""Least squares."""
+
+from typing import Any, Literal
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxreg.core.arguments import check_choice
+from jaxreg.core.data import Data
+from jaxreg.core.fit import Fit
+from jaxreg.core.method import Method, Solution
+from jaxreg.core.problem import RowProblem
+from jaxreg.solvers.ridge import coefficients, least_squares_system, mean_square
+
+Solver = Literal["auto", "qr", "cholesky", "svd", "gram_schmidt"]
+SOLVERS = ("auto", "qr", "cholesky", "svd", "gram_schmidt")
+MAX_FACTOR_SIZE = 20_000
+
+
+def ols(
+    X: Any, y: Any, *, weights: Any = None, intercept: bool = True, solver: Solver = "auto"
+) -> Fit:
+    """Least squares; of the minimisers of RSS, the one with the smallest ‖β‖.
+
+    Args:
+        X: (n, p).
+        y: (n,) or (n, K).
+        weights: (n,), the number of times each row counts.
+        intercept: Whether to fit one. It takes no part in the norm.
+        solver: `"qr"`, `"cholesky"`, `"svd"` or `"gram_schmidt"` (ESL Algorithm 3.1). `"auto"` is
+            Cholesky on large data and QR on small. Cholesky hands over to QR when X is ill
+            conditioned, and all hand over to the SVD when it is rank deficient or wide.
+
+    Returns:
+        One model. `details["rank"]` is the rank of X, after centring if there is an intercept.
+
+    >>> fit = ols([[0, 0], [1, 1], [2, 2]], [1, 3, 5])
+    >>> print(fit.coef.round(6), fit.details["rank"])
+    [1. 1.] 1
+    """
+    check_choice("solver", solver, SOLVERS)
+    static = {"solver": solver}
+    return _OLS(X, y, weights=weights, intercept=intercept, standardize=False, static=static)
+
+
+def check_factor_size(data: Data, *_: Any) -> None:
+    """Refuses data whose factorisation would take hours."""
+    rows, p = data.X.shape
+    if min(rows, p) > MAX_FACTOR_SIZE:
+        raise ValueError(
+            f"X is {rows:,} x {p:,}, too large to factorise: its rows or its columns must number "
+            f'at most {MAX_FACTOR_SIZE:,}. Use jaxreg.elastic_net with solver="prox" instead.'
+        )
+
+
+def _solve(problem: RowProblem, path: Array, solver: str) -> Solution:
+    system = least_squares_system(problem, solver)
+    lam, rank = jnp.zeros((1, 1), path.dtype), system.spectrum.rank
+    return Solution(
+        coef=coefficients(system, lam).mT,
+        df=rank * problem.y.shape[1],
+        mean_square=mean_square(system, lam).sum(1),
+        details={"rank": rank.astype(jnp.int32)[None]},
+    )
+
+
+_OLS = Method("ols", None, _solve, check=check_factor_size, joint=True, differentiable=True)

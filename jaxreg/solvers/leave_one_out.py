@@ -1,0 +1,99 @@
+"""Ridge's leave-one-out and generalised cross-validation errors, without refitting.
+
+Near interpolation both are ratios of two small numbers. So each is written as its least-squares
+value plus λ times a sum, and where the least-squares values are zero the λ cancels.
+"""
+
+import functools
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxreg.core.linalg import divide_or_zero, epsilon, matmul
+from jaxreg.core.strategy import on_accelerator
+from jaxreg.solvers.ridge import (
+    smooth_df,
+    smooth_mean_square,
+    smooth_quadratic_forms,
+    smooth_residuals,
+)
+from jaxreg.solvers.ridge_system import RidgeSystem, with_data_derivative
+
+_BLOCK_ROWS = 1024
+
+
+def leave_one_out_error(system: RidgeSystem, lam: Array, intercept: bool) -> Array:
+    """The mean squared error (L, K) on each row when one copy of it is left out."""
+    frozen = lax.stop_gradient(system)
+    problem, spectrum = frozen.problem, frozen.spectrum
+    rows, tolerance = len(problem.X), epsilon(lam) ** 0.6
+    rates = spectrum.costs * spectrum.shrinkage(lam)
+    left_out, interpolates = _share_left_out(frozen), _interpolates(frozen, intercept)
+    size = rows if on_accelerator() else -(-rows // max(1, rows // _BLOCK_ROWS))
+
+    def block_error(first: Array) -> Array:
+        # The last block is moved back to fit, and the rows it repeats get no weight.
+        start = jnp.minimum(first, rows - size)
+        X, y, w, share = (
+            lax.dynamic_slice_in_dim(part, start, size)
+            for part in (problem.X, problem.y, problem.w, left_out)
+        )
+        counted = (w > 0) & (start + jnp.arange(size) >= first)
+        U = matmul(spectrum.directions, X.T)
+        squares = U**2
+        slack = 1 - share * (intercept + matmul(jnp.ones_like(spectrum.costs), squares))
+        exact = (slack < tolerance) | (interpolates & (share >= w * (1 - tolerance)))
+        residual, scale = y.T - matmul(spectrum.scores, U), jnp.where(exact, 1, lam[..., None])
+        residual = jnp.where(exact, 0, residual) + scale * matmul(rates * spectrum.scores, U)
+        slack = jnp.where(exact, 0, slack) + scale * share * matmul(rates, squares)
+        # Only unpenalised terms fit such a row, and without it nothing determines them.
+        undefined = exact & (share * matmul(jnp.sign(spectrum.costs), squares) < tolerance)
+        errors = jnp.where(counted, divide_or_zero(residual, slack), 0) ** 2
+        return matmul(errors, w) + jnp.where((counted & undefined).any(), jnp.inf, 0)
+
+    value = lax.map(block_error, jnp.arange(0, rows, size)).sum(0)
+    return with_data_derivative(value, functools.partial(_smooth_loo, intercept), system, lam)
+
+
+def generalized_error(system: RidgeSystem, lam: Array, intercept: bool) -> Array:
+    """(RSS/n) / (1 − tr(H)/n)², (L, K); infinite where tr(H) exceeds n."""
+    frozen = lax.stop_gradient(system)
+    n, spectrum = frozen.problem.n, frozen.spectrum
+    rates = spectrum.costs * spectrum.shrinkage(lam)
+    spare = n - intercept - spectrum.rank
+    exact = _interpolates(frozen, intercept) & (jnp.abs(spare) <= 8 * epsilon(n) * n)
+    scale = jnp.where(exact, 1, lam)
+    removed = ((scale[..., None] * rates * spectrum.scores) ** 2).sum(-1)
+    spare = jnp.where(exact, 0, spare) + scale * rates.sum(-1)
+    value = (jnp.where(exact, 0, spectrum.floor) + removed) * divide_or_zero(n, spare) ** 2
+    value = jnp.where(spare > 0, value, jnp.inf)
+    return with_data_derivative(value, functools.partial(_smooth_gcv, intercept), system, lam)
+
+
+def _interpolates(system: RidgeSystem, intercept: bool) -> Array:
+    return system.spectrum.rank + intercept >= (system.problem.w > 0).sum()
+
+
+def _share_left_out(system: RidgeSystem) -> Array:
+    """min(weight, 1) / n. At the corner, up to round-off, the derivative is the mean of the two."""
+    w, one = system.problem.w, 1 / system.problem.n
+    corner = jnp.abs(w - one) <= 4 * epsilon(w) * one
+    return jnp.where(corner, (w + one) / 2, jnp.minimum(w, one))
+
+
+def _away_from_zero(system: RidgeSystem, lam: Array) -> Array:
+    """Raises a tiny λ to where the plain ratios still have half their digits."""
+    least = divide_or_zero(epsilon(lam) ** 0.5, system.spectrum.costs.max())
+    return lam + lax.stop_gradient(jnp.maximum(least - lam, 0))
+
+
+def _smooth_loo(intercept: bool, system: RidgeSystem, lam: Array) -> Array:
+    lam = _away_from_zero(system, lam)
+    slack = 1 - _share_left_out(system) * (intercept + smooth_quadratic_forms(system, lam))
+    return matmul(divide_or_zero(smooth_residuals(system, lam), slack) ** 2, system.problem.w)
+
+
+def _smooth_gcv(intercept: bool, system: RidgeSystem, lam: Array) -> Array:
+    lam = _away_from_zero(system, lam)
+    slack = 1 - (intercept + smooth_df(system, lam)) / system.problem.n
+    return divide_or_zero(smooth_mean_square(system, lam), slack**2)

@@ -1,0 +1,152 @@
+"""Derivatives of ridge and least squares, of any order, from their normal equations.
+
+A quantity is computed from a frozen `Spectrum`, which gets its dependence on λ right. Its
+dependence on the data comes from a second formula, traced only when JAX asks for it, in which the
+spectrum serves as a linear solver and is never differentiated.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxreg.core.linalg import divide_or_zero, epsilon, matmul
+from jaxreg.core.problem import RowProblem
+from jaxreg.solvers.spectrum import Spectrum
+
+Pair = tuple[Array, Array]
+
+
+class RidgeSystem(NamedTuple):
+    """The equations (G + λΩ)β = X'Wy of the objective RSS/n + λ·β'Ωβ.
+
+    Attributes:
+        problem: With y of shape (rows, K).
+        penalty: Ω: None for the identity, (p,) for a diagonal, or (p, p).
+        spectrum: Their factorisation.
+    """
+
+    problem: RowProblem
+    penalty: Array | None
+    spectrum: Spectrum
+
+    def gram_times(self, vectors: Array) -> Array:
+        """G times each of `vectors` (..., p)."""
+        X = self.problem.X
+        return matmul(matmul(vectors, X.T) * self.problem.w, X)
+
+    def penalty_times(self, vectors: Array) -> Array:
+        """Ω times each of `vectors` (..., p)."""
+        return vectors if self.penalty is None else _times(vectors, self.penalty)
+
+    def inverse_on_range(self, lam: Array, vectors: Array) -> Array:
+        """The part of (G + λΩ)⁻¹ times `vectors` that lies along the directions. It is frozen."""
+        directions = self.spectrum.directions
+        return matmul(matmul(vectors, directions.T) * self.spectrum.shrinkage(lam), directions)
+
+    def inverse_on_null(self, vectors: Array) -> Array:
+        """Ω⁻¹ on the null space of X, times `vectors`. It is frozen."""
+        directions, duals, root = self.spectrum.directions, self.spectrum.duals, self.spectrum.root
+        vectors = vectors - matmul(matmul(vectors, directions.T), duals)
+        vectors = _times(_times(vectors, root), root.T)
+        vectors = vectors - matmul(matmul(vectors, duals.T), directions)
+        return jnp.where(self.deficient, vectors, 0)
+
+    @property
+    def deficient(self) -> Array:
+        """Whether the columns that vary are linearly dependent."""
+        return self.spectrum.rank < (self.problem.diagonal > 0).sum()
+
+    def reciprocal(self, lam: Array) -> Array:
+        """1/λ, or 0 where λ is too small to tell from zero."""
+        negligible = lam * self.spectrum.costs.max() < epsilon(lam) ** (2 / 3)
+        return divide_or_zero(1, jnp.where(negligible, 0, lam))
+
+
+def follow_solution(system: RidgeSystem, lam: Array, start: Array, target: Array) -> Array:
+    """`start` (..., p), which solves (G + λΩ)β = `target`, as a smooth function of the rest.
+
+    With dependent columns and λ = 0 these equations leave β open. The least penalty then settles
+    it: Ωβ = Gμ for a multiplier μ, which has derivatives as long as the rank does not change.
+    """
+    frozen, frozen_lam, start = lax.stop_gradient((system, lam, start))
+    reciprocal = frozen.reciprocal(frozen_lam)[..., None]
+    is_open = frozen.deficient & (reciprocal == 0)
+
+    def equations(unknowns: Pair) -> Pair:
+        coef, multiplier = unknowns
+        pull = system.penalty_times(coef)
+        return system.gram_times(coef) + lam[..., None] * pull, pull - system.gram_times(multiplier)
+
+    def multiplier_for(pull: Array) -> Array:
+        return frozen.inverse_on_range(jnp.zeros_like(frozen_lam), jnp.where(is_open, pull, 0))
+
+    def solve(sides: Pair) -> Pair:
+        normal, least = sides
+        coef = frozen.inverse_on_range(frozen_lam, normal)
+        coef += frozen.inverse_on_null(jnp.where(is_open, least, normal * reciprocal))
+        return coef, multiplier_for(frozen.penalty_times(coef) - least)
+
+    def solve_transposed(_: Any, sides: Pair) -> Pair:
+        pull = multiplier_for(sides[1])
+        normal = sides[0] + frozen.penalty_times(pull)
+        null = frozen.inverse_on_null(normal)
+        along = frozen.inverse_on_range(frozen_lam, normal) + null * reciprocal
+        return along, jnp.where(is_open, null, 0) - pull
+
+    normal, least = equations((start, multiplier_for(frozen.penalty_times(start))))
+    # Only the change in the residuals is solved for. Their round-off, over a small λ, is not small.
+    change = jax.tree.map(lambda side: side - lax.stop_gradient(side), (target - normal, -least))
+    step, _ = lax.custom_linear_solve(equations, change, lambda _, b: solve(b), solve_transposed)
+    return start + step
+
+
+def with_data_derivative(
+    value: Array, formula: Callable[[RidgeSystem, Array], Array], system: RidgeSystem, lam: Array
+) -> Array:
+    """`value`, which has derivatives in `lam` alone, with those of `formula` in the data too.
+
+    `lam` is (L, K) or (L, 1), and entry [l, k] of the result may depend on that entry of it alone.
+    """
+    return value + _vanishing(formula, value.shape)(system, lam)
+
+
+def _vanishing(formula: Callable[..., Array], shape: tuple[int, ...]) -> Callable[..., Array]:
+    """`formula` less its value at the present data: zero, whatever λ is."""
+
+    def slope(system: RidgeSystem, lam: Array) -> Array:
+        return jax.jvp(lambda lam: formula(system, lam), (lam,), (jnp.ones_like(lam),))[1]
+
+    @jax.custom_jvp
+    def vanishing(system: RidgeSystem, lam: Array) -> Array:
+        return jnp.zeros(shape, lam.dtype)
+
+    def rule(primals: Any, tangents: Any) -> Pair:
+        (system, lam), (d_system, d_lam) = primals, tangents
+        leaves, structure = jax.tree.flatten(system)
+        changes = enumerate(jax.tree.leaves(d_system))
+        moving = {i: change for i, change in changes if not isinstance(change, SymbolicZero)}
+
+        def of_moving(values: dict[int, Array]) -> Array:
+            return formula(
+                structure.unflatten(values.get(*item) for item in enumerate(leaves)), lam
+            )
+
+        tangent = jnp.zeros(shape, lam.dtype)
+        if moving:
+            tangent = jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
+        if not isinstance(d_lam, SymbolicZero):
+            # This term is zero too, but it carries the mixed second derivatives.
+            d_lam = d_lam.reshape(*lam.shape, *[1] * (len(shape) - lam.ndim))
+            tangent += d_lam * _vanishing(slope, shape)(system, lam)
+        return vanishing(system, lam), tangent
+
+    vanishing.defjvp(rule, symbolic_zeros=True)
+    return vanishing
+
+
+def _times(vectors: Array, matrix: Array) -> Array:
+    return vectors * matrix if matrix.ndim == 1 else matmul(vectors, matrix)
