@@ -80,7 +80,7 @@ def _shrink(full: Growth, forced: np.ndarray, smallest: Array) -> Array:
         losses = jnp.where(tableau.swept & ~forced, tableau.changes, jnp.inf)
         column = lax.argmin(losses, 0, jnp.int32)
         order = jnp.where((order == column) & (positions < last), at(order, last), order)
-        return Growth(sweep(tableau, column), put(order, last, column), last)
+        return Growth(sweep(tableau, column), put(order, last, column), last, model.history)
 
     return loops.while_loop(lambda model: model.count > smallest, drop, full).order
 

@@ -50,11 +50,15 @@ class Tableau(NamedTuple):
 
 
 class Growth(NamedTuple):
-    """A model grown one column at a time. The first `count` of `order` (p,) have entered."""
+    """A model grown one column at a time.
+
+    The first `count` of `order` (p,) have entered, and `history` (p + 1,) is the RSS at each size.
+    """
 
     tableau: Tableau
     order: Array
     count: Array
+    history: Array
 
 
 def resolution(array: Array) -> float:
@@ -68,7 +72,8 @@ def null_model(problem: GramProblem) -> Growth:
     xy = divide_or_zero(problem.xy, jnp.sqrt(problem.yy))
     last_row = jnp.append(xy, (problem.yy > 0).astype(xy.dtype))
     table = jnp.concatenate([jnp.concatenate([problem.gram, xy[:, None]], axis=1), last_row[None]])
-    return Growth(Tableau(table, jnp.zeros(p, bool)), jnp.zeros(p, jnp.int32), jnp.int32(0))
+    tableau = Tableau(table, jnp.zeros(p, bool))
+    return Growth(tableau, jnp.zeros(p, jnp.int32), jnp.int32(0), jnp.full(p + 1, tableau.rss))
 
 
 def sweep(tableau: Tableau, column: Array, enabled: Any = True) -> Tableau:
@@ -107,18 +112,26 @@ class _Growing(NamedTuple):
     candidates: Array
 
 
-def grow(model: Growth, candidates: Array, limit: Any) -> Growth:
-    """Forward selection among `candidates` (p,), to `limit` columns in all or to their rank."""
+def grow(model: Growth, candidates: Array, limit: Any, first: Array | None = None) -> Growth:
+    """Forward selection among `candidates` (p,), to `limit` columns in all or to their rank.
+
+    The candidates that `first` (p,) marks enter before any other.
+    """
 
     def remaining(tableau: Tableau, candidates: Array) -> Array:
+        # A swept column's pivot is negative.
         return candidates & (tableau.pivots > resolution(tableau.table))
 
     def step(state: _Growing) -> _Growing:
-        tableau, order, count = state.model
-        column = best_entrant(tableau.response, tableau.pivots, state.candidates)
+        tableau, order, count, history = state.model
+        eligible = state.candidates
+        if first is not None:
+            eligible &= first | ~(eligible & first).any()
+        column = best_entrant(tableau.response, tableau.pivots, eligible)
         enters = is_independent(tableau, column)
         tableau = sweep(tableau, column, enters)
-        model = Growth(tableau, put(order, count, column), count + enters.astype(count.dtype))
+        order, count = put(order, count, column), count + enters.astype(count.dtype)
+        model = Growth(tableau, order, count, put(history, count, tableau.rss))
         return _Growing(model, remaining(tableau, put(state.candidates, column, False)))
 
     def unfinished(state: _Growing) -> Array:

@@ -1,0 +1,188 @@
+"""Exact best subset by branch and bound, on standardised columns.
+
+The loop here pops nodes from a stack and fits each from scratch, which is safe whatever the rank
+or conditioning. An accelerator takes many nodes a step. A CPU takes one, and hands any that is
+well conditioned to `descend`; on ordinary data that is the root, and so the whole search.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxreg.core import loops
+from jaxreg.core.kernels import in_turn, single_kernel
+from jaxreg.core.linalg import epsilon
+from jaxreg.core.problem import GramProblem
+from jaxreg.core.strategy import on_accelerator
+from jaxreg.solvers.stepwise import forced_model
+from jaxreg.solvers.subset_bounds import (
+    DROPPED,
+    FIXED,
+    Incumbents,
+    additive_weights,
+    child,
+    promising,
+    ranks,
+)
+from jaxreg.solvers.subset_descent import Subtree, descend
+from jaxreg.solvers.tableau import Growth, Tableau, grow, resolution
+
+_ACCELERATOR_NODES_A_STEP = 64
+
+
+class Subsets(NamedTuple):
+    """The `chosen` (L, p) columns, whether each choice is `proven` best, and the nodes spent."""
+
+    chosen: Array
+    proven: Array
+    nodes: Array
+
+
+class _Search(NamedTuple):
+    """The first `height` rows of `stack` label the nodes that wait, the deepest last."""
+
+    stack: Array
+    height: Array
+    best: Incumbents
+    nodes: Array
+    complete: Array
+
+
+@in_turn
+def best_subsets(
+    problem: GramProblem, extra: Array, forced: np.ndarray, max_nodes: Array
+) -> Subsets:
+    """The subsets of least RSS with `extra` (L,) columns beside the `forced` (p,) ones."""
+    p = len(forced)
+    width = _ACCELERATOR_NODES_A_STEP if on_accelerator() else 1
+    base = single_kernel(forced_model)(problem, forced)
+    free = ~jnp.asarray(forced) & (base.tableau.pivots > resolution(problem.gram))
+    greedy = single_kernel(grow)(base, free, p)
+    sizes = jnp.minimum(base.count + extra, greedy.count)
+
+    # Forward selection is already best for no column, for one, and for as many as the rank.
+    every = jnp.arange(p + 1, dtype=jnp.int32)
+    open_sizes = (every > base.count + 1) & (every < greedy.count)
+    open_sizes &= (every[:, None] == sizes[None, :]).any(1)
+    # Without a margin, round-off would keep every subset of a tie in the search.
+    margin = jnp.asarray(16 * epsilon(problem.gram), problem.gram.dtype)
+    best = Incumbents(jnp.where(open_sizes, greedy.history - margin, -jnp.inf), _nested(greedy))
+
+    def step(search: _Search) -> _Search:
+        height = jnp.maximum(search.height - width, 0)
+        labels = jax.lax.dynamic_slice_in_dim(search.stack, height, width).astype(jnp.int32)
+        live = jnp.arange(width, dtype=jnp.int32) < search.height
+        models, live = _each(lambda *node: _fit_node(base, *node), labels, live)
+        best = _record(search.best, models, live, margin)
+        subtrees, stable = _each(lambda *node: _branch(best.bars, *node), models, labels, live)
+        nodes, complete = search.nodes + live.sum(dtype=jnp.int32), search.complete
+        children = subtrees.children
+        if not on_accelerator():
+            top = jax.tree.map(lambda part: part[0], subtrees)
+            top = top._replace(children=top.children & stable[0])
+            children &= ~stable[0]
+            # A fit from scratch takes as long as p nodes of the descent, and is charged so.
+            nodes = search.nodes + p
+            best, visited, complete = descend(top, best, margin, max_nodes - nodes)
+            nodes += visited
+        return _Search(
+            *_push(search.stack, height, subtrees.labels, children), best, nodes, complete
+        )
+
+    # At most `width` nodes' children wait at each depth, and a node at depth d has p − d or fewer.
+    stack = jnp.full((width * (p * (p + 1) // 2 + 1), p), DROPPED, jnp.int8)
+    root = jnp.where(base.tableau.swept, FIXED, jnp.where(free, 0, DROPPED)).astype(stack.dtype)
+    height = open_sizes.any().astype(jnp.int32)
+    start = _Search(stack.at[0].set(root), height, best, jnp.int32(0), jnp.asarray(True))
+    end = loops.while_loop(lambda s: (s.height > 0) & (s.nodes < max_nodes), step, start)
+    finished = end.complete & (end.height == 0)
+    return Subsets(end.best.subsets[sizes], finished | ~open_sizes[sizes], end.nodes)
+
+
+def _each(function: Callable[..., Any], *batches: Any) -> Any:
+    """Maps over the nodes of a step. A CPU's one node needs no batching."""
+    if on_accelerator():
+        return jax.vmap(function)(*batches)
+    result = function(*jax.tree.map(lambda part: part[0], batches))
+    return jax.tree.map(lambda part: part[None], result)
+
+
+@single_kernel
+def _fit_node(base: Growth, labels: Array, live: Array) -> tuple[Growth, Array]:
+    """Forward selection through the kept columns, and whether the fixed ones are independent."""
+    fixed = labels == FIXED
+    model = grow(base, (labels != DROPPED) & live, len(labels), first=fixed)
+    return model, live & (model.tableau.swept | ~fixed).all()
+
+
+def _nested(model: Growth) -> Array:
+    """The subset (p + 1, p) that `model` had at each size."""
+    p = len(model.order)
+    index = jnp.arange(p, dtype=jnp.int32)
+    entered = (model.order[:, None] == index[None, :]) & (index < model.count)[:, None]
+    entry = jnp.where(entered, index[:, None], p).min(0)
+    return entry[None, :] < jnp.arange(p + 1, dtype=jnp.int32)[:, None]
+
+
+def _record(best: Incumbents, models: Growth, live: Array, margin: Array) -> Incumbents:
+    """Lets every subset met while fitting these nodes challenge its incumbent."""
+    sizes = jnp.arange(len(best.bars), dtype=jnp.int32)
+    met = live[:, None] & (sizes[None, :] <= models.count[:, None])
+    rss = jnp.where(met, models.history, jnp.inf)
+    challengers = jax.vmap(_nested)(models)[rss.argmin(0), sizes]
+    wins = rss.min(0) < best.bars
+    return Incumbents(
+        jnp.where(wins, rss.min(0) - margin, best.bars),
+        jnp.where(wins[:, None], challengers, best.subsets),
+    )
+
+
+def _branch(bars: Array, model: Growth, labels: Array, live: Array) -> tuple[Subtree, Array]:
+    """The node's ranks and children, and whether its inverse is fit for repeated downdates."""
+    tableau, free = model.tableau, labels >= 0
+    circuit = _circuit(tableau, free)
+    singular = circuit.any()
+    inverse = jnp.where(free[:, None] & free[None, :] & ~singular, -tableau.table[:-1, :-1], 0)
+    # A downdate loses as many digits as the largest element of the inverse has.
+    unstable = free & (-tableau.pivots > 0.25 * epsilon(inverse) ** -0.5)
+
+    # Dropping a column that causes trouble ends it, so those go first. Costs are at most 1 or so.
+    importance = jnp.where(tableau.swept, jnp.minimum(tableau.changes, 1), 0)
+    importance += 2 * jnp.where(singular, circuit, unstable).astype(importance.dtype)
+    labels = jnp.where(free, ranks(importance, free), labels)
+
+    # In a singular node another column can stand in for the one dropped, at no cost.
+    costs = jnp.where(singular, 0, tableau.changes)
+    weights = additive_weights(inverse)
+    # `_record` has seen the fixed columns alone, and with the best one more.
+    settled = jnp.arange(len(bars), dtype=jnp.int32) <= (labels == FIXED).sum(dtype=jnp.int32) + 1
+    shares = tableau.response**2 * weights
+    children = promising(labels, tableau.rss, costs, shares, jnp.where(settled, -jnp.inf, bars))
+    # A child that fixed the whole circuit would hold only dependent subsets.
+    children &= live & (circuit | ~singular)
+    subtree = Subtree(labels, children, tableau.rss, tableau.response, inverse, weights)
+    return subtree, ~singular & ~unstable.any()
+
+
+def _circuit(tableau: Tableau, free: Array) -> Array:
+    """The free columns of one linear dependence among the kept, or none if there is none."""
+    aliased = free & ~tableau.swept
+    column = aliased.argmax()
+    combination = tableau.table[column, :-1]
+    involved = tableau.swept & (combination**2 > resolution(combination) / len(free))
+    return (free & involved).at[column].set(True) & aliased.any()
+
+
+def _push(stack: Array, height: Array, labels: Array, children: Array) -> tuple[Array, Array]:
+    """Stacks the children (width, p) of each node, the least important on top."""
+    width, p = labels.shape
+    by_rank = jnp.arange(p, dtype=jnp.int32)
+    wanted = (children[:, None, :] & (labels[:, None, :] == by_rank[None, :, None])).any(2).ravel()
+    places = jnp.where(wanted, height + jnp.cumsum(wanted, dtype=jnp.int32) - 1, len(stack))
+    rows = child(labels[:, None, :], by_rank[None, :, None]).reshape(width * p, p)
+    stack = stack.at[places].set(rows.astype(stack.dtype), mode="drop")
+    return stack, height + wanted.sum(dtype=jnp.int32)
