@@ -116,16 +116,21 @@ class Runner:
             batches = self._threads * _BATCHES_PER_THREAD
             self._size = min(self._size, devices * math.ceil(len(job.numbers) / devices / batches))
 
-    def batches(self, summarize: Callable[[range, Any], Summary]) -> Iterator[Summary]:
-        """Yields `summarize(numbers, results)` for each batch in order, with NumPy results."""
-        numbers = self._job.numbers
+    def batches(
+        self, summarize: Callable[[range, Any], Summary], skip: int = 0
+    ) -> Iterator[Summary]:
+        """Yields `summarize(numbers, results)` for each batch in order, with NumPy results.
+
+        The first `skip` replicates are left out.
+        """
+        numbers = self._job.numbers[skip:]
 
         def work(offset: int) -> tuple[int, Summary]:
             part = numbers[offset : offset + self._size]
             return len(part), summarize(part, self._run(part))
 
         offsets = range(0, len(numbers), self._size)
-        threads = min(self._threads, len(offsets))
+        threads = min(self._threads, max(len(offsets), 1))
         if threads > 1:
             self._run(numbers[:0])  # Compiles once, rather than once in each thread.
         with _progress_bar(len(numbers), self._job.progress) as advance:

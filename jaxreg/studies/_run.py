@@ -1,0 +1,187 @@
+"""Runs a study in constant memory."""
+
+import dataclasses
+import functools
+import math
+import os
+import time
+from collections import OrderedDict
+from collections.abc import Callable, Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh
+
+from jaxreg.core.arrays import as_array, is_concrete
+from jaxreg.core.batching import is_eager
+from jaxreg.core.data import check_finite, warn
+from jaxreg.core.fit import Fit
+from jaxreg.studies._runner import Job, Runner, load_job, run_traced
+from jaxreg.studies._study import Span, Study, estimates
+from jaxreg.studies._tally import Tally
+
+_CHECKPOINT_SECONDS = 30
+
+
+def run(
+    fn: Callable[..., Any],
+    key: Array,
+    n: int,
+    *,
+    x: Any = None,
+    title: str = "Study",
+    x_label: str = "x",
+    y_label: str = "mean",
+    checkpoint: str | os.PathLike[str] | None = None,
+    batch_size: int | None = None,
+    mesh: Mesh | None = None,
+    progress: bool | None = None,
+    start: int = 0,
+    numbered: bool = False,
+) -> Study:
+    """The means and standard errors of `replicate(fn, key, n)`, in memory that does not grow.
+
+    The sums are kept on the host in float64. Under a JAX transformation they are JAX arrays
+    instead, and every replicate's curves are held at once.
+
+    Args:
+        fn: Returns a dict from names to scalars or to vectors of one length. A bare array is
+            named "value". A replicate with NaN or infinity anywhere is flagged and left out.
+        key, n, batch_size, mesh, progress, start, numbered: As in `replicate`.
+        x: The positions along the vectors. Default: 0, 1, 2, ...
+        title, x_label, y_label: Text for tables and plots.
+        checkpoint: A file that receives the study so far, every 30 seconds and when the run ends
+            or is interrupted. If it exists, the run continues from it.
+
+    Example:
+        >>> import jax, jaxreg
+        >>> study = jaxreg.studies.run(lambda key, i: i, jax.random.key(0), 5, numbered=True)
+        >>> study
+        Study: 5 replicates, 0 flagged
+                   mean
+        value  2 ± 0.71
+    """
+    job = load_job(fn, key, n, start, numbered, batch_size, mesh, progress)
+    labels = {"title": str(title), "x_label": str(x_label), "y_label": str(y_label)}
+    if not is_eager():
+        if checkpoint is not None:
+            raise ValueError("checkpoint cannot be used under jit, vmap or grad.")
+        curves = _named(run_traced(job))
+        shapes = {name: curve.shape[1:] for name, curve in curves.items()}
+        return _summary(curves, job.numbers, _blank(shapes, x, labels), _key_text(key), jnp)
+
+    runner = Runner(job)
+    shapes = {name: curve.shape for name, curve in _named(runner.shapes).items()}
+    blank = _blank(shapes, x if x is None else np.asarray(as_array("x", x)), labels)
+    study = _accumulate(runner, job, blank, None if checkpoint is None else Path(checkpoint))
+    if study.flagged:
+        warn(
+            f"{study.flagged:,} of {study.replicates:,} replicates gave NaN or infinity and are "
+            "left out of the means. Call jaxreg.replicate with the same arguments to find them.",
+            RuntimeWarning,
+        )
+    return study
+
+
+def squared_error(fit: Fit, coef: Any) -> Array:
+    """‖β̂ − β‖² for each model of `fit`; NaN for one that was not solved, so a study flags it."""
+    truth, shape = as_array("coef", coef), fit.coef.shape[len(fit.shape) :]
+    if truth.shape != shape:
+        raise ValueError(f"coef must have the model's shape {shape}, but has shape {truth.shape}.")
+    errors = fit.coef - jnp.broadcast_to(truth.astype(fit.coef.dtype), fit.coef.shape)
+    return jnp.where(fit.converged, (errors**2).reshape(*fit.shape, -1).sum(-1), jnp.nan)
+
+
+def _accumulate(runner: Runner, job: Job, blank: Study, checkpoint: Path | None) -> Study:
+    key = _key_text(job.key)
+    study = blank if checkpoint is None else _resumed(checkpoint, blank, key, job)
+    writes = job.mesh is None or job.mesh.devices[0].process_index == jax.process_index()
+
+    def summarize(numbers: range, results: Any) -> Study:
+        return _summary(_named(results), numbers, blank, key, np)
+
+    def save() -> None:
+        if checkpoint is not None and writes:
+            study.save(checkpoint)
+
+    saved_at = -math.inf
+    try:
+        for part in runner.batches(summarize, skip=study.replicates):
+            study = study.merge(part)
+            if time.monotonic() - saved_at > _CHECKPOINT_SECONDS:
+                save()
+                saved_at = time.monotonic()
+    finally:
+        save()
+    return study
+
+
+def _resumed(checkpoint: Path, blank: Study, key: str, job: Job) -> Study:
+    if not checkpoint.parent.is_dir():
+        raise FileNotFoundError(f"The folder of checkpoint {checkpoint} does not exist.")
+    study = blank.merge(Study.load(checkpoint)) if checkpoint.exists() else blank
+    done = job.numbers[: study.replicates]
+    if study.spans not in ((), (Span(key, done.start, done.stop),)):
+        raise ValueError(
+            f"checkpoint {checkpoint} is from a run with another key or start, or with more "
+            "replicates. Repeat that run's arguments, or name another file."
+        )
+    if job.mesh is not None and job.mesh.is_multi_process:
+        from jax.experimental.multihost_utils import assert_equal
+
+        assert_equal(study.replicates, "Every process must see the same checkpoint file.")
+    return study
+
+
+def _named(results: Any) -> Mapping[str, Any]:
+    curves = results if isinstance(results, Mapping) else {"value": results}
+    for name, curve in curves.items():
+        if not isinstance(name, str) or not hasattr(curve, "dtype"):
+            raise TypeError(
+                "fn must return an array or a dict from names to arrays, but for "
+                f"{name!r} it returned a {type(curve).__name__}. Use jaxreg.replicate for other "
+                "results."
+            )
+        if jnp.issubdtype(curve.dtype, jnp.complexfloating):
+            raise TypeError(f"fn must return real numbers, but {name!r} is {curve.dtype}.")
+    return curves
+
+
+def _blank(shapes: Mapping[str, tuple[int, ...]], x: Any, labels: Mapping[str, Any]) -> Study:
+    """The study of no replicates."""
+    vectors = set(shapes.values()) - {()}
+    if len(vectors) > 1 or any(len(shape) > 1 or 0 in shape for shape in vectors):
+        raise ValueError(
+            f"fn must return scalars or vectors of one length, but its shapes are {shapes}. "
+            "Flatten them, or use jaxreg.replicate."
+        )
+    shape = vectors.pop() if vectors else (1,)
+    x = np.arange(shape[0]) if x is None else as_array("x", x)
+    if x.shape != shape:
+        raise ValueError(f"x must have the curves' shape {shape}, but has shape {x.shape}.")
+    check_finite("x", x)
+    unknown = OrderedDict((name, np.full(shape, np.nan)) for name, shape in shapes.items())
+    return Study(x, unknown, unknown, np.int64(0), **labels)
+
+
+def _summary(curves: Mapping[str, Any], numbers: range, blank: Study, key: str, xp: Any) -> Study:
+    values = {
+        name: curve if xp is jnp and curve.dtype.kind == "f" else curve.astype(float)
+        for name, curve in curves.items()
+    }
+    finite = [xp.isfinite(value).reshape(len(numbers), -1).all(1) for value in values.values()]
+    kept = functools.reduce(xp.logical_and, finite)
+    mean, se = estimates({name: Tally.of(value, kept) for name, value in values.items()}, xp)
+    spans = (Span(key, numbers.start, numbers.stop),)
+    return dataclasses.replace(blank, mean=mean, se=se, flagged=(~kept).sum(), spans=spans)
+
+
+def _key_text(key: Array) -> str:
+    if not is_concrete(key):
+        return ""
+    with jax.core.eval_context():
+        return "".join(f"{word:08x}" for word in np.asarray(jax.random.key_data(key)))
