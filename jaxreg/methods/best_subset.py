@@ -17,10 +17,10 @@ from jaxreg.core.problem import GramProblem
 from jaxreg.methods.sized import Scope, fit_sized, sized_method
 from jaxreg.solvers.best_subset import best_subsets
 from jaxreg.solvers.refit import fit_subset
+from jaxreg.solvers.subset_bounds import MAX_COLUMNS
 
 MAX_FREE_COLUMNS = 64
-# More columns are searched only for sizes with few enough subsets.
-MAX_COLUMNS = 128
+# More, up to MAX_COLUMNS, are searched only for sizes with few enough subsets.
 MAX_SUBSETS = 10**9
 
 

@@ -9,15 +9,24 @@ b_D' (H_DD)⁻¹ b_D. That is at least b_j² / H_jj for each j in D. If H ≼ λ
 least the sum of those over λ, which prunes far more when many columns have yet to go.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxreg.core import loops
+from jaxreg.core.kernels import at
 from jaxreg.core.linalg import divide_or_zero, matmul
+from jaxreg.core.strategy import on_accelerator
 
 # A node is stored as one label for each column: one of these, or a free column's rank.
 DROPPED, FIXED = -2, -1
+
+# A sorting key packs a level and a column's position into 32 bits.
+MAX_COLUMNS = 128
+_LEVELS = 2**23
 
 
 class Incumbents(NamedTuple):
@@ -48,8 +57,9 @@ def additive_weights(inverse: Array) -> Array:
 
 
 def ranks(importance: Array, free: Array) -> Array:
-    """0 for the most important free column, 1 for the next, and so on."""
-    return _ahead(jnp.where(free, importance, -jnp.inf)).sum(1, dtype=jnp.int32)
+    """0 for the free column of greatest `importance`, which is in [0, 4], 1 for the next, ..."""
+    keys = _distinct_keys(jnp.sqrt(importance) / 2, free)
+    return _sum_over_columns(lambda j: (at(keys, j) > keys).astype(jnp.int32), len(keys))
 
 
 def child(labels: Array, rank: Array) -> Array:
@@ -69,21 +79,41 @@ def promising(labels: Array, rss: Array, costs: Array, shares: Array, bars: Arra
     droppable = labels.max() - labels
 
     # Entry j stands for going on to drop `depth[j]` more columns, at best those of least share.
-    cheaper = _ahead(jnp.where(free, -shares, -jnp.inf))
-    depth = cheaper.sum(1, dtype=jnp.int32)
-    least = jnp.where(cheaper, shares[None, :], 0).sum(1)
+    unit = jnp.maximum(bars.max() - rss, 0)
+    keys = _distinct_keys(1 - divide_or_zero(shares, unit), free)
+
+    def if_cheaper(j: Array) -> tuple[Array, Array]:
+        cheaper = at(keys, j) > keys
+        return cheaper.astype(jnp.int32), jnp.where(cheaper, at(shares, j), 0)
+
+    depth, least = _sum_over_columns(if_cheaper, len(keys))
     bar = bars.at[child_size - depth].get(mode="clip", wrap_negative_indices=False)
     room = jnp.where(free, bar - rss, -jnp.inf)
-    fits = (
-        (depth[None, :] <= droppable[:, None])
-        & (costs[:, None] < room[None, :])
-        & (shares[:, None] < (room - least)[None, :])
+    # Shares within a level of each other may have been taken out of order.
+    spare = room - least + depth.astype(unit.dtype) * (2 * unit / _LEVELS)
+
+    def fits(j: Array) -> Array:
+        enough = (at(depth, j) <= droppable) & (costs < at(room, j)) & (shares < at(spare, j))
+        return enough.astype(jnp.int32)
+
+    return free & (_sum_over_columns(fits, len(keys)) > 0)
+
+
+def _distinct_keys(values: Array, free: Array) -> Array:
+    """Integers in the order of `values` in [0, 1], without ties, and lowest where not `free`.
+
+    Counting the keys above each one ranks so few columns several times faster than a sort.
+    """
+    levels = jnp.where(free, jnp.clip(values, 0, 1) * _LEVELS + 1, 0).astype(jnp.int32)
+    return levels * MAX_COLUMNS + jnp.arange(len(values), dtype=jnp.int32)
+
+
+def _sum_over_columns(term: Callable[[Array], Any], p: int) -> Any:
+    """Σ_j term(j). On a CPU, XLA would recompute a fused reduction's inputs for every pair."""
+    if on_accelerator():
+        terms = jax.vmap(term)(jnp.arange(p, dtype=jnp.int32))
+        return jax.tree.map(lambda part: part.sum(0, part.dtype), terms)
+    zeros = jax.tree.map(jnp.zeros_like, term(jnp.int32(0)))
+    return loops.fori_loop(
+        jnp.int32(0), jnp.int32(p), lambda j, total: jax.tree.map(jnp.add, total, term(j)), zeros
     )
-    return free & fits.any(1)
-
-
-def _ahead(keys: Array) -> Array:
-    """Entry (i, j): whether j precedes i in descending order. On so few, this beats a sort."""
-    shape = (len(keys), len(keys))
-    earlier = lax.broadcasted_iota(jnp.int32, shape, 1) < lax.broadcasted_iota(jnp.int32, shape, 0)
-    return (keys[None, :] > keys[:, None]) | ((keys[None, :] == keys[:, None]) & earlier)

@@ -1,14 +1,17 @@
 """Searches everything below one well-conditioned node, depth first, in one tight loop."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg.core import loops
 from jaxreg.core.kernels import at, put, single_kernel
-from jaxreg.core.linalg import matmul
 from jaxreg.solvers.subset_bounds import DROPPED, Incumbents, child, promising, ranks
+
+# Vectors that fill whole SIMD registers need no scalar loop for their last elements.
+_LANES = 8
 
 
 class Subtree(NamedTuple):
@@ -29,92 +32,123 @@ class Subtree(NamedTuple):
     weights: Array
 
 
-class _Trail(NamedTuple):
-    """The nodes from the top of the subtree to the present one, a row for each depth.
-
-    No node stores its inverse Gram matrix. That is the top's less the outer products of the
-    `downdates` made on the way, and a node needs only its diagonal and one row.
-    """
+class _Node(NamedTuple):
+    """A node on the way down. It keeps only the `diagonal` of its inverse Gram matrix."""
 
     labels: Array
     children: Array
-    next_rank: Array
     rss: Array
     coef: Array
     diagonal: Array
-    downdates: Array
+
+
+class _Move(NamedTuple):
+    """The next child to visit: `parent`, at `depth`, drops `column`, which has this `rank`.
+
+    `row` is that column's row of the parent's inverse Gram matrix. A `rank` of −1 ends the search.
+    """
+
+    parent: _Node
+    depth: Array
+    rank: Array
+    column: Array
+    row: Array
 
 
 class _Descent(NamedTuple):
-    trail: _Trail
+    """`trail`, `next_ranks` and `downdates` have a row for each depth.
+
+    The inverse Gram matrix at a depth is the top's less the outer products of the `downdates`
+    above it. The `move` is read from them as each trip ends: were it read as the next begins,
+    XLA would copy them all before writing to them.
+    """
+
+    move: _Move
+    trail: _Node
+    next_ranks: Array
+    downdates: Array
     best: Incumbents
     nodes: Array
 
 
-@single_kernel
 def descend(
     top: Subtree, best: Incumbents, margin: Array, budget: Array
 ) -> tuple[Incumbents, Array, Array]:
     """The new incumbents, the nodes visited, and whether the `budget` of nodes sufficed."""
     p = len(top.labels)
+    padding = -p % _LANES
+
+    def padded(part: Array, value: Any = 0) -> Array:
+        return jnp.pad(part, (0, padding), constant_values=value) if part.ndim else part
+
+    top = Subtree(padded(top.labels, DROPPED), *map(padded, top[1:]))
+    best = Incumbents(padded(best.bars, -jnp.inf), padded(best.subsets))
+    best, nodes, complete = _descend(top, best, margin, budget)
+    return Incumbents(best.bars[: p + 1], best.subsets[: p + 1, :p]), nodes, complete
+
+
+@single_kernel
+def _descend(
+    top: Subtree, best: Incumbents, margin: Array, budget: Array
+) -> tuple[Incumbents, Array, Array]:
+    p = len(top.labels)
     index = jnp.arange(p, dtype=jnp.int32)
 
-    def last_rank(labels: Array, children: Array) -> Array:
-        # The least important child goes first: its subtree is small and sets good bars.
-        return jnp.where(children, labels, -1).max()
+    def next_move(trail: _Node, next_ranks: Array, downdates: Array) -> _Move:
+        depth = jnp.where(next_ranks >= 0, index, 0).max()
+        parent, rank = _Node(*(at(part, depth) for part in trail)), at(next_ranks, depth)
+        column = jnp.where(parent.labels == rank, index, 0).max()
+        row = loops.fori_loop(
+            jnp.int32(0),
+            depth,
+            lambda above, row: row - at(at(downdates, above), column) * at(downdates, above),
+            at(top.inverse, column),
+        )
+        return _Move(parent, depth, rank, column, row)
 
     def visit(state: _Descent) -> _Descent:
-        trail, (bars, subsets) = state.trail, state.best
-        depth = jnp.where(trail.next_rank[:p] >= 0, index, 0).max()
-        parent = _Trail(*(at(part, depth) for part in trail))
-        rank = parent.next_rank
-        column = jnp.where(parent.labels == rank, index, 0).max()
-
-        overlap = jnp.where(index < depth, at(trail.downdates, column, axis=1)[:p], 0)
-        row = at(top.inverse, column) - matmul(overlap, trail.downdates[:p])
+        parent, depth, rank, column, row = state.move
         scale = lax.rsqrt(at(parent.diagonal, column))
         downdate, z = row * scale, at(parent.coef, column) * scale
         rss = parent.rss + z**2
         coef, diagonal = parent.coef - z * downdate, parent.diagonal - downdate**2
-
         labels = child(parent.labels, rank)
-        kept, free = labels != DROPPED, labels >= 0
-        size = kept.sum(dtype=jnp.int32)
-        wins = rss < at(bars, size)
-        subsets = put(subsets, size, jnp.where(wins, kept, at(subsets, size)))
-        bars = put(bars, size, jnp.where(wins, rss - margin, at(bars, size)))
+        best = _challenge(state.best, labels != DROPPED, rss, margin)
 
-        costs = coef**2 / diagonal
+        costs, free = coef**2 / diagonal, labels >= 0
         labels = jnp.where(free, ranks(costs, free), labels)
-        children = promising(labels, rss, costs, coef**2 * top.weights, bars)
-        sibling = last_rank(parent.labels, parent.children & (parent.labels < rank))
-        next_rank = put(trail.next_rank, depth, sibling)
-        trail = _Trail(
-            labels=put(trail.labels, depth + 1, labels),
-            children=put(trail.children, depth + 1, children),
-            next_rank=put(next_rank, depth + 1, last_rank(labels, children)),
-            rss=put(trail.rss, depth + 1, rss),
-            coef=put(trail.coef, depth + 1, coef),
-            diagonal=put(trail.diagonal, depth + 1, diagonal),
-            downdates=put(trail.downdates, depth, downdate),
-        )
-        return _Descent(trail, Incumbents(bars, subsets), state.nodes + 1)
+        children = promising(labels, rss, costs, coef**2 * top.weights, best.bars)
+        node = _Node(labels, children, rss, coef, diagonal)
 
-    def pending(state: _Descent) -> Array:
-        return (state.trail.next_rank >= 0).any()
+        # A node at depth p has no children, so it does no harm where `put` clamps it.
+        trail = jax.tree.map(lambda part, value: put(part, depth + 1, value), state.trail, node)
+        next_ranks = jnp.where(index == depth, _next_rank(parent, rank), state.next_ranks)
+        next_ranks = jnp.where(index == depth + 1, _next_rank(node, p), next_ranks)
+        downdates = put(state.downdates, depth, downdate)
+        move = next_move(trail, next_ranks, downdates)
+        return _Descent(move, trail, next_ranks, downdates, best, state.nodes + 1)
 
-    def stacked(value: Array) -> Array:
-        return jnp.broadcast_to(value, (p + 1, *value.shape))
+    diagonal = jnp.where(index[:, None] == index[None, :], top.inverse, 0).sum(1)
+    first = _Node(top.labels, top.children, top.rss, top.coef, diagonal)
+    trail = jax.tree.map(lambda part: jnp.broadcast_to(part, (p, *part.shape)), first)
+    rank = _next_rank(first, p)
+    column = jnp.where(top.labels == rank, index, 0).max()
+    move = _Move(first, jnp.int32(0), rank, column, at(top.inverse, column))
+    next_ranks, downdates = jnp.where(index == 0, rank, -1), jnp.zeros_like(top.inverse)
+    start = _Descent(move, trail, next_ranks, downdates, best, jnp.int32(0))
+    end = loops.while_loop(lambda s: (s.move.rank >= 0) & (s.nodes < budget), visit, start)
+    return end.best, end.nodes, end.move.rank < 0
 
-    trail = _Trail(
-        labels=stacked(top.labels),
-        children=stacked(top.children),
-        next_rank=put(jnp.full(p + 1, -1, jnp.int32), 0, last_rank(top.labels, top.children)),
-        rss=stacked(top.rss),
-        coef=stacked(top.coef),
-        diagonal=stacked(jnp.where(index[:, None] == index[None, :], top.inverse, 0).sum(1)),
-        downdates=stacked(jnp.zeros_like(top.coef)),
+
+def _next_rank(node: _Node, after: Array | int) -> Array:
+    """The least important child goes first: its subtree is small and lowers the bars."""
+    return jnp.where(node.children & (node.labels < after), node.labels, -1).max()
+
+
+def _challenge(best: Incumbents, kept: Array, rss: Array, margin: Array) -> Incumbents:
+    size = kept.sum(dtype=jnp.int32)
+    wins = rss < at(best.bars, size)
+    return Incumbents(
+        put(best.bars, size, jnp.where(wins, rss - margin, at(best.bars, size))),
+        put(best.subsets, size, jnp.where(wins, kept, at(best.subsets, size))),
     )
-    start = _Descent(trail, best, jnp.int32(0))
-    end = loops.while_loop(lambda state: pending(state) & (state.nodes < budget), visit, start)
-    return end.best, end.nodes, ~pending(end)
