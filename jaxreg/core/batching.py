@@ -2,6 +2,7 @@
 
 import collections
 import contextlib
+import functools
 import itertools
 import math
 import os
@@ -41,24 +42,29 @@ _THREAD_SETTINGS = (
 
 
 def map_over(
-    function: Callable[[Any], Any],
+    function: Callable[..., Any],
     batch: Any,
     *,
+    shared: tuple[Any, ...] = (),
     batch_size: int | None = None,
     mesh: Mesh | None = None,
 ) -> Any:
-    """Maps `function` over the leading axis of the pytree `batch`. Call it under `jit`.
+    """Maps `function(*shared, item)` over the leading axis of `batch`. Call it under `jit`.
 
     Each device of `mesh`, which comes from `resolve_mesh`, loops over its own share; the count
     need not divide evenly. The CPU strategy takes the problems in turn. The accelerator strategy
     takes `batch_size` side by side, or as many as the device's memory holds.
+
+    Arrays that are already placed on the mesh must come in `shared`: `shard_map` cannot close
+    over them.
     """
 
-    def on_one_device(share: Any) -> Any:
+    def on_one_device(shared: Any, share: Any) -> Any:
+        one = functools.partial(function, *shared)
         if not on_accelerator():
-            return lax.map(function, share)
+            return lax.map(one, share)
         count = _length(share)
-        traced, closed, _ = trace_once(function, jax.tree.map(lambda leaf: leaf[0], share))
+        traced, closed, _ = trace_once(one, jax.tree.map(lambda leaf: leaf[0], share))
         width = even_width(count, batch_size or widest_batch(closed.jaxpr, mesh))
         if width == count:
             return jax.vmap(traced)(share)
@@ -70,23 +76,28 @@ def map_over(
         return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:count], results)
 
     if mesh is None:
-        return on_one_device(batch)
+        return on_one_device(shared, batch)
     padded = _padded(batch, mesh.size)
     if jax.sharding.get_abstract_mesh().empty:
-        results = on_each_device(on_one_device, mesh, PartitionSpec(AXIS), padded)
+        results = on_each_device(on_one_device, mesh, PartitionSpec(AXIS), shared, padded)
     else:
-        results = _on_callers_mesh(on_one_device, mesh, padded)
+        results = _on_callers_mesh(on_one_device, mesh, shared, padded)
     return jax.tree.map(lambda leaf: leaf[: _length(batch)], results)
 
 
 def on_each_device(
-    function: Callable[[Any], Any], mesh: Mesh, out_specs: PartitionSpec, batch: Any
+    function: Callable[[Any, Any], Any],
+    mesh: Mesh,
+    out_specs: PartitionSpec,
+    shared: Any,
+    batch: Any,
 ) -> Any:
-    """Calls `function` on each device's rows of `batch`. Every process can read the result."""
+    """`function(shared, rows)` on each device's rows of `batch`. All processes get the result."""
+    in_specs = PartitionSpec(), PartitionSpec(AXIS)
     # Without the check of varying axes, a user's own `lax` loops need no casts.
     results = jax.shard_map(
-        function, mesh=mesh, in_specs=PartitionSpec(AXIS), out_specs=out_specs, check_vma=False
-    )(batch)
+        function, mesh=mesh, in_specs=in_specs, out_specs=out_specs, check_vma=False
+    )(shared, batch)
     if not mesh.is_multi_process:
         return results
     return lax.with_sharding_constraint(results, NamedSharding(mesh, PartitionSpec()))
@@ -113,8 +124,15 @@ def resolve_mesh(mesh: Mesh | None) -> Mesh | None:
 
 
 def copy_to_mesh(tree: Any, mesh: Mesh | None) -> Any:
-    """`tree` with a copy of each array on every device of `mesh`."""
-    return jax.device_put(tree, None if mesh is None else NamedSharding(mesh, PartitionSpec()))
+    """`tree` with a copy of each array on every device of `mesh`, or on one device if None."""
+    if mesh is not None:
+        return jax.device_put(tree, NamedSharding(mesh, PartitionSpec()))
+
+    def on_one_device(leaf: Any) -> Any:
+        spread = isinstance(getattr(leaf, "sharding", None), NamedSharding)
+        return jax.device_put(leaf, jax.local_devices()[0] if spread else None)
+
+    return jax.tree.map(on_one_device, tree)
 
 
 def is_eager() -> bool:
@@ -208,7 +226,7 @@ def map_in_threads(
         pool.shutdown(cancel_futures=True)
 
 
-def _on_callers_mesh(function: Callable[[Any], Any], mesh: Mesh, batch: Any) -> Any:
+def _on_callers_mesh(function: Callable[..., Any], mesh: Mesh, shared: Any, batch: Any) -> Any:
     """Under `jax.set_mesh` only that mesh's axes exist, and they may be of any type."""
     context = jax.sharding.get_abstract_mesh()
     if context.manual_axes or context.size != mesh.size:
@@ -218,13 +236,13 @@ def _on_callers_mesh(function: Callable[[Any], Any], mesh: Mesh, batch: Any) -> 
         )
     axes, share = context.axis_names, _length(batch) // mesh.size
 
-    def gathered(batch: Any) -> Any:
+    def gathered(shared: Any, batch: Any) -> Any:
         first = lax.axis_index(axes) * share
         own = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, first, share), batch)
-        return lax.all_gather(function(own), axes, tiled=True)
+        return lax.all_gather(function(shared, own), axes, tiled=True)
 
     whole = PartitionSpec()
-    return jax.shard_map(gathered, in_specs=whole, out_specs=whole, check_vma=False)(batch)
+    return jax.shard_map(gathered, in_specs=whole, out_specs=whole, check_vma=False)(shared, batch)
 
 
 def _length(batch: Any) -> int:

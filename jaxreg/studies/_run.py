@@ -99,7 +99,7 @@ def squared_error(fit: Fit, coef: Any) -> Array:
 def _accumulate(runner: Runner, job: Job, blank: Study, checkpoint: Path | None) -> Study:
     key = _key_text(job.key)
     study = blank if checkpoint is None else _resumed(checkpoint, blank, key, job)
-    writes = job.mesh is None or job.mesh.devices[0].process_index == jax.process_index()
+    writes = _writes(job)
 
     def summarize(numbers: range, results: Any) -> Study:
         return _summary(_named(results), numbers, blank, key, np)
@@ -120,8 +120,13 @@ def _accumulate(runner: Runner, job: Job, blank: Study, checkpoint: Path | None)
     return study
 
 
+def _writes(job: Job) -> bool:
+    """Of the processes that share a job, only the first writes."""
+    return job.mesh is None or job.mesh.devices[0].process_index == jax.process_index()
+
+
 def _resumed(checkpoint: Path, blank: Study, key: str, job: Job) -> Study:
-    if not checkpoint.parent.is_dir():
+    if _writes(job) and not checkpoint.parent.is_dir():
         raise FileNotFoundError(f"The folder of checkpoint {checkpoint} does not exist.")
     study = blank.merge(Study.load(checkpoint)) if checkpoint.exists() else blank
     done = job.numbers[: study.replicates]

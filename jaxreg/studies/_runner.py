@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import functools
 import inspect
 import math
 import sys
@@ -89,7 +90,8 @@ def is_key(array: Any) -> bool:
 def run_traced(job: Job) -> Any:
     """Every replicate, stacked, as one computation that the caller's transformation can see."""
     recipe = _Whole(job.numbered, job.batch_size, job.mesh, len(job.numbers))
-    program, inputs = _program(job, recipe)
+    function, inputs = _unbound(job)
+    program = _program(function, recipe, inputs)
     return program.call(program.constants, inputs, np.int32(job.numbers.start), np.int32(0))
 
 
@@ -100,9 +102,12 @@ class Runner:
         self._job = job
         devices = 1 if job.mesh is None else job.mesh.size
         share = math.ceil(len(job.numbers) / devices) if on_accelerator() else None
+        recipe = _Batch(job.numbered, job.batch_size, job.mesh, share)
+        function, inputs = _unbound(job)
         with jax.set_mesh(None):
-            program, inputs = _program(job, _Batch(job.numbered, job.batch_size, job.mesh, share))
-            self._arguments = batching.copy_to_mesh((program.constants, inputs), job.mesh)
+            inputs = batching.copy_to_mesh(inputs, job.mesh)
+            program = _program(function, recipe, inputs)
+            self._arguments = batching.copy_to_mesh(program.constants, job.mesh), inputs
         self._call = program.call
         leaves = jax.tree.leaves(program.shapes)
         if not leaves:
@@ -157,9 +162,11 @@ class _Whole:
     mesh: Mesh | None
     length: int
 
-    def __call__(self, one: Callable[[Array], Any], first: Array, count: Array) -> Any:
+    def __call__(self, one: Callable[..., Any], inputs: Any, first: Array, count: Array) -> Any:
         numbers = first + jnp.arange(self.length, dtype=jnp.int32)
-        return batching.map_over(one, numbers, batch_size=self.batch_size, mesh=self.mesh)
+        return batching.map_over(
+            one, numbers, shared=(inputs,), batch_size=self.batch_size, mesh=self.mesh
+        )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -175,18 +182,19 @@ class _Batch:
     mesh: Mesh | None
     share: int | None
 
-    def __call__(self, one: Callable[[Array], Any], first: Array, count: Array) -> Any:
+    def __call__(self, one: Callable[..., Any], inputs: Any, first: Array, count: Array) -> Any:
         devices = 1 if self.mesh is None else self.mesh.size
 
-        def on_device(position: Array) -> Any:
-            results = self._slots(one, first + position[0], count - position[0], devices)
+        def on_device(inputs: Any, position: Array) -> Any:
+            bound = functools.partial(one, inputs)
+            results = self._slots(bound, first + position[0], count - position[0], devices)
             return jax.tree.map(lambda leaf: leaf[:, None], results)
 
         positions = jnp.arange(devices, dtype=jnp.int32)
         if self.mesh is None:
-            return on_device(positions)
+            return on_device(inputs, positions)
         layout = PartitionSpec(None, batching.AXIS)
-        return batching.on_each_device(on_device, self.mesh, layout, positions)
+        return batching.on_each_device(on_device, self.mesh, layout, inputs, positions)
 
     def _slots(self, one: Callable[[Array], Any], first: Array, count: Array, stride: int) -> Any:
         traced, closed, shapes = batching.trace_once(one, first)
@@ -214,13 +222,15 @@ class _Program(NamedTuple):
     shapes: Any
 
 
-def _program(job: Job, recipe: _Whole | _Batch) -> tuple[_Program, Any]:
-    """The program for `job` and its inputs. It is kept for as long as the user's function is."""
-    fn = job.fn
-    function, bound = (
-        (fn.func, (fn.args, fn.keywords)) if isinstance(fn, Partial) else (fn, ((), {}))
-    )
-    inputs = job.key, *bound
+def _unbound(job: Job) -> tuple[Callable[..., Any], Any]:
+    """The user's function, and its inputs: the key and whatever a `Partial` binds."""
+    if isinstance(job.fn, Partial):
+        return job.fn.func, (job.key, job.fn.args, job.fn.keywords)
+    return job.fn, (job.key, (), {})
+
+
+def _program(function: Callable[..., Any], recipe: _Whole | _Batch, inputs: Any) -> _Program:
+    """Stages `function` once for each kind of input. The program lives as long as it does."""
     leaves, structure = jax.tree.flatten(inputs)
     context = *batching.thread_settings().values(), jax.sharding.get_abstract_mesh()
     owner = function.__self__ if inspect.ismethod(function) else function
@@ -233,19 +243,16 @@ def _program(job: Job, recipe: _Whole | _Batch) -> tuple[_Program, Any]:
     program = known.get(signature) or _stage(function, recipe, inputs)
     if all(map(is_concrete, program.constants)):
         known[signature] = program
-    return program, inputs
+    return program
 
 
 def _stage(function: Callable[..., Any], recipe: _Whole | _Batch, inputs: Any) -> _Program:
-    def whole(inputs: Any, first: Array, count: Array) -> Any:
+    def one(inputs: Any, number: Array) -> Any:
         key, args, keywords = inputs
+        own = jax.random.fold_in(key, number), number
+        return function(*args, *own[: 1 + recipe.numbered], **keywords)
 
-        def one(number: Array) -> Any:
-            own = jax.random.fold_in(key, number), number
-            return function(*args, *own[: 1 + recipe.numbered], **keywords)
-
-        return recipe(one, first, count)
-
+    whole = functools.partial(recipe, one)
     closed, shapes = jax.make_jaxpr(whole, return_shape=True)(inputs, np.int32(0), np.int32(0))
 
     # Arrays that the function closes over become arguments: as constants, XLA would copy them

@@ -1,5 +1,6 @@
 import threading
 import time
+from operator import getitem
 from types import SimpleNamespace
 
 import jax
@@ -40,6 +41,13 @@ def test_gradient_over_a_mesh_ignores_the_padding():
     by_scale, by_values = jax.jit(jax.grad(total, (0, 1)))(2.0, VALUES)
     np.testing.assert_allclose(by_scale, np.log(VALUES).sum())
     np.testing.assert_allclose(by_values, 2 / VALUES)
+
+
+def test_shared_arrays_may_be_on_the_mesh_already():
+    mesh = square_mesh()
+    mapped = jax.jit(lambda v, rows: batching.map_over(getitem, rows, shared=(v,), mesh=mesh))
+    found = mapped(batching.copy_to_mesh(VALUES, mesh), np.array([4, 0, 2]))
+    np.testing.assert_array_equal(found, VALUES[[4, 0, 2]])
 
 
 def test_devices_do_not_communicate():

@@ -83,6 +83,14 @@ def test_numbered_replicates_index_stored_data(mesh):
         np.testing.assert_array_equal(found, stored)
 
 
+def test_bound_arrays_may_be_sharded(mesh):
+    stored = jax.device_put(np.arange(8.0), jax.NamedSharding(mesh, PartitionSpec("a")))
+    look_up = Partial(lambda stored, key, i: stored[i], stored)
+    for devices in (None, mesh):
+        found = jaxreg.replicate(look_up, KEY, 8, numbered=True, mesh=devices)
+        np.testing.assert_array_equal(found, np.arange(8))
+
+
 def test_under_jit_vmap_and_shard_map(expected, mesh):
     assert_same(jax.jit(lambda k: jaxreg.replicate(experiment, k, N, mesh=mesh))(KEY), expected)
     keys = jnp.stack([jax.random.key(0), KEY])
