@@ -1,6 +1,7 @@
 """Exact, batched and differentiable linear regression in JAX."""
 
 from jaxreg._names_general import *  # noqa: F403
+from jaxreg._names_lead import *  # noqa: F403
 from jaxreg._names_linear import *  # noqa: F403
 from jaxreg._names_quality import *  # noqa: F403
 from jaxreg._names_scale import *  # noqa: F403

@@ -40,9 +40,14 @@ def at_grid(problem: GramProblem, terms: Terms, lams: Array, max_steps: Array) -
 
 
 def at_knots(
-    problem: GramProblem, terms: Terms, variant: Variant, knots: int, max_steps: Array
+    problem: GramProblem,
+    terms: Terms,
+    variant: Variant,
+    knots: int,
+    wanted: Array | int,
+    max_steps: Array,
 ) -> Samples:
-    """The first `knots` knots."""
+    """At least the first `wanted` knots, with room for `knots`."""
 
     def collect(samples: Samples, stretch: Stretch, steps: Array) -> Samples:
         kept = is_knot(stretch, variant)
@@ -55,10 +60,11 @@ def at_knots(
 
     stop, empty = jnp.zeros_like(problem.yy), _no_samples(problem, knots)
     samples = _trace(
-        problem, terms, variant, stop, max_steps, collect, empty, lambda s: s.count >= knots
+        problem, terms, variant, stop, max_steps, collect, empty, lambda s: s.count >= wanted
     )
     return samples._replace(
-        count=jnp.minimum(samples.count, knots), finished=samples.finished & (samples.count <= knots)
+        count=jnp.minimum(samples.count, knots),
+        finished=samples.finished & (samples.count <= knots),
     )
 
 

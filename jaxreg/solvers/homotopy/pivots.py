@@ -239,7 +239,9 @@ def _step(
         coef = jnp.where(is_k & active & ~finished, direction * jnp.inf, coef)
         coef = jnp.where(active, jnp.clip(coef, *_limits(terms, before.place)), coef)
 
-    row = at(tableau, k) - matmul(at(stretch.vectors, k, axis=1) * stretch.inverses, stretch.vectors)
+    row = at(tableau, k) - matmul(
+        at(stretch.vectors, k, axis=1) * stretch.inverses, stretch.vectors
+    )
     doubt = _doubt(row) * (1 + jnp.where(active, row * row, 0).sum())
     dependent = enters & (pivot <= doubt) & ~finished
     moves = ~finished & ~dependent

@@ -101,14 +101,19 @@ def at_grid(
         rank = jnp.lexsort((-checks.lams, checks.pivots))
         return jax.tree.map(lambda leaf: leaf[rank], checks)
 
-    samples = _trace(problem, terms, "lasso", size, length, max_steps, plan, choose, certify)
+    samples = _trace(problem, terms, "lasso", size, size, length, max_steps, plan, choose, certify)
     return samples._replace(lams=lams, finished=samples.count >= size)
 
 
 def at_knots(
-    problem: RowProblem, terms: Terms, variant: Variant, knots: int, max_steps: Array
+    problem: RowProblem,
+    terms: Terms,
+    variant: Variant,
+    knots: int,
+    wanted: Array | int,
+    max_steps: Array,
 ) -> Samples:
-    """The first `knots` knots."""
+    """At least the first `wanted` knots, with room for `knots`."""
     length = min(_ALL_KNOT_CHECKS, swap_size(len(problem.X)))
 
     def plan(state: _Progress) -> tuple[Array, Array]:
@@ -120,7 +125,7 @@ def at_knots(
         rows = jnp.where(kept, samples.count + jnp.cumsum(kept) - 1, knots)
         return _Checks(index, stretch.lams[index], jnp.minimum(rows, knots))
 
-    samples = _trace(problem, terms, variant, knots, length, max_steps, plan, choose, None)
+    samples = _trace(problem, terms, variant, knots, wanted, length, max_steps, plan, choose, None)
     return samples._replace(finished=samples.lams[jnp.maximum(samples.count - 1, 0)] == 0)
 
 
@@ -130,6 +135,7 @@ def _trace(
     terms: Terms,
     variant: Variant,
     size: int,
+    wanted: Array | int,
     length: int,
     max_steps: Array,
     plan: Callable[[_Progress], tuple[Array, Array]],
@@ -170,7 +176,9 @@ def _trace(
         raw_correlations = matmul(residuals * root, problem.X)
         correlations = raw_correlations * factor
         slacks = _slack(terms, state.point.place, checks.lams[:, None], correlations)
-        passed, priority = _judge(state, working, stretch, checks, slacks, terms, correlations, noise)
+        passed, priority = _judge(
+            state, working, stretch, checks, slacks, terms, correlations, noise
+        )
 
         full = jnp.broadcast_to(state.point.coef, (len(coefs), p))
         full = full.at[:, working.index].set(coefs, mode="drop", unique_indices=True)
@@ -178,7 +186,9 @@ def _trace(
         samples = state.samples._replace(
             coef=state.samples.coef.at[kept].set(full * factor, mode="drop"),
             lams=state.samples.lams.at[kept].set(checks.lams, mode="drop"),
-            steps=state.samples.steps.at[kept].set(state.steps + checks.pivots, mode="drop"),
+            steps=state.samples.steps.at[kept].set(
+                state.steps + checks.pivots.astype(jnp.int32), mode="drop"
+            ),
             count=state.samples.count + (kept < size).sum(dtype=jnp.int32),
         )
         if certify is not None and samples.gap is not None:
@@ -210,7 +220,7 @@ def _trace(
         )
 
     def unfinished(state: _Progress) -> Array:
-        done = state.samples.finished | (state.samples.count >= size)
+        done = state.samples.finished | (state.samples.count >= wanted)
         return ~done & (state.steps < max_steps) & (state.stalls < _MAX_STALLS)
 
     slots = min(rows + swap_size(rows), p)

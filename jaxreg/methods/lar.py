@@ -1,0 +1,200 @@
+"""Least angle regression and its lasso and FS₀ variants, and the lasso by a bound on ‖β‖₁."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxreg.core import loops
+from jaxreg.core.arguments import Argument, check_choice, check_count
+from jaxreg.core.data import Data
+from jaxreg.core.fit import Fit
+from jaxreg.core.limits import check_gram, check_size
+from jaxreg.core.method import Method, Solution
+from jaxreg.core.problem import Problem
+from jaxreg.solvers.homotopy import paths
+from jaxreg.solvers.homotopy.pivots import Variant
+from jaxreg.solvers.homotopy.samples import Samples
+
+# Default room for each variable that can be active at once: it may leave and come back.
+_STEPS_PER_VARIABLE = {"lar": 1, "lasso": 4, "stagewise": 8}
+_SPARE_STEPS = 8
+_DEFAULT_MODELS = 100
+_REMEDY = "Raise max_steps if the path was cut short; otherwise use float64."
+
+
+def lar(
+    X: Any,
+    y: Any,
+    step: Any = None,
+    *,
+    variant: Variant = "lar",
+    max_steps: int | None = None,
+    weights: Any = None,
+    intercept: bool = True,
+    standardize: bool = True,
+) -> Fit:
+    """The exact piecewise-linear path of least angle regression (ESL Algorithm 3.2).
+
+    Args:
+        X, y: (n, p), and (n,) or (n, K).
+        step: Steps along the path, 0 being the empty model. A fractional step interpolates, and
+            one past the end gives the last model. The default is 0, 1, …, `max_steps`.
+        variant: `"lar"`; `"lasso"`, where a variable leaves when it reaches zero (3.2a); or
+            `"stagewise"`, infinitesimal forward stagewise FS₀ (3.2b).
+        max_steps: Room for the path. The default is min(n, p) for `"lar"`, and 4 or 8 times that,
+            plus 8, for the other two. A model beyond it is marked as not converged.
+        weights, intercept, standardize: As for every method.
+
+    Returns:
+        A `Fit`. Its `details` hold `"lam"`, the largest absolute correlation with the residual,
+        which is the lasso's λ, and `"arc_length"`, the L1 length of the path so far, in the
+        coefficients of the standardised columns.
+
+    >>> X = [[1.0, 0.0], [0.0, 1.0], [0.0, 0.0]]
+    >>> lar(X, [3.0, 1.0, 0.0], intercept=False, standardize=False).coef.round(6).tolist()
+    [[0.0, 0.0], [2.0, 0.0], [3.0, 1.0]]
+    """
+    check_choice("variant", variant, tuple(_STEPS_PER_VARIABLE))
+    static = {"variant": variant, "max_steps": _checked(max_steps), "whole": step is None}
+    return _LAR(
+        X, y, step, weights=weights, intercept=intercept, standardize=standardize, static=static
+    )
+
+
+def lasso_by_fraction(
+    X: Any,
+    y: Any,
+    s: Any = None,
+    *,
+    max_steps: int | None = None,
+    weights: Any = None,
+    intercept: bool = True,
+    standardize: bool = True,
+) -> Fit:
+    """The lasso with ‖β‖₁ at most `s` times its value at the end of the path.
+
+    The norm is that of the standardised columns' coefficients. `s` is in [0, 1], by default 100
+    even steps. The rest, and the result's `details`, are as in `lar`.
+    """
+    static = {"variant": "lasso", "max_steps": _checked(max_steps), "relative": True}
+    return _BY_FRACTION(
+        X, y, s, weights=weights, intercept=intercept, standardize=standardize, static=static
+    )
+
+
+def lasso_by_bound(
+    X: Any,
+    y: Any,
+    t: Any = None,
+    *,
+    max_steps: int | None = None,
+    weights: Any = None,
+    intercept: bool = True,
+    standardize: bool = True,
+) -> Fit:
+    """Minimises RSS subject to ‖β‖₁ ≤ `t` (ESL 3.51).
+
+    The norm is that of the standardised columns' coefficients. By default `t` takes 100 even steps
+    to the end of the path. The rest, and the result's `details`, are as in `lar`.
+    """
+    static = {"variant": "lasso", "max_steps": _checked(max_steps), "relative": False}
+    return _BY_BOUND(
+        X, y, t, weights=weights, intercept=intercept, standardize=standardize, static=static
+    )
+
+
+def _checked(max_steps: int | None) -> int | None:
+    return None if max_steps is None else check_count("max_steps", max_steps)
+
+
+def _room(most_active: int, variant: Variant, max_steps: int | None) -> int:
+    """How many knots there is room for."""
+    if max_steps is None:
+        max_steps = _STEPS_PER_VARIABLE[variant] * most_active + _SPARE_STEPS * (variant != "lar")
+    return max_steps + 1
+
+
+def _check(data: Data, names: Any, path: Any, arguments: Any, static: dict[str, Any]) -> None:
+    rows, p = data.X.shape
+    alternative = "Use lasso at a grid of lam."
+    check_gram(p if paths.suits_gram(rows, p) else rows, alternative)
+    static["size"] = _room(min(rows, p), static["variant"], static.pop("max_steps"))
+    check_size("The path's knots", (static["size"], p), f"Lower max_steps. {alternative}")
+
+
+def _solution(
+    problem: Problem, variant: Variant, knots: Samples, position: Array | None, reached: Array
+) -> Solution:
+    """The models at these fractional steps, or at every step."""
+    moves = jnp.abs(jnp.diff(knots.coef, axis=0, prepend=knots.coef[:1])).sum(1)
+    coef, lams, arc_length, steps = knots.coef, knots.lams, jnp.cumsum(moves), knots.steps
+    if position is not None:
+        coef, lams, arc_length = (paths.between(v, position) for v in (coef, lams, arc_length))
+        steps = jnp.minimum(jnp.ceil(position), steps[-1])
+    return Solution(
+        coef=coef,
+        df=(coef != 0).sum(1),
+        solved=(reached | knots.finished) & paths.is_on_path(problem, variant, coef, lams),
+        n_iter=steps,
+        details={"lam": lams, "arc_length": arc_length},
+    )
+
+
+def _solve_steps(
+    problem: Problem, steps: Array, variant: Variant, size: int, whole: bool
+) -> Solution:
+    wanted = jnp.minimum(jnp.ceil(steps.max()) + 1, size).astype(jnp.int32)
+    knots = paths.knots_of(problem, variant, size, wanted)
+    # The last model of a default path must be the path's end.
+    reached = steps < knots.count - 1 if whole else steps <= knots.count - 1
+    return _solution(problem, variant, knots, None if whole else steps, reached)
+
+
+def _solve_bounds(
+    problem: Problem, bounds: Array, variant: Variant, size: int, relative: bool
+) -> Solution:
+    knots = paths.knots_of(problem, variant, size, size)
+    norms = jnp.abs(knots.coef).sum(1)
+    targets = bounds * norms[-1] if relative else bounds
+    reached = bounds == 0 if relative else targets <= norms[-1]
+    return _solution(problem, variant, knots, paths.position_of(norms, targets), reached)
+
+
+def _all_steps(problem: Problem, size: int, **_: Any) -> Array:
+    return jnp.arange(size)
+
+
+def _fractions(problem: Problem, **_: Any) -> Array:
+    return jnp.linspace(0, 1, _DEFAULT_MODELS, dtype=problem.diagonal.dtype)
+
+
+def _even_bounds(problem: Problem, variant: Variant, size: int, **_: Any) -> Array:
+    def end_norm(one: Problem) -> Array:
+        return jnp.abs(paths.knots_of(one, variant, size, size).coef[-1]).sum()
+
+    if problem.yy.ndim == 0:
+        return _fractions(problem) * end_norm(problem)
+    norms = loops.map_batch(lambda k: end_norm(problem.output(k)), jnp.arange(len(problem.yy)))
+    return _fractions(problem) * norms.max()
+
+
+def _method(name: str, param: Argument, solve: Any, default_path: Any) -> Method:
+    return Method(
+        name,
+        param,
+        solve,
+        default_path,
+        uses_gram=lambda rows, p, **_: paths.suits_gram(rows, p),
+        check=_check,
+        remedy=_REMEDY,
+    )
+
+
+_LAR = _method("lar", Argument("step", 0, ends="[]", shape="path"), _solve_steps, _all_steps)
+_BY_FRACTION = _method(
+    "lasso_by_fraction", Argument("s", 0, 1, "[]", "path"), _solve_bounds, _fractions
+)
+_BY_BOUND = _method(
+    "lasso_by_bound", Argument("t", 0, ends="[]", shape="path"), _solve_bounds, _even_bounds
+)

@@ -1,0 +1,56 @@
+"""The homotopy's entry points, for a problem in either form."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxreg.core.linalg import divide_or_zero, epsilon
+from jaxreg.core.problem import GramProblem, Problem
+from jaxreg.solvers.homotopy import dense, wide
+from jaxreg.solvers.homotopy.pivots import Terms, Variant
+from jaxreg.solvers.homotopy.samples import Samples
+
+# FS₀ may pivot several times at one knot.
+_PIVOTS_PER_KNOT = 8
+
+
+def suits_gram(rows: int, p: int) -> bool:
+    """Whether the whole Gram matrix is cheaper than a working set."""
+    return p <= rows + rows // 2 + 256
+
+
+def knots_of(problem: Problem, variant: Variant, size: int, wanted: Array | int) -> Samples:
+    """At least the first `wanted` ≤ `size` knots, padded to `size` by repeating the last."""
+    terms, max_steps = Terms(jnp.ones_like(problem.diagonal)), jnp.int32(_PIVOTS_PER_KNOT * size)
+    if isinstance(problem, GramProblem):
+        knots = dense.at_knots(problem, terms, variant, size, wanted, max_steps)
+    else:
+        knots = wide.at_knots(problem, terms, variant, size, wanted, max_steps)
+    steps = jnp.minimum(jnp.arange(size, dtype=jnp.int32), jnp.maximum(knots.count - 1, 0))
+    return knots._replace(coef=knots.coef[steps], lams=knots.lams[steps], steps=steps)
+
+
+def between(values: Array, position: Array) -> Array:
+    """Interpolates along the first axis of `values`, exactly at whole positions."""
+    position = jnp.minimum(position, len(values) - 1)
+    first = jnp.floor(position).astype(jnp.int32)
+    share = (position - first).reshape(-1, *[1] * (values.ndim - 1))
+    return values[first] + share * (values[jnp.minimum(first + 1, len(values) - 1)] - values[first])
+
+
+def position_of(rising: Array, targets: Array) -> Array:
+    """The first fractional position at which the knots' values, `rising`, reach each target."""
+    first = jnp.clip((rising < targets[:, None]).sum(1) - 1, 0, len(rising) - 2)
+    share = divide_or_zero(targets - rising[first], rising[first + 1] - rising[first])
+    return first + jnp.clip(share, 0, 1)
+
+
+def is_on_path(problem: Problem, variant: Variant, coef: Array, lams: Array) -> Array:
+    """Whether each model has the correlations that define the path at its λ."""
+    correlation = problem.correlation(coef)
+    error = jnp.abs(correlation) - lams[:, None]
+    if variant == "lasso":
+        moving = jnp.abs(correlation - lams[:, None] * jnp.sign(coef))
+    else:
+        moving = jnp.abs(error) if variant == "lar" else error
+    allowed = epsilon(coef) ** 0.4 * jnp.sqrt(problem.diagonal) * jnp.sqrt(problem.yy)
+    return (jnp.where(coef != 0, moving, error) <= allowed).all(1)
