@@ -86,15 +86,19 @@ class Call:
     param_name: str | None = static_field(None)
     built_in: bool = static_field(False)
 
-    def fit(self, data: Data, moments: Moments | None, param: Any, **options: Any) -> Fit:
-        """The method's fit. `moments`, if given, are those of `data`."""
+    def apply(self, data: Data, moments: Moments | None, param: Any, **options: Any) -> Any:
+        """What the method returns. `moments`, if given, are those of `data`."""
         X, y, weights = data
         if not self.built_in:
             weights = jnp.ones(len(X), X.dtype) if weights is None else weights
         elif moments is not None or self.names is not None:
             X = Summarised(X, moments, self.names)
         third = () if param is None and self.param_name is None else (param,)
-        fit = self.method(X, y, *third, weights=weights, **options)
+        return self.method(X, y, *third, weights=weights, **options)
+
+    def fit(self, data: Data, moments: Moments | None, param: Any, **options: Any) -> Fit:
+        """The method's fit, with the names of the columns."""
+        fit = self.apply(data, moments, param, **options)
         if not isinstance(fit, Fit):
             raise TypeError(f"method must return a jaxreg.Fit, but returned {type(fit).__name__}.")
         return fit if self.names is None else dataclasses.replace(fit, names=self.names)

@@ -16,7 +16,18 @@ from jaxreg.core.arrays import column_names, is_concrete
 from jaxreg.core.data import Data, check_values, load_data
 from jaxreg.core.limits import check_size
 from jaxreg.core.method import without_derivative
-from jaxreg.selection.factor import Factor, block_rows, factor_of, join, rows_of
+from jaxreg.selection.factor import (
+    Factor,
+    block_length,
+    block_rows,
+    blocks_of,
+    factor_of,
+    factor_of_fold,
+    is_sound,
+    join,
+    rows_of,
+    width,
+)
 from jaxreg.selection.folds import Folds, load_folds, load_key
 from jaxreg.selection.stream import Accumulator, checked_batches
 
@@ -78,25 +89,17 @@ def compress(
         return _from_batches(X, folds, key)
     data, names = load_data(X, y, weights)
     plan = None if folds is None else _load_partition(folds, key, data, X)
-    if plan is None and len(data.X) <= 2 * _width(data) + 1:
+    if plan is None and len(data.X) <= block_length(data):
         check_values(data, names)
         ones = np.ones(len(data.X), data.X.dtype)
         small = data._replace(weights=ones) if data.weights is None else data
         return _result(jax.tree.map(jnp.asarray, small), None, X, y)
-    _check_size(_width(data), 1 if plan is None else len(plan.rows))
+    _check_size(width(data), 1 if plan is None else len(plan.rows))
     mesh = mesh or _mesh_of(data.X)
     small = _from_arrays(data, plan) if mesh is None else _from_shards(data, plan, mesh)
-    if not is_concrete(small.X) or not (_is_finite(small) and np.asarray(small.weights).any()):
+    if not is_concrete(small.X) or not is_sound(small):
         check_values(data, names)
     return _result(small, None if plan is None else np.arange(len(plan.rows)), X, y)
-
-
-def _width(data: Data) -> int:
-    return data.X.shape[1] + data.y.size // len(data.y)
-
-
-def _is_finite(data: Data) -> bool:
-    return all(np.isfinite(np.asarray(part)).all() for part in data)
 
 
 def _check_size(columns: int, blocks: int) -> None:
@@ -108,8 +111,8 @@ def _check_size(columns: int, blocks: int) -> None:
 
 
 def _load_partition(folds: Any, key: Any, data: Data, X: Any) -> Folds:
-    plan = load_folds(folds, key, data, X.index if hasattr(X, "iloc") else None)
-    if plan.train is not None or plan.one_copy:
+    plan = load_folds(folds, key, data, X)
+    if not plan.is_partition:
         raise ValueError(
             "compress needs a few folds that hold each row out exactly once. Pass a count, or a "
             "label for each row."
@@ -125,28 +128,13 @@ def _mesh_of(X: Any) -> Mesh | None:
     return mesh
 
 
-def _joined_rows(factors: Factor, output_shape: tuple[int, ...]) -> Data:
-    blocks = jax.vmap(lambda factor: rows_of(factor, output_shape))(factors)
-    return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:]), blocks)
-
-
 @jax.jit
 def _from_arrays(data: Data, plan: Folds | None) -> Data:
     data = without_derivative("compress", data)
     if plan is None:
         return rows_of(factor_of(data), data.y.shape[1:])
-
-    def factor(fold: Folds) -> Factor:
-        def add(total: tuple[Factor, Array], block: Data) -> tuple[Factor, Array]:
-            parts, filled = total
-            parts = jax.tree.map(lambda a, b: a.at[filled].set(b), parts, factor_of(block))
-            return parts, filled + 1
-
-        shapes = jax.eval_shape(factor_of, data)
-        parts = jax.tree.map(lambda a: jnp.zeros((len(fold.rows), *a.shape), a.dtype), shapes)
-        return join(fold.reduce(data, add, (parts, jnp.zeros((), jnp.int32)))[0])
-
-    return _joined_rows(loops.map_batch(factor, plan), data.y.shape[1:])
+    factors = loops.map_batch(lambda fold: factor_of_fold(data, fold), plan)
+    return blocks_of(factors, data.y.shape[1:])
 
 
 def _from_shards(data: Data, plan: Folds | None, mesh: Mesh) -> Data:
@@ -183,7 +171,7 @@ def _reduce_shards(data: Data, labels: Array, mesh: Mesh, folds: int) -> Data:
             return factor_of(data._replace(weights=jnp.where(labels == fold, data.weights, 0)))
 
         each = lax.all_gather(lax.map(factor, jnp.arange(folds)), "rows", axis=1)
-        return _joined_rows(jax.vmap(join)(each), data.y.shape[1:])
+        return blocks_of(jax.vmap(join)(each), data.y.shape[1:])
 
     rows, whole = PartitionSpec("rows"), PartitionSpec()
     on_shards = jax.shard_map(reduce, mesh=mesh, in_specs=rows, out_specs=whole, check_vma=False)
@@ -226,8 +214,8 @@ def _from_batches(batches: Iterable[Any], folds: Any, key: Any) -> Any:
             raise TypeError("The batches bring their own fold labels, so leave folds out.")
         for label in np.unique(labels).tolist():
             if label not in blocks:
-                _check_size(_width(data), max(count, len(blocks) + 1))
-                blocks[label] = Accumulator(_width(data), dtype)
+                _check_size(width(data), max(count, len(blocks) + 1))
+                blocks[label] = Accumulator(width(data), dtype)
             blocks[label].add(data, rows[labels == label])
     if not blocks:
         raise ValueError("weights are all zero. Give at least one row a positive weight.")
@@ -242,7 +230,7 @@ def _from_batches(batches: Iterable[Any], folds: Any, key: Any) -> Any:
 
 
 def _result(small: Data, labels: np.ndarray | None, X: Any, y: Any) -> Any:
-    if is_concrete(small.X) and not _is_finite(small):
+    if is_concrete(small.X) and not is_sound(small):
         raise ValueError(
             f"compress cannot hold this data in {small.X.dtype}: the squares of its values "
             "overflow. Rescale X, y and weights."

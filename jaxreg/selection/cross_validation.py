@@ -18,6 +18,7 @@ from jaxreg.core.fit import Fit, Status
 from jaxreg.core.method import ConvergenceWarning
 from jaxreg.selection.call import load_call
 from jaxreg.selection.curve import CrossValidation, summarise
+from jaxreg.selection.factor import blocks_of, factor_of_fold, is_sound
 from jaxreg.selection.folds import Folds, load_folds
 from jaxreg.selection.held_out import (
     Experiment,
@@ -25,6 +26,7 @@ from jaxreg.selection.held_out import (
     held_out_moments,
     load_error,
     score_fold,
+    shares_blocks,
     shares_moments,
 )
 from jaxreg.selection.pooling import pool_moments
@@ -85,10 +87,10 @@ def cross_validate(
     call, param = load_call(method, param, options, names)
     if not call.built_in:
         check_values(data, names)
-    plan = load_folds(folds, key, data, X.index if hasattr(X, "iloc") else None)
+    plan = load_folds(folds, key, data, X)
     axes, settings = _load_settings(over, call.method.keywords, call.param_name, data.X.dtype)
     param = None if param is None else as_array(call.param_name or "param", param)
-    experiment = Experiment(call, load_error(error, call), _on_device(data), None)
+    experiment = Experiment(call, load_error(error, call), _on_device(data))
     spread = Spread(
         resolve_mesh(mesh),
         None if batch_size is None else check_count("batch_size", batch_size),
@@ -98,6 +100,11 @@ def cross_validate(
     if shares_moments(call, data, plan):
         moments = spread.map(held_out_moments, experiment.data, plan)
         experiment = experiment._replace(moments=moments)
+    elif shares_blocks(call, data, plan):
+        blocks = blocks_of(spread.map(factor_of_fold, experiment.data, plan), data.y.shape[1:])
+        # Bad values are left to the method, which finds them in the rows as they were given.
+        if is_sound(blocks):
+            experiment = experiment._replace(blocks=blocks)
     path = _fit_all(experiment, param, settings)
     grid = _grid(path, param, call.param_name)
     numbered = np.arange(len(plan.rows), dtype=np.int32), plan
@@ -140,7 +147,7 @@ def _fit_all(experiment: Experiment, param: Any, settings: dict[str, Any]) -> Fi
     moments = None if experiment.moments is None else _pooled(experiment.moments)
 
     def fit(setting: Mapping[str, Any]) -> Fit:
-        return experiment.call.fit(experiment.data, moments, param, **setting)
+        return experiment.call.fit(experiment.blocks or experiment.data, moments, param, **setting)
 
     # Called directly, the method explains bad input in its own words.
     first = fit({name: values[0] for name, values in settings.items()})

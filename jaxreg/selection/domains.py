@@ -36,6 +36,7 @@ class Domain(NamedTuple):
         if self.ends == 0:
             return value
         raw = jnp.log(value - self.low if math.isfinite(self.low) else self.high - value)
+        # A scalar on the end could never move, so it starts one unit inside.
         return raw if value.ndim else jnp.where(jnp.isinf(raw), 0, raw)
 
     def value(self, raw: Array) -> Array:

@@ -4,16 +4,19 @@ A QR factor keeps the condition number of X, which cross-products would square.
 """
 
 import functools
+import math
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxreg.core import loops
 from jaxreg.core.data import Data
-from jaxreg.core.linalg import divide_or_zero, epsilon, matmul
+from jaxreg.core.linalg import divide_or_zero, epsilon, sum_over_rows
 from jaxreg.core.moments import origin_of, shares_of
+from jaxreg.selection.folds import Folds
 from jaxreg.selection.pooling import pool_means
 
 _BLOCK_ELEMENTS = 1 << 18
@@ -29,6 +32,16 @@ class Factor(NamedTuple):
     root: Array
 
 
+def width(data: Data) -> int:
+    """q, the number of columns of X and y together."""
+    return data.X.shape[1] + math.prod(data.y.shape[1:])
+
+
+def block_length(data: Data) -> int:
+    """The number of rows that `data` is compressed to."""
+    return 2 * width(data) + 1
+
+
 def block_rows(columns: int) -> int:
     """How many rows to factor at once: few enough for the cache, and several times the width."""
     return max(min(_BLOCK_ELEMENTS // columns, _MAX_BLOCK_ROWS), 8 * columns)
@@ -40,7 +53,7 @@ def factor_block(values: Array, weights: Array) -> Factor:
     shares, n = shares_of(weights, len(values), values.dtype)
     origin = origin_of(values, weights)
     shifted = values - origin
-    mean = matmul(shares, shifted)
+    mean = sum_over_rows(shares, shifted)
     return Factor(n, origin, mean, _triangle((shifted - mean) * jnp.sqrt(shares)[:, None]))
 
 
@@ -58,7 +71,7 @@ def factor_of(data: Data) -> Factor:
     rows = len(data.X)
     outputs = data.y.reshape(rows, -1)
     weights = jnp.ones(rows, data.X.dtype) if data.weights is None else data.weights
-    blocks = -(-rows // block_rows(data.X.shape[1] + outputs.shape[1]))
+    blocks = -(-rows // block_rows(width(data)))
     if blocks == 1:
         return factor_block(jnp.concatenate([data.X, outputs], axis=1), weights)
     size = -(-rows // blocks)
@@ -71,6 +84,26 @@ def factor_of(data: Data) -> Factor:
         return factor_block(jnp.concatenate([X, y], axis=1), jnp.where(fresh, w, 0))
 
     return join(loops.map_batch(factor, jnp.arange(blocks) * size))
+
+
+def factor_of_fold(data: Data, fold: Folds) -> Factor:
+    """The factor of one fold's held-out rows."""
+
+    def add(total: tuple[Factor, Array], block: Data) -> tuple[Factor, Array]:
+        parts, filled = total
+        return jax.tree.map(lambda a, b: a.at[filled].set(b), parts, factor_of(block)), filled + 1
+
+    q = width(data)
+    shapes = (), (q,), (q,), (q, q)
+    parts = Factor(*(jnp.zeros((len(fold.rows), *shape), data.X.dtype) for shape in shapes))
+    return join(fold.reduce(data, add, (parts, jnp.zeros((), jnp.int32)))[0])
+
+
+@functools.partial(jax.jit, static_argnames="output_shape")
+def blocks_of(factors: Factor, output_shape: tuple[int, ...]) -> Data:
+    """The rows of each of the stacked `factors`, one block after another."""
+    blocks = jax.vmap(lambda factor: rows_of(factor, output_shape))(factors)
+    return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:]), blocks)
 
 
 @functools.partial(jax.jit, static_argnames="output_shape")
@@ -91,6 +124,11 @@ def rows_of(factor: Factor, output_shape: tuple[int, ...]) -> Data:
     weights = jnp.concatenate([(factor.n - 2 * q * outer)[None], jnp.broadcast_to(outer, 2 * q)])
     p = q - (output_shape[0] if output_shape else 1)
     return Data(values[:, :p], values[:, p:].reshape(-1, *output_shape), weights)
+
+
+def is_sound(rows: Data) -> bool:
+    """Whether concrete compressed rows came from finite data with usable weights."""
+    return all(np.isfinite(np.asarray(part)).all() for part in rows) and np.any(rows.weights).item()
 
 
 def _triangle(rows: Array) -> Array:

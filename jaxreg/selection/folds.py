@@ -44,6 +44,11 @@ class Folds:
     train: Array | None = None
     one_copy: bool = static_field(False)
 
+    @property
+    def is_partition(self) -> bool:
+        """Whether each row is held out whole by one fold, and trained on by all the others."""
+        return self.train is None and not self.one_copy
+
     def training_weights(self, data: Data) -> Array:
         """The weights that one fold is fitted with."""
         n = len(data.X)
@@ -71,8 +76,8 @@ class Folds:
         return loops.scan(add_unless_empty, total, self.rows)[0]
 
 
-def load_folds(folds: Any, key: Any, data: Data, index: Any = None) -> Folds:
-    """Checks any form of `folds`. `index` is that of X, if X was a pandas frame."""
+def load_folds(folds: Any, key: Any, data: Data, X: Any) -> Folds:
+    """Checks any form of `folds`. X is as the user gave it, for the sake of its index."""
     n, p = data.X.shape
     if isinstance(folds, str):
         if folds != "loo":
@@ -90,7 +95,7 @@ def load_folds(folds: Any, key: Any, data: Data, index: Any = None) -> Folds:
         folds = list(folds)
     if isinstance(folds, list | tuple) and folds and _is_pair(folds[0]):
         return _from_pairs(folds, n, p)
-    codes = label_codes(folds, n, index)
+    codes = _label_codes(folds, n, X)
     _check_two_folds(codes, data.weights)
     order = np.argsort(codes, kind="stable")
     return Folds(_table(np.split(order, np.cumsum(np.bincount(codes))[:-1]), n, p))
@@ -103,7 +108,7 @@ def load_key(key: Any) -> Any:
     raise TypeError(f"key must be a JAX random key, such as jax.random.key(0), not {key!r}.")
 
 
-def load_labels(labels: Any, n: int, index: Any = None) -> np.ndarray:
+def load_labels(labels: Any, n: int, X: Any) -> np.ndarray:
     """A fold label for each of n rows, as a NumPy vector."""
     if not is_concrete(labels):
         raise TypeError(
@@ -118,7 +123,7 @@ def load_labels(labels: Any, n: int, index: Any = None) -> np.ndarray:
             f"folds must have one label for each of the {n} rows of X, but has shape "
             f"{values.shape}. It may be {_FORMS}."
         )
-    if index is not None and hasattr(labels, "iloc") and not index.equals(labels.index):
+    if hasattr(X, "iloc") and hasattr(labels, "iloc") and not X.index.equals(labels.index):
         raise ValueError(
             "X and folds have different indexes, so their rows may not match. Align them with "
             "folds.loc[X.index], or pass folds.to_numpy()."
@@ -129,10 +134,10 @@ def load_labels(labels: Any, n: int, index: Any = None) -> np.ndarray:
     return values
 
 
-def label_codes(labels: Any, n: int, index: Any = None) -> np.ndarray:
+def _label_codes(labels: Any, n: int, X: Any) -> np.ndarray:
     """The number of each row's fold, with the folds in the order of their labels."""
     try:
-        return np.unique(load_labels(labels, n, index), return_inverse=True)[1]
+        return np.unique(load_labels(labels, n, X), return_inverse=True)[1]
     except TypeError as error:
         if "not supported between" not in str(error):
             raise

@@ -1,6 +1,5 @@
 """Fits each fold and measures its error on the rows that it left out."""
 
-import math
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -8,18 +7,22 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg.core.batching import map_over
+from jaxreg.core.batching import is_eager, map_over
 from jaxreg.core.data import Data
 from jaxreg.core.fit import Fit, Status
+from jaxreg.core.limits import MAX_GRAM_COLUMNS
 from jaxreg.core.linalg import divide_or_zero, sum_over_rows
 from jaxreg.core.moments import Moments, merge, moments_of, no_moments
 from jaxreg.selection.call import Bound, Call
+from jaxreg.selection.factor import block_length, width
 from jaxreg.selection.folds import Folds
 from jaxreg.selection.pooling import pool_moments
 
 # Below this many products for one Gram matrix, sharing moments saves less than compiling it costs.
 _WORTH_SHARING = 1 << 20
 _SPARE_ELEMENTS = 1 << 24
+# These factor the rows themselves, for accuracy, and so have no use for moments.
+_FACTOR_ROWS = frozenset({"ols", "ridge", "ridge_by_df", "ridge_by_bound", "pcr", "pls"})
 
 
 def squared_error(y: Array, prediction: Array) -> Array:
@@ -41,12 +44,14 @@ class Experiment(NamedTuple):
     Attributes:
         error: `error(y, prediction)`, for each row.
         moments: Those of each fold's held-out rows, stacked; or None to fit from the rows.
+        blocks: A compressed block for each fold's held-out rows, joined, to fit in place of `data`.
     """
 
     call: Call
     error: Bound
     data: Data
-    moments: Moments | None
+    moments: Moments | None = None
+    blocks: Data | None = None
 
 
 class Scores(NamedTuple):
@@ -71,18 +76,31 @@ def load_error(error: Any, call: Call) -> Bound:
     return Bound.of(_ERRORS[error], {})
 
 
-def shares_moments(call: Call, data: Data, folds: Folds) -> bool:
-    """Whether to take each fold's moments once, which needs a partition of tall data."""
+def shares_moments(call: Call, data: Data, folds: Folds | None = None) -> bool:
+    """Whether to take the moments once for many fits. Folds must be a partition of tall data."""
     rows, p = data.X.shape
-    if not call.built_in or folds.train is not None or folds.one_copy:
+    if not call.built_in or call.method.function.__name__ in _FACTOR_ROWS:
         return False
-    fits = len(folds.rows) * p * p <= max(2 * rows * p, _SPARE_ELEMENTS)
+    if folds is not None and not folds.is_partition:
+        return False
+    count = 1 if folds is None else len(folds.rows)
+    fits = p <= MAX_GRAM_COLUMNS and count * p * p <= max(2 * rows * p, _SPARE_ELEMENTS)
     return rows > p and rows * p * p >= _WORTH_SHARING and fits
+
+
+def shares_blocks(call: Call, data: Data, folds: Folds) -> bool:
+    """Whether to compress each fold once, for a squared loss that is solved from the rows."""
+    if not call.built_in or call.method.function.__name__ not in _FACTOR_ROWS:
+        return False
+    rows, p = data.X.shape
+    shrinks = rows >= 4 * len(folds.rows) * block_length(data)
+    # Compressing has no derivative, and only an eager call is sure not to need one.
+    return shrinks and rows * p * p >= _WORTH_SHARING and folds.is_partition and is_eager()
 
 
 def held_out_moments(data: Data, fold: Folds) -> Moments:
     """The moments of one fold's held-out rows."""
-    empty = no_moments(data.X.shape[1] + math.prod(data.y.shape[1:]), data.X.dtype)
+    empty = no_moments(width(data), data.X.dtype)
     return fold.reduce(data, lambda total, block: merge(total, moments_of(block)), empty)
 
 
@@ -90,8 +108,12 @@ def score_fold(
     experiment: Experiment, param: Any, options: Mapping[str, Any], number: Array, fold: Folds
 ) -> Scores:
     """Fits the fold's training rows at `param`, with further `options`, and scores the fit."""
-    call, error, data, moments = experiment
-    training = data._replace(weights=fold.training_weights(data))
+    call, error, data, moments, blocks = experiment
+    if blocks is None:
+        training = data._replace(weights=fold.training_weights(data))
+    else:
+        held_out = jnp.arange(len(blocks.X)) // block_length(data) == number
+        training = blocks._replace(weights=jnp.where(held_out, 0, blocks.weights))
     moments = None if moments is None else pool_moments(moments, without=number)
     fit = call.fit(training, moments, param, **options)
 

@@ -27,8 +27,9 @@ class Spread(NamedTuple):
         """`function(shared, item)` for each item of `batch`, stacked."""
         threads = batching.thread_count()
         if self.mesh is not None and batching.is_eager():
-            on_host = jax.tree.map(np.asarray, (shared, batch))
-            results = _mapped(function, self.mesh, self.batch_size, *on_host)
+            on_mesh = batching.copy_to_mesh((shared, batch), self.mesh)
+            results = _mapped(function, self.mesh, self.batch_size, *on_mesh)
+            # The results are small, and what follows needs them free of the mesh.
             return jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf)), results)
         if not self.large or threads == 1 or on_accelerator() or not batching.is_eager():
             return _mapped(function, self.mesh, self.batch_size, shared, batch)
@@ -55,8 +56,7 @@ def _mapped(
     shared: Any,
     batch: Any,
 ) -> Any:
-    one = functools.partial(function, shared)
-    return batching.map_over(one, batch, batch_size=batch_size, mesh=mesh)
+    return batching.map_over(function, batch, shared=(shared,), batch_size=batch_size, mesh=mesh)
 
 
 @functools.partial(jax.jit, static_argnums=1)

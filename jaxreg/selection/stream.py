@@ -135,7 +135,7 @@ def _load(item: Any, first: _Form | None) -> Batch | None:
         check_finite("X", data.X, names)
         check_finite("y", data.y)
     if labels is not None:
-        labels = load_labels(labels, len(data.X), X.index if hasattr(X, "iloc") else None)
+        labels = load_labels(labels, len(data.X), X)
     batch = Batch(data, labels, (X, y))
     if first is not None:
         _check_same_form(_form_of(batch), first)

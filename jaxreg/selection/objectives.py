@@ -1,0 +1,193 @@
+"""The criteria that `tune` minimises. Each scores one model or a whole path."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxreg.core import loops
+from jaxreg.core.arguments import Argument, check_choice
+from jaxreg.core.arrays import is_concrete
+from jaxreg.core.data import Data, check_values, load_data
+from jaxreg.core.fit import Fit, Status, load_new_rows
+from jaxreg.core.moments import Moments, moments_of
+from jaxreg.methods.ols import ols
+from jaxreg.methods.ridge import ridge, ridge_loo
+from jaxreg.selection.call import Bound, Call
+from jaxreg.selection.folds import Folds, load_folds
+from jaxreg.selection.held_out import (
+    Experiment,
+    held_out_moments,
+    load_error,
+    mean_error,
+    score_folds,
+    shares_moments,
+    total_error,
+)
+
+_SIGMA2 = Argument("sigma2", 0)
+
+
+class CrossValidated(NamedTuple):
+    """The mean held-out error over folds."""
+
+    experiment: Experiment
+    folds: Folds
+
+    def prepared(self) -> "CrossValidated":
+        """The same, after the pass over X that every evaluation shares."""
+        call, data = self.experiment.call, self.experiment.data
+        if not shares_moments(call, data, self.folds):
+            return self
+        moments = loops.map_batch(lambda fold: held_out_moments(data, fold), self.folds)
+        return self._replace(experiment=self.experiment._replace(moments=moments))
+
+    def __call__(self, param: Any, options: Mapping[str, Any]) -> tuple[Array, Array]:
+        scores = score_folds(self.experiment, param, options, self.folds)
+        empty = (scores.weight == 0).reshape(-1, *[1] * (scores.status.ndim - 1))
+        return mean_error(scores), (empty | (scores.status == Status.SOLVED.value)).all(0)
+
+
+class Scored(NamedTuple):
+    """`score(fit)` for the fit to all the data."""
+
+    call: Call
+    data: Data
+    score: Bound
+    moments: Moments | None = None
+
+    def prepared(self) -> "Scored":
+        """The same, after the pass over X that every evaluation shares."""
+        worth_it = shares_moments(self.call, self.data)
+        return self._replace(moments=moments_of(self.data)) if worth_it else self
+
+    def __call__(self, param: Any, options: Mapping[str, Any]) -> tuple[Array, Array]:
+        fit = self.call.fit(self.data, self.moments, param, **options)
+        values = jnp.asarray((jax.vmap(self.score) if fit.shape else self.score)(fit))
+        if values.shape != fit.shape:
+            raise ValueError(
+                "criterion(fit) must return one number, but gave shape "
+                f"{values.shape[len(fit.shape) :]}."
+            )
+        values = jnp.where(fit.status == Status.INVALID.value, jnp.nan, values)
+        return values.astype(self.data.X.dtype), fit.converged
+
+
+class ClosedForm(NamedTuple):
+    """`errors(X, y, param, weights=...)`, which needs no fit: ridge's leave-one-out error."""
+
+    errors: Call
+    data: Data
+
+    def prepared(self) -> "ClosedForm":
+        """The same: it needs the rows."""
+        return self
+
+    def __call__(self, param: Any, options: Mapping[str, Any]) -> tuple[Array, Array]:
+        values = self.errors.apply(self.data, None, param, **options)
+        values = values.sum(-1) if self.data.y.ndim > 1 else values
+        return values, jnp.isfinite(values)
+
+
+Objective = CrossValidated | Scored | ClosedForm
+
+
+def load_objective(
+    call: Call,
+    data: Data,
+    X: Any,
+    criterion: Any,
+    validation: Any,
+    *,
+    folds: Any,
+    key: Any,
+    error: Any,
+    sigma2: Any,
+) -> tuple[Objective, str]:
+    """The objective that `tune`'s arguments describe, and its name."""
+    if not callable(criterion):
+        check_choice("criterion", criterion, ("cv", "loo", "gcv", "sure"))
+    if sigma2 is not None and criterion != "sure":
+        raise TypeError('sigma2 is used only by criterion="sure".')
+    if criterion not in ("cv", "loo") and error is not None:
+        raise TypeError("error is the loss on held-out rows, and this criterion holds none out.")
+    if validation is not None:
+        if criterion != "cv":
+            raise TypeError("validation is a criterion in itself. Pass only one of the two.")
+        score = _load_validation(validation, call, data, load_error(error, call))
+        return Scored(call, data, score), "validation error"
+    if callable(criterion):
+        return Scored(call, data, Bound.of(criterion, {})), "a custom criterion"
+    if criterion in ("gcv", "sure"):
+        return Scored(call, data, _load_estimate(criterion, call, data, sigma2)), criterion.upper()
+    if criterion == "loo" and call.method.function is ridge and error in (None, "squared"):
+        errors = Bound.of(ridge_loo, {**call.method.keywords, "per_output": True})
+        return ClosedForm(dataclasses.replace(call, method=errors), data), "leave-one-out error"
+    plan = load_folds("loo" if criterion == "loo" else folds, key, data, X)
+    name = "leave-one-out error" if plan.one_copy else f"{len(plan.rows)}-fold cross-validation"
+    return CrossValidated(Experiment(call, load_error(error, call), data), plan), name
+
+
+def _load_estimate(criterion: str, call: Call, data: Data, sigma2: Any) -> Bound:
+    """GCV or SURE, as estimates of the mean squared error of a prediction."""
+    keywords = call.method.keywords
+    if keywords.get("loss", "squared") != "squared":
+        raise ValueError(f'{criterion.upper()} holds only for squared loss. Use criterion="cv".')
+    n = float(len(data.X)) if data.weights is None else data.weights.sum()
+    intercept = keywords.get("intercept", True)
+    if criterion == "gcv":
+        return Bound.of(_gcv, {"n": n, "intercept": intercept})
+    if sigma2 is None:
+        full = dataclasses.replace(call, method=Bound.of(ols, {}), param_name=None, built_in=True)
+        fit = full.fit(data, None, None, intercept=intercept)
+        spare = n * fit.intercept.size - _parameters(fit, intercept)
+        if is_concrete(spare) and spare < 0.5:
+            raise ValueError(
+                "Least squares leaves no residual degrees of freedom, so SURE cannot estimate the "
+                'noise variance. Pass sigma2, or use criterion="cv".'
+            )
+        sigma2 = jnp.where(spare < 0.5, jnp.nan, fit.rss / spare)
+    else:
+        sigma2 = _SIGMA2.load(sigma2, data.X.dtype, None, 0)
+        _SIGMA2.check(sigma2)
+    return Bound.of(_sure, {"n": n, "intercept": intercept, "sigma2": sigma2})
+
+
+def _parameters(fit: Fit, intercept: bool) -> Array:
+    return fit.df + intercept * fit.intercept.size
+
+
+def _gcv(fit: Fit, n: Array, intercept: bool) -> Array:
+    spare = 1 - _parameters(fit, intercept) / (n * fit.intercept.size)
+    return jnp.where(spare > 0, fit.rss / n / jnp.where(spare > 0, spare, 1) ** 2, jnp.inf)
+
+
+def _sure(fit: Fit, n: Array, intercept: bool, sigma2: Array) -> Array:
+    return (fit.rss + 2 * sigma2 * _parameters(fit, intercept)) / n
+
+
+def _load_validation(validation: Any, call: Call, data: Data, error: Bound) -> Bound:
+    """The mean error on held-out `(X, y)` or `(X, y, weights)`, as a score."""
+    if not isinstance(validation, tuple | list) or len(validation) not in (2, 3):
+        raise TypeError("validation must be (X, y) or (X, y, weights).")
+    try:
+        rows, _ = load_data(*validation)
+        rows = rows._replace(X=load_new_rows(validation[0], call.names, data.X.shape[1]))
+        check_values(rows, call.names)
+    except (TypeError, ValueError) as cause:
+        raise type(cause)(f"In validation: {cause}") from None
+    if rows.y.shape[1:] != data.y.shape[1:]:
+        raise ValueError(
+            f"In validation: y has shape {rows.y.shape}, but the training y has {data.y.shape}."
+        )
+    if rows.weights is None:
+        rows = rows._replace(weights=jnp.ones(len(rows.X)))
+    rows = jax.tree.map(lambda part: part.astype(data.X.dtype), rows)
+    return Bound.of(_validation_error, {"error": error, "rows": rows})
+
+
+def _validation_error(fit: Fit, error: Bound, rows: Data) -> Array:
+    return total_error(error, fit, rows) / rows.weights.sum()

@@ -1,0 +1,215 @@
+"""Tunes a method's continuous arguments by the gradient of a criterion."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxreg.core.arguments import Argument, align_to_columns, check_count
+from jaxreg.core.arrays import as_array, is_concrete
+from jaxreg.core.data import Data, check_values, load_data, warn
+from jaxreg.core.fit import Fit, Status
+from jaxreg.core.method import ConvergenceWarning
+from jaxreg.core.table import Table, Tabular, static_field
+from jaxreg.selection.call import accepts, load_call, unwrap
+from jaxreg.selection.domains import load_domains
+from jaxreg.selection.objectives import load_objective
+from jaxreg.selection.search import Arguments, Outcome, search
+
+_RTOL = Argument("rtol", 0)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Tuning(Tabular):
+    """What `tune` returns: an immutable pytree.
+
+    Attributes:
+        params: The best values seen, keyed and shaped as `init`.
+        loss: The criterion there.
+        fit: The fit to all the data there.
+        history: (max_steps + 1,), the criterion at `init` and after each step. From
+            `n_iter + 1` on it repeats `loss`.
+        param_history: For each entry of `params`, its values at those points.
+        n_iter: The steps taken.
+        status: A `Status`. `MAX_ITER` means that `params` is not known to be a minimum.
+        criterion: The criterion's name.
+    """
+
+    params: dict[str, Array]
+    loss: Array
+    fit: Fit
+    history: Array
+    param_history: dict[str, Array]
+    n_iter: Array
+    status: Array
+    criterion: str = static_field("criterion")
+
+    @property
+    def converged(self) -> Array:
+        """Whether the search ended because it could not improve."""
+        return self.status == Status.SOLVED.value
+
+    def _title(self) -> str:
+        title = f"{self.fit.method} tuned by {self.criterion}"
+        if self.status.ndim:
+            return f"{title}: {self.status.size} problems, {np.count_nonzero(self.status)} unsolved"
+        outcome = Status(int(self.status)).name
+        return f"{title}: loss={self.loss:.6g} after {self.n_iter} steps, {outcome}"
+
+    def _table(self) -> Table:
+        problems = self.status.size
+        labels, tuned, start = [], [], []
+        for name, values in self.params.items():
+            shape = values.shape[self.status.ndim :]
+            labels += [name + (str(list(index)) if shape else "") for index in np.ndindex(shape)]
+            tuned += list(np.reshape(values, (problems, -1)).T)
+            start += list(np.asarray(self.param_history[name]).take(0, self.status.ndim).ravel())
+        if self.status.ndim:
+            return Table(["loss", *labels], [np.ravel(self.loss), *tuned], range(problems))
+        return Table(["start", "tuned"], [start, np.ravel(tuned)], labels)
+
+
+def tune(
+    method: Callable[..., Fit],
+    X: Any,
+    y: Any,
+    init: Mapping[str, Any],
+    *,
+    folds: Any = 5,
+    optimizer: Any = None,
+    criterion: str | Callable[[Fit], Any] = "cv",
+    validation: Any = None,
+    key: Any = None,
+    weights: Any = None,
+    error: Any = None,
+    sigma2: Any = None,
+    bounds: Mapping[str, Any] | None = None,
+    max_steps: int = 300,
+    rtol: Any = 1e-4,
+    **options: Any,
+) -> Tuning:
+    """Minimises a criterion over any of a method's continuous arguments, in one compiled loop.
+
+    The search scans the method's path, descends from the best start, and returns the best point
+    that it saw. That is a local minimum; tuning very many parameters overfits the criterion.
+
+    Args:
+        method: Any differentiable `method(X, y, param, weights=..., **options) -> Fit`.
+        X, y, weights, folds, key, error: As for `cross_validate`.
+        init: The arguments to tune, with their starts: `{"lam": 0.1, "l1_ratio": 0.5}`. With
+            `groups` among the options, `"penalty_factor"` has one value for each group.
+        optimizer: Any optax optimiser. It moves logarithms of positive arguments and logits of
+            those in [0, 1]. The default needs no learning rate.
+        criterion: `"cv"`, `"loo"`, `"gcv"`, `"sure"`, or a function from one `Fit` to a number.
+        validation: `(X, y)` or `(X, y, weights)`, to minimise the error there instead.
+        sigma2: The noise variance for `"sure"`. The default comes from least squares.
+        bounds: `{name: (low, high)}`, with None for no end. An argument that jaxreg does not know
+            is otherwise kept positive if it starts so.
+        max_steps: The most steps of the descent.
+        rtol: The relative fall in the criterion that counts as progress.
+        **options: Passed to `method`.
+
+    Returns:
+        The tuned `.params`, the criterion's `.loss` and `.history`, and the `.fit` to all rows.
+    """
+    data, names = load_data(X, y, weights)
+    method, options = unwrap(method, options)
+    init = _load_init(init, options, data, names)
+    init, group_of = _load_groups(method, init, options, data, names)
+    call, param = load_call(method, None, options, names)
+    domains = load_domains(init, bounds, getattr(method, "__name__", "") if call.built_in else "")
+    if optimizer is not None and not hasattr(optimizer, "update"):
+        raise TypeError(f"optimizer must be like optax.adam(0.1), but is {optimizer!r}.")
+    _RTOL.check(rtol)
+    objective, label = load_objective(
+        call, data, X, criterion, validation, folds=folds, key=key, error=error, sigma2=sigma2
+    )
+    param = None if param is None else as_array(call.param_name or "param", param)
+    arguments = Arguments(call, param, group_of)
+    outcome = search(
+        objective,
+        arguments,
+        data,
+        init,
+        rtol,
+        domains=tuple(domains.items()),
+        optimizer=optimizer,
+        max_steps=check_count("max_steps", max_steps),
+    )
+    _report(outcome, arguments, data, init)
+    param, tuned = arguments(outcome.params)
+    members = {k: v for k, v in outcome._asdict().items() if k not in ("flat", "solved")}
+    return Tuning(fit=call.fit(data, None, param, **tuned), criterion=label, **members)
+
+
+def _load_init(
+    init: Any, options: Mapping[str, Any], data: Data, names: tuple[str, ...] | None
+) -> dict[str, Any]:
+    if not isinstance(init, Mapping) or not init:
+        raise TypeError(f'init must be a dict of starts, such as {{"lam": 0.1}}, not {init!r}.')
+    loaded = {}
+    for name, value in init.items():
+        if name in options:
+            raise TypeError(f"{name} is both in init and fixed as an option. Drop one.")
+        if "groups" not in options:
+            value = align_to_columns(name, value, names)
+        loaded[name] = as_array(f"init[{name!r}]", value).astype(data.X.dtype)
+    return loaded
+
+
+def _load_groups(
+    method: Any,
+    init: dict[str, Any],
+    options: dict[str, Any],
+    data: Data,
+    names: tuple[str, ...] | None,
+) -> tuple[dict[str, Any], np.ndarray | None]:
+    """Takes `groups` out of `options`, if it is there only to tie penalty factors together."""
+    if "penalty_factor" not in init or not callable(method) or accepts(method, "groups", True):
+        return init, None
+    count, group_of = data.X.shape[1], None
+    if "groups" in options:
+        labels = np.asarray(align_to_columns("groups", options.pop("groups"), names))
+        if labels.shape != (count,):
+            raise ValueError(
+                f"groups must have one label for each of the {count} columns of X, but has shape "
+                f"{labels.shape}."
+            )
+        distinct, group_of = np.unique(labels, return_inverse=True)
+        count = len(distinct)
+    factors = init["penalty_factor"]
+    if group_of is not None and factors.shape not in ((), (count,)):
+        raise ValueError(
+            f"init['penalty_factor'] must be a scalar or have one value for each of the {count} "
+            f"groups, but has shape {factors.shape}."
+        )
+    factors = factors if factors.ndim else factors * np.ones(count, factors.dtype)
+    return {**init, "penalty_factor": factors}, group_of
+
+
+def _report(outcome: Outcome, arguments: Arguments, data: Data, init: dict[str, Any]) -> None:
+    if not is_concrete(outcome.status) or outcome.status == Status.SOLVED:
+        return
+    if outcome.status == Status.INVALID:
+        # The method explains bad data or options in its own words.
+        check_values(data, arguments.call.names)
+        param, options = arguments(init)
+        arguments.call.fit(data, None, param, **options)
+        raise ValueError(
+            "The criterion is NaN or infinite at init and at every other start. Check it on one "
+            "fit, or use more folds so that each trains on more rows."
+        )
+    if outcome.flat:
+        reason = (
+            f"the criterion was the same for every value of {', '.join(init)} that was tried. "
+            "Either they do not affect the fit, or another option already zeroes every coefficient."
+        )
+    elif not outcome.solved:
+        reason = "the fits at its best point did not converge. Raise max_iter, or use float64."
+    else:
+        reason = f"it was still improving after {outcome.n_iter} steps. Raise max_steps or rtol."
+    warn(f"tune found no minimum: {reason}", ConvergenceWarning)
