@@ -29,8 +29,6 @@ METHODS = "lasso", "elastic_net", "group_lasso", "lar", "lar:lasso", "lar:stagew
 BATCH = 50
 HANG_SECONDS = 300
 REQUIRED_SHARE = 0.999
-# Twice the solvers' tolerance, which leaves room for the round-off of the check itself.
-LIMITS = {"float64": 2e-8, "float32": 1e-3}
 
 
 @dataclasses.dataclass
@@ -53,6 +51,13 @@ class Tally:
     @property
     def share(self) -> float:
         return 1 - len({*self.unsolved, *self.false}) / self.count
+
+
+def limit_of(method: str, dtype: str) -> float:
+    """Twice the method's tolerance, which leaves room for the round-off of the check itself."""
+    if method.startswith("lar"):
+        return 2 * float(np.finfo(dtype).eps) ** 0.4
+    return 2 * {"float64": 1e-8, "float32": 1e-5}[dtype]
 
 
 def describe(seed: int) -> tuple[str, Shape]:
@@ -106,7 +111,9 @@ def soak(options: argparse.Namespace) -> bool:
             start = time.process_time()
             fits = jax.device_get(batched(method, options.solver)(batch))
             tally.seconds += time.process_time() - start
-            tally.add(seeds, fits.converged, gaps_of(method, batch, fits), LIMITS[options.dtype])
+            tally.add(
+                seeds, fits.converged, gaps_of(method, batch, fits), limit_of(method, options.dtype)
+            )
     faulthandler.cancel_dump_traceback_later()
 
     print(f"JAX {jax.__version__}, {jax.devices()[0].device_kind}, {options.dtype}")
@@ -134,7 +141,7 @@ def replay(options: argparse.Namespace) -> bool:
     for method in options.methods:
         path = jax.device_get(fit(method, options.solver, problem))
         gaps = gaps_of(method, batch, jax.tree.map(lambda leaf: leaf[None], path))[0]
-        failed = np.flatnonzero(~path.converged | ~(gaps <= LIMITS[options.dtype]))
+        failed = np.flatnonzero(~path.converged | ~(gaps <= limit_of(method, options.dtype)))
         print(f"{method}: {len(failed)} of {len(path)} models fail")
         for i in failed[:5]:
             print(
@@ -153,7 +160,7 @@ def main() -> int:
     parser.add_argument("--start", type=int, default=0, help="the first seed")
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
     parser.add_argument("--solver", choices=["auto", "cd", "prox"], default="auto")
-    parser.add_argument("--dtype", choices=list(LIMITS), default="float64")
+    parser.add_argument("--dtype", choices=["float64", "float32"], default="float64")
     parser.add_argument("--replay", type=int, metavar="SEED", help="fit one problem, in detail")
     parser.add_argument("--save", metavar="FILE", help="write the replayed problem to an .npz file")
     options = parser.parse_args()
