@@ -1,0 +1,1 @@
+"""Peers that run outside this environment."""

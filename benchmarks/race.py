@@ -1,0 +1,110 @@
+"""Runs the contenders of one workload on the same arrays, one after another."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from benchmarks.accuracy import ACCURATE
+from benchmarks.problems import Arrays
+
+_ROOT = Path(__file__).parents[1]
+_REPEATS = 9
+_REPEAT_SECONDS = 1.5
+
+
+class Contender(NamedTuple):
+    """`target` is `module:function` or `R:task`. `settings` are tried until one is accurate."""
+
+    name: str
+    target: str
+    settings: Sequence[Any] = (None,)
+
+
+class Run(NamedTuple):
+    """One contender at one setting. `seconds` is the median after the first call."""
+
+    name: str
+    setting: Any
+    seconds: float = np.nan
+    first: float = np.nan
+    error: float = np.nan
+    note: str = ""
+
+
+class Track:
+    """A folder that holds one problem's arrays, for the contenders' processes to read."""
+
+    def __init__(self, data: Arrays, limit: float) -> None:
+        self._folder = tempfile.TemporaryDirectory()
+        self.folder, self.limit = Path(self._folder.name), limit
+        np.savez(self.folder / "data.npz", **data)
+        for name in ("X", "y", "lams"):
+            data[name].tofile(self.folder / f"{name}.bin")
+        shape = (*(1, *data["X"].shape)[-3:], data["lams"].shape[-1])
+        (self.folder / "shape.txt").write_text(" ".join(map(str, shape)))
+
+    def run(self, contender: Contender, setting: Any, error: Callable[[np.ndarray], float]) -> Run:
+        """Times one setting, and measures its answer with `error`."""
+        run = Run(contender.name, setting)
+        arguments = map(str, (json.dumps(setting), self.folder, _REPEATS, _REPEAT_SECONDS))
+        environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
+        try:
+            done = subprocess.run(
+                [*_command(contender.target), *arguments],
+                cwd=_ROOT,
+                env=environment,
+                capture_output=True,
+                text=True,
+                timeout=self.limit,
+            )
+        except FileNotFoundError:
+            return run._replace(note="missing")
+        except subprocess.TimeoutExpired:
+            return run._replace(note=f"out of time ({self.limit:g} s)")
+        if done.returncode:
+            missing = "No module named" in done.stderr or "no package called" in done.stderr
+            reason = done.stderr.strip().splitlines()[-1:]
+            return run._replace(note="missing" if missing else f"failed: {''.join(reason)[:100]}")
+        seconds = np.fromfile(self.folder / "seconds.bin")
+        run = run._replace(seconds=float(np.median(seconds[1:] if len(seconds) > 1 else seconds)))
+        try:
+            return run._replace(
+                first=seconds[0], error=error(np.fromfile(self.folder / "answer.bin"))
+            )
+        except ValueError:
+            return run._replace(note="returned an incomplete path")
+
+    def race(
+        self, peers: Sequence[Contender], error: Callable[[np.ndarray], float]
+    ) -> Iterator[Run]:
+        """Runs each peer at its default, then tighter while it could still be the one to beat."""
+        best = np.inf
+        for peer in peers:
+            for setting in peer.settings:
+                run = self.run(peer, setting, error)
+                yield run
+                if run.error <= ACCURATE:
+                    best = min(best, run.seconds)
+                if run.error <= ACCURATE or not run.seconds < best:
+                    break
+
+
+def to_beat(runs: Sequence[Run]) -> Run | None:
+    """The fastest accurate run, or else the most accurate one."""
+    finished = [run for run in runs if np.isfinite(run.error)]
+    return min(finished, key=lambda run: (max(run.error, ACCURATE), run.seconds), default=None)
+
+
+def _command(target: str) -> list[str]:
+    module, function = target.split(":")
+    if module == "R":
+        return ["Rscript", str(_ROOT / "benchmarks" / "peers" / "peers.R"), function]
+    apart = os.environ.get("JAXREG_ADELIE_PYTHON") if "adelie" in module else None
+    return [apart or sys.executable, "-m", "benchmarks.worker", target]
