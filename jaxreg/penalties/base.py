@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg.core import loops
+from jaxreg.core.linalg import epsilon, matmul
 
 
 @dataclass_transform()
@@ -75,7 +76,15 @@ class Penalty(Node, abc.ABC):
 
         widest = jnp.full_like(unit, 60)
         _, exponent = loops.fori_loop(0, 56, halve, (-widest, widest))
-        return largest * jnp.where(exponent < widest / 2, jnp.exp2(exponent), 1)
+        top = unit * jnp.exp2(exponent)
+
+        # At the root, the first model to leave zero gains exactly its penalty. Holding that model
+        # fixed gives the root's derivative.
+        first = penalty.prox(point, top * (1 - epsilon(top) ** 0.5), jnp.ones_like(unit))
+        gain = matmul(correlation, first) - self.value(first, top)
+        rate = jax.jvp(lambda lam: penalty.value(first, lam), (top,), (jnp.ones_like(top),))[1]
+        top += ratio_or(gain - lax.stop_gradient(gain), rate, 0)
+        return jnp.where(exponent < widest / 2, top, largest)
 
 
 class Face(NamedTuple):
@@ -114,6 +123,10 @@ class PiecewiseSmooth(Penalty):
     def next_kink(self, coef: Array, direction: Array, lam: Array) -> tuple[Array, Array]:
         """For each coefficient, the step along `direction` that reaches a kink, and that kink."""
 
+    @abc.abstractmethod
+    def unpenalized(self, coef: Array) -> Array:
+        """Which coefficients have no penalty at any `lam`. Only the shape of `coef` is used."""
+
     def dual(self, correlation: Array, lam: Array) -> tuple[Array, Array]:
         """A factor in [0, 1] that makes `correlation` dual feasible, and the conjugate there."""
         raise NotImplementedError("Only a convex penalty has a duality gap.")
@@ -139,7 +152,7 @@ def soft_threshold(values: Array, threshold: Any) -> Array:
     return jnp.where(jnp.abs(values) >= threshold, values - jnp.sign(values) * threshold, 0)
 
 
-def ratio_or(numerator: Array, denominator: Array, otherwise: float) -> Array:
+def ratio_or(numerator: Any, denominator: Array, otherwise: float) -> Array:
     """The quotient where `denominator` is positive. Its derivative is finite everywhere."""
     positive = denominator > 0
     return jnp.where(positive, numerator / jnp.where(positive, denominator, 1), otherwise)

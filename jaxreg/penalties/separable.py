@@ -49,6 +49,9 @@ class Separable(PiecewiseSmooth):
         unit = self.slope(jnp.zeros_like(correlation), 1)
         return ratio_or(self._pull(correlation), unit, 0).max()
 
+    def unpenalized(self, coef: Array) -> Array:
+        return self.slope(jnp.zeros_like(coef), 1) + jnp.abs(self.curvature(0 * coef, 1)) == 0
+
     def face(self, coef: Array, lam: Array) -> Face:
         lower, upper = self.limits()
         size, smooth = jnp.abs(coef), self.slope(jnp.zeros_like(coef), 1) == 0

@@ -1,0 +1,130 @@
+"""The group lasso, and its sum with the lasso."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxreg.core import loops
+from jaxreg.core.linalg import epsilon, matmul
+from jaxreg.penalties.base import Face, PiecewiseSmooth, ratio_or, soft_threshold
+
+_MAX_ROOT_STEPS = 100
+
+
+class GroupLasso(PiecewiseSmooth):
+    """lam · (Σ weights_g·‖β_g‖ + Σ l1_j·|β_j|), over groups that do not overlap.
+
+    Attributes:
+        labels: (p,), each coefficient's group, as an integer from 0 to G − 1.
+        weights: (G,).
+        l1: A scalar or (p,).
+    """
+
+    labels: Array
+    weights: Array
+    l1: Any = 0.0
+
+    def totals(self, values: Array) -> Array:
+        """The sum of `values` over each group."""
+        return jax.ops.segment_sum(values, self.labels, len(self.weights), mode="promise_in_bounds")
+
+    def spread(self, values: Array) -> Array:
+        """For each coefficient, its group's element of `values`."""
+        return jnp.asarray(values).at[self.labels].get(mode="promise_in_bounds")
+
+    def pooled(self, values: Array) -> Array:
+        return self.spread(self.totals(values))
+
+    def norms(self, values: Array) -> Array:
+        """The norm of each group; its derivative at zero is zero."""
+        squares = self.totals(values**2)
+        return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+
+    @staticmethod
+    def kept(norm: Array, threshold: Array) -> Array:
+        """The factor by which group soft thresholding multiplies a group."""
+        return ratio_or(jnp.maximum(norm - threshold, 0), norm, 0)
+
+    def value(self, coef: Array, lam: Array) -> Array:
+        return lam * (matmul(self.weights, self.norms(coef)) + (self.l1 * jnp.abs(coef)).sum())
+
+    def prox(self, point: Array, lam: Array, step: Array) -> Array:
+        point = soft_threshold(point, step * lam * self.l1)
+        threshold = step * lam * self.spread(self.weights)
+        return point * self.kept(self.spread(self.norms(point)), threshold)
+
+    def lam_max(self, correlation: Array) -> Array:
+        # For each group, ‖soft(c, lam·l1)‖ − lam·weight is convex and falls, so Newton's method
+        # climbs to its root from zero.
+        def climb(penalty: GroupLasso, size: Array, roots: Array) -> Array:
+            excess = jnp.maximum(size - penalty.spread(roots) * penalty.l1, 0)
+            norms = penalty.norms(excess)
+            slope = ratio_or(penalty.totals(excess * penalty.l1), norms, 0) + penalty.weights
+            return roots + ratio_or(norms - roots * penalty.weights, lax.stop_gradient(slope), 0)
+
+        size = jnp.abs(correlation)
+        fixed = lax.stop_gradient((self, size))
+
+        def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            roots, _, steps = state
+            higher = climb(*fixed, roots)
+            return higher, (higher > roots * (1 + 4 * epsilon(size))).any(), steps + 1
+
+        def unfinished(state: tuple[Array, Array, Array]) -> Array:
+            _, rising, steps = state
+            return rising & (steps < _MAX_ROOT_STEPS)
+
+        start = jnp.zeros(len(self.weights), size.dtype), jnp.bool_(True), jnp.int32(0)
+        roots, _, _ = loops.while_loop(unfinished, step, start)
+        # One more step, from just below, carries the derivative.
+        return climb(self, size, roots * (1 - 16 * epsilon(size))).max()
+
+    def unpenalized(self, coef: Array) -> Array:
+        return self.spread(self.weights) + self.l1 == 0
+
+    def face(self, coef: Array, lam: Array) -> Face:
+        norms = self.norms(coef)
+        reciprocal = ratio_or(1, norms, 0)
+        curvature = self.spread(lam * self.weights * reciprocal)
+        smooth = self.spread((norms > 0) | (self.weights == 0))
+        # The square root's derivative is infinite at zero, where the group's term is absent.
+        root = jnp.where(curvature > 0, jnp.sqrt(jnp.where(curvature > 0, curvature, 1)), 0)
+        return Face(
+            free=smooth & ((coef != 0) | (self.l1 == 0)),
+            anchor=jnp.zeros_like(coef),
+            gradient=curvature * coef + lam * self.l1 * jnp.sign(coef),
+            curvature=curvature,
+            radial=root * coef * self.spread(reciprocal),
+        )
+
+    def hessian(self, face: Face, index: Array) -> Array:
+        assert face.radial is not None
+        radial, labels = face.radial[index], jnp.asarray(self.labels)[index]
+        within = jnp.where(labels == labels[:, None], radial * radial[:, None], 0)
+        return jnp.diag(face.curvature[index]) - within
+
+    def violation(self, coef: Array, correlation: Array, lam: Array) -> Array:
+        norms, l1 = self.norms(coef), lam * self.l1
+        excess = soft_threshold(correlation, l1)
+        kept = jnp.where(norms > 0, 1, self.kept(self.norms(excess), lam * self.weights))
+        curvature = self.spread(ratio_or(lam * self.weights, norms, 0))
+        smooth = correlation - curvature * coef - l1 * jnp.sign(coef)
+        return jnp.abs(jnp.where(coef != 0, smooth, excess * self.spread(kept)))
+
+    def next_kink(self, coef: Array, direction: Array, lam: Array) -> tuple[Array, Array]:
+        # A group has reached zero once it has lost all its length along its present direction.
+        inward = jnp.where(lam * self.weights > 0, -self.totals(coef * direction), 0)
+        group = self.spread(ratio_or(self.totals(coef**2), inward, jnp.inf))
+        alone = jnp.where(lam * self.l1 > 0, -jnp.sign(coef) * direction, 0)
+        return jnp.minimum(group, ratio_or(jnp.abs(coef), alone, jnp.inf)), jnp.zeros_like(coef)
+
+    def dual(self, correlation: Array, lam: Array) -> tuple[Array, Array]:
+        l1 = jnp.broadcast_to(lam * self.l1, correlation.shape).astype(correlation.dtype)
+        excess = self.norms(soft_threshold(correlation, l1)) - lam * self.weights
+        # A group's feasible set holds a ball of this radius, so growing the set by the factor
+        # 1 + excess / radius takes in the correlation.
+        radius = lam * self.weights + jax.ops.segment_min(l1, self.labels, len(self.weights))
+        factor = jnp.where(excess > 0, radius / (radius + excess), 1).min()
+        return factor, jnp.zeros_like(factor)

@@ -1,0 +1,42 @@
+"""The duality gap, which bounds how far an objective is above its minimum."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxreg.core.linalg import divide_or_zero, matmul
+from jaxreg.core.problem import Problem
+from jaxreg.penalties.base import PiecewiseSmooth, soft_threshold
+from jaxreg.solvers.quadratic import correlation_noise
+
+
+def duality_gap(
+    penalty: PiecewiseSmooth,
+    lam: Array,
+    coef: Array,
+    correlation: Array,
+    mean_square: Array,
+    diagonal: Array,
+    yy: Array,
+) -> Array:
+    """Fenchel's gap over the null objective, with a multiple of the residual as the dual point.
+
+    An unpenalised column is dual feasible only if its correlation is exactly zero, so
+    infeasibility at the level of round-off is overlooked.
+    """
+    noise = 2 * correlation_noise(diagonal, yy, coef)
+    factor, conjugate = penalty.dual(soft_threshold(correlation, noise), lam)
+    slack = penalty.value(coef, lam) + conjugate - factor * matmul(correlation, coef)
+    return divide_or_zero((1 - factor) ** 2 * mean_square + 2 * jnp.abs(slack), yy)
+
+
+def path_gap(problem: Problem, penalty: PiecewiseSmooth, lams: Array, coef: Array) -> Array:
+    """The gap of each row of `coef`, (L, p), for a problem with one output."""
+    problem, penalty, lams, coef = lax.stop_gradient((problem, penalty, lams, coef))
+
+    def gap(lam: Array, coef: Array, correlation: Array, mean_square: Array) -> Array:
+        return duality_gap(
+            penalty, lam, coef, correlation, mean_square, problem.diagonal, problem.yy
+        )
+
+    return jax.vmap(gap)(lams, coef, problem.correlation(coef), problem.mean_square(coef))

@@ -1,0 +1,154 @@
+"""Derivatives of a penalised solution, from its optimality conditions on the support.
+
+They cost one linear solve for each λ, however the solution was found. The rule is written in
+differentiable operations, so it gives forward mode, reverse mode and higher orders.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+from jaxreg.core import loops
+from jaxreg.core.problem import Problem
+from jaxreg.penalties.base import Penalty, PiecewiseSmooth
+from jaxreg.solvers.fixed_point import FixedPoint, dense_block
+from jaxreg.solvers.newton import face_system
+from jaxreg.solvers.quadratic import Quadratic, flat_correlation, safe_step, subset
+from jaxreg.solvers.support import System, ladder, least_damping, solve_on_support
+
+
+def with_derivative(smooth: Any, penalty: Penalty, lams: Array, coef: Array) -> Array:
+    """`coef`, (L, p), as a differentiable function of the other arguments, which it solves.
+
+    `smooth` is a `Problem`, or any pytree whose `correlation(coef)` is the negative gradient of a
+    smooth loss. Unless a derivative is taken, this adds nothing to the program.
+    """
+    return _solution((smooth, penalty, lams), lax.stop_gradient(coef))
+
+
+@jax.custom_jvp
+def _solution(inputs: tuple[Any, Penalty, Array], coef: Array) -> Array:
+    return coef
+
+
+def _solution_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    inputs, coef = primals[0], _solution(*primals)
+    leaves, structure = jax.tree.flatten(inputs)
+    # Leaving out the inputs that are held fixed spares products with a zero the size of X.
+    changes = {
+        position: tangent
+        for position, tangent in enumerate(jax.tree.leaves(tangents[0]))
+        if not isinstance(tangent, SymbolicZero)
+    }
+
+    def change_in(function: Callable[..., Any]) -> Any:
+        def of_moving(moving: dict[int, Array]) -> Any:
+            merged = [moving.get(position, leaf) for position, leaf in enumerate(leaves)]
+            return function(*jax.tree.unflatten(structure, merged))
+
+        return jax.jvp(of_moving, ({i: leaves[i] for i in changes},), (changes,))[1]
+
+    rule = _on_face if isinstance(inputs[1], PiecewiseSmooth) else _at_fixed_point
+    return coef, rule(*inputs, coef, change_in)
+
+
+_solution.defjvp(_solution_jvp, symbolic_zeros=True)
+
+
+def _on_face(
+    smooth: Any, penalty: Any, lams: Array, coef: Array, change_in: Callable[..., Any]
+) -> Array:
+    """Differentiates correlation = the penalty's gradient, on the free coefficients."""
+    faces = jax.vmap(penalty.face)(coef, lams)
+
+    def imbalance(smooth: Any, penalty: PiecewiseSmooth, lams: Array) -> tuple[Array, Array]:
+        moved = jax.vmap(penalty.face)(coef, lams)
+        # A coefficient at a bound moves with that bound.
+        point = jnp.where(faces.free, coef, moved.anchor)
+        correlation = jax.vmap(lambda b: flat_correlation(smooth, b))(point)
+        return jnp.where(faces.free, correlation - moved.gradient, 0), point
+
+    def product(coef: Array, face: Any, vector: Array) -> Array:
+        vector = jnp.where(face.free, vector, 0)
+        return jnp.where(face.free, _hessian(smooth, coef)(vector) + penalty.bend(face, vector), 0)
+
+    loss = Quadratic.of(smooth) if isinstance(smooth, Problem) else None
+
+    def system(coef: Array, face: Any) -> System:
+        if loss is not None:
+            return face_system(loss, penalty, face)
+        hessian = _hessian(smooth, coef)
+        return System(
+            subset(face.free),
+            lambda index: dense_block(hessian, index, coef) + penalty.hessian(face, index),
+            lambda vector: product(coef, face, vector),
+            1 / safe_step(hessian, coef) + jnp.maximum(face.curvature, 0),
+        )
+
+    size = coef.shape[1]
+    sizes = ladder(size, size, coarse=True) if loss is None else ladder(size, loss.rank_bound)
+    rhs, held = change_in(imbalance)
+    return held + _solve_each(product, system, (coef, faces), rhs, sizes, penalty.convex)
+
+
+def _at_fixed_point(
+    smooth: Any, penalty: Penalty, lams: Array, coef: Array, change_in: Callable[..., Any]
+) -> Array:
+    """Differentiates coef = prox(coef + step · correlation), which holds for any short step."""
+    fixed, fixed_coef = lax.stop_gradient((smooth, coef))
+    steps = jax.vmap(lambda b: safe_step(_hessian(fixed, b), b))(fixed_coef)
+
+    def forward(smooth: Any) -> Array:
+        return coef + steps[:, None] * jax.vmap(lambda b: flat_correlation(smooth, b))(coef)
+
+    def mapped(smooth: Any, penalty: Penalty, lams: Array) -> Array:
+        return jax.vmap(penalty.prox)(forward(smooth), lams, steps).astype(coef.dtype)
+
+    def linear(coef: Array, lam: Array, point: Array, step: Array) -> FixedPoint:
+        return FixedPoint(penalty, lam, point, step, _hessian(smooth, coef))
+
+    def each(method: Callable[[FixedPoint, Array], Array]) -> Callable[..., Array]:
+        return lambda *local: method(linear(*local[:-1]), local[-1])
+
+    def system(coef: Array, lam: Array, point: Array, step: Array) -> System:
+        diagonal = Quadratic.of(smooth).diagonal if isinstance(smooth, Problem) else 1 / step
+        return linear(coef, lam, point, step).system(jnp.broadcast_to(diagonal, coef.shape))
+
+    local, change, size = (coef, lams, forward(smooth), steps), change_in(mapped), coef.shape[1]
+    rhs = jax.vmap(each(FixedPoint.rhs))(*local, change)
+    sizes = ladder(size, size, coarse=True)
+    solution = _solve_each(each(FixedPoint.product), system, local, rhs, sizes, definite=False)
+    return change + jax.vmap(each(FixedPoint.jacobian))(*local, solution)
+
+
+def _hessian(smooth: Any, coef: Array) -> Callable[[Array], Array]:
+    return lambda vector: -jax.jvp(lambda b: flat_correlation(smooth, b), (coef,), (vector,))[1]
+
+
+def _solve_each(
+    product: Callable[..., Array],
+    system: Callable[..., System],
+    local: tuple[Any, ...],
+    rhs: Array,
+    sizes: tuple[int, ...],
+    definite: bool,
+) -> Array:
+    """Solves one system for each λ; `local` holds what differs between them."""
+
+    def solve_one(item: tuple[Any, Array]) -> Array:
+        local, rhs = item
+        matrix = system(*local)
+        rhs = jnp.where(matrix.support.mask, rhs, 0)
+        damping = least_damping(rhs)
+        return solve_on_support(matrix, rhs, sizes, damping, exact=True, definite=definite)
+
+    return lax.custom_linear_solve(
+        lambda vectors: jax.vmap(product)(*local, vectors),
+        rhs,
+        lambda _, rhs: loops.map_batch(solve_one, (local, rhs)),
+        symmetric=True,
+    )

@@ -1,0 +1,160 @@
+"""Solves a symmetric system on the support, whose size is known only at run time.
+
+Shapes are static, so the factorisation is compiled for a ladder of sizes and the least that fits
+is run. A support beyond the ladder is solved by conjugate gradients, with no matrix at all.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxreg.core import loops
+from jaxreg.core.linalg import divide_or_zero, epsilon, matmul
+from jaxreg.core.strategy import on_accelerator
+from jaxreg.solvers.quadratic import Subset
+
+MAX_FACTORED = 4096
+_ALWAYS_FACTORED = 512
+_SMALLEST_RUNG = 32
+_FINE_RUNGS_FROM = 128
+
+
+class System(NamedTuple):
+    """A symmetric matrix on `support`.
+
+    Attributes:
+        block: The dense matrix on the given coefficients.
+        product: The matrix times a vector; both vectors are zero off the support.
+        diagonal: The size of the diagonal entries, which scales the damping and preconditions.
+    """
+
+    support: Subset
+    block: Callable[[Array], Array]
+    product: Callable[[Array], Array]
+    diagonal: Array
+
+
+def ladder(coefficients: int, rank_bound: int, coarse: bool = False) -> tuple[int, ...]:
+    """The sizes to factor at, ascending. A `coarse` ladder compiles faster and runs slower."""
+    sizes = [min(coefficients, MAX_FACTORED, max(_ALWAYS_FACTORED, rank_bound * 5 // 4))]
+    # A batched conditional runs all its branches, so an accelerator gets one.
+    while not on_accelerator():
+        ratio = 4 if coarse else 1.5 if sizes[0] > _FINE_RUNGS_FROM else 2
+        if sizes[0] / ratio < (_FINE_RUNGS_FROM if coarse else _SMALLEST_RUNG):
+            break
+        sizes.insert(0, 8 * round(sizes[0] / ratio / 8))
+    return tuple(sizes)
+
+
+def on_rung(sizes: Sequence[int], needed: Array, work: Callable[[int], Any]) -> Any:
+    """`work(size)` for the least size that is at least `needed`, or else the largest."""
+    if len(sizes) == 1:
+        return work(sizes[0])
+    half = len(sizes) // 2
+    lower, upper = (
+        functools.partial(on_rung, part, needed, work) for part in (sizes[:half], sizes[half:])
+    )
+    return loops.cond(needed <= sizes[half - 1], lower, upper)
+
+
+def least_damping(like: Array) -> float:
+    """The relative ridge that lets a singular matrix be factored.
+
+    It is far enough above round-off that noise does not move a solution along a null direction,
+    while a real gradient there gives a long step, which the next kink cuts short.
+    """
+    return epsilon(like) ** 0.7
+
+
+def damped_block(system: System, size: int, damping: Any) -> tuple[Array, Array]:
+    """The matrix on the first `size` slots, padded with the identity, and the ridge added to it."""
+    index, used = system.support.index[:size], jnp.arange(size) < system.support.size
+    diagonal = system.diagonal[index]
+    ridge = jnp.where(used & (diagonal > 0), damping * diagonal, 1)
+    return jnp.where(used & used[:, None], system.block(index), 0) + jnp.diag(ridge), ridge
+
+
+def solve_on_support(
+    system: System,
+    rhs: Array,
+    sizes: Sequence[int],
+    damping: Any,
+    *,
+    exact: bool = False,
+    definite: bool = True,
+) -> Array:
+    """The solution of the damped system; NaN if it fails. `rhs` is zero off the support.
+
+    Args:
+        exact: Whether to refine away the effect of the damping.
+        definite: False if the matrix may have negative eigenvalues that should not fail it.
+    """
+    support = system.support
+
+    def factored(size: int) -> Array:
+        matrix, ridge = damped_block(system, size, damping)
+        index, used = support.index[:size], jnp.arange(size) < support.size
+        inverse = _cholesky_inverse(matrix) if definite else _lu_inverse(matrix)
+        part = jnp.where(used, rhs[index], 0)
+        if exact:
+            solution = loops.fori_loop(0, 4, lambda _, x: inverse(part + ridge * x), 0 * part)
+        else:
+            solution = inverse(part)
+        return jnp.pad(solution, (0, sizes[-1] - size))
+
+    def direct() -> Array:
+        index, used = support.index[: sizes[-1]], jnp.arange(sizes[-1]) < support.size
+        solution = on_rung(sizes, support.size, factored)
+        return jnp.zeros_like(rhs).at[index].add(jnp.where(used, solution, 0))
+
+    if sizes[-1] == len(rhs):
+        return direct()
+    fits = support.size <= sizes[-1]
+    return loops.cond(
+        fits, direct, lambda: _conjugate_gradients(system, jnp.where(fits, 0, rhs), damping, exact)
+    )
+
+
+def _cholesky_inverse(matrix: Array) -> Callable[[Array], Array]:
+    # LAPACK reads by columns, so the transpose spares a reordering.
+    factor = lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+    solve = functools.partial(lax.linalg.triangular_solve, factor, left_side=True, lower=True)
+    return lambda rhs: solve(solve(rhs[:, None]), transpose_a=True)[:, 0]
+
+
+def _lu_inverse(matrix: Array) -> Callable[[Array], Array]:
+    factors, _, order = lax.linalg.lu(matrix)
+    solve = functools.partial(lax.linalg.triangular_solve, factors, left_side=True)
+    return lambda rhs: solve(solve(rhs[order, None], lower=True, unit_diagonal=True))[:, 0]
+
+
+class _Search(NamedTuple):
+    solution: Array
+    residual: Array
+    direction: Array
+    energy: Array
+    steps: Array
+
+
+def _conjugate_gradients(system: System, rhs: Array, damping: Any, exact: bool) -> Array:
+    reciprocal = divide_or_zero(1, system.diagonal)
+    initial = matmul(rhs * reciprocal, rhs)
+    goal = initial * epsilon(rhs) ** (1.4 if exact else 0.6)
+    limit = 20_000 if exact else 1000
+
+    def step(search: _Search) -> _Search:
+        direction = search.direction
+        image = system.product(direction) + damping * system.diagonal * direction
+        length = divide_or_zero(search.energy, matmul(direction, image))
+        residual = search.residual - length * image
+        energy = matmul(residual * reciprocal, residual)
+        turned = residual * reciprocal + energy / search.energy * direction
+        solution = search.solution + length * direction
+        return _Search(solution, residual, turned, energy, search.steps + 1)
+
+    start = _Search(jnp.zeros_like(rhs), rhs, rhs * reciprocal, initial, jnp.int32(0))
+    search = loops.while_loop(lambda s: (s.energy > goal) & (s.steps < limit), step, start)
+    return jnp.where(search.energy <= goal, search.solution, jnp.nan) if exact else search.solution
