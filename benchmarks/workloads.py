@@ -14,7 +14,7 @@ Measure = Callable[[np.ndarray], float]
 
 
 class Workload(NamedTuple):
-    """`measure` takes the arrays and gives the error of an answer. `target` is the ratio to reach."""
+    """`measure` takes the arrays and gives the error of an answer; `target` is a speed ratio."""
 
     problem: Callable[[], Arrays]
     ours: Contender

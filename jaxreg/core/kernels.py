@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 
+from jaxreg.core import loops
 from jaxreg.core.strategy import on_accelerator
 
 Arguments = ParamSpec("Arguments")
@@ -72,8 +73,18 @@ def _staged(function: Callable[Arguments, Result], fuse: bool) -> Callable[Argum
         def run(*constants: Array) -> list[Array]:
             return jaxpr_as_fun(ClosedJaxpr(closed.jaxpr, constants))()
 
+        def guarded(*constants: Array) -> list[Array]:
+            # The emitter aborts on an argument that optimisation has left unused, and on an
+            # operation split over threads. So a test that always passes reads every argument, and
+            # the work sits in a conditional, which XLA does not split.
+            firsts = [lax.slice(c, (0,) * c.ndim, (1,) * c.ndim) for c in constants if c.size]
+            zeros = sum((first == 0).astype(jnp.int32).reshape(()) for first in firsts)
+            blank = [jnp.zeros(shape.shape, shape.dtype) for shape in jax.tree.leaves(shapes)]
+            return loops.cond(zeros <= len(firsts), lambda: run(*constants), lambda: blank)
+
         def run_fused(*constants: Array) -> list[Array]:
-            outputs = jax.jit(run)(*constants)
+            # Without the barrier XLA would inline a constant, and leave its argument unused.
+            outputs = jax.jit(guarded)(*lax.optimization_barrier(constants))
             return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
 
         call: Callable[..., list[Array]] = run

@@ -60,6 +60,9 @@ def cond(predicate: Any, if_true: Callable[[], State], if_false: Callable[[], St
     """`lax.cond` over two closures."""
     if not _inside_shard_map():
         return lax.cond(predicate, if_true, if_false)
+    if on_accelerator():
+        # JAX cannot batch a conditional whose branches hold casts. Batched, it would select too.
+        return select(predicate, if_true(), if_false())
     axes = _varying_axes(lambda: (predicate, if_true(), if_false()))
     return lax.cond(predicate, lambda: _vary(if_true(), axes), lambda: _vary(if_false(), axes))
 
