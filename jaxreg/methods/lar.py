@@ -17,8 +17,8 @@ from jaxreg.solvers.homotopy.pivots import Variant
 from jaxreg.solvers.homotopy.samples import Samples
 
 # Default room for each variable that can be active at once: it may leave and come back.
-_STEPS_PER_VARIABLE = {"lar": 1, "lasso": 4, "stagewise": 8}
-_SPARE_STEPS = 8
+_STEPS_PER_VARIABLE = {"lar": 1, "lasso": 4, "stagewise": 12}
+_SPARE_STEPS = 32
 _DEFAULT_MODELS = 100
 _REMEDY = "Raise max_steps if the path was cut short; otherwise use float64."
 
@@ -42,8 +42,8 @@ def lar(
             one past the end gives the last model. The default is 0, 1, …, `max_steps`.
         variant: `"lar"`; `"lasso"`, where a variable leaves when it reaches zero (3.2a); or
             `"stagewise"`, infinitesimal forward stagewise FS₀ (3.2b).
-        max_steps: Room for the path. The default is min(n, p) for `"lar"`, and 4 or 8 times that,
-            plus 8, for the other two. A model beyond it is marked as not converged.
+        max_steps: Room for the path. The default is min(n, p) for `"lar"`, and 4 or 12 times that,
+            plus 32, for the other two. A model beyond it is marked as not converged.
         weights, intercept, standardize: As for every method.
 
     Returns:

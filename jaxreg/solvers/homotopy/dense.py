@@ -17,7 +17,6 @@ from jaxreg.solvers.homotopy.samples import Samples, is_knot
 
 class _Progress(NamedTuple):
     tableau: Array
-    diagonal: Array
     point: Point
     steps: Array
     samples: Samples
@@ -97,7 +96,6 @@ def _trace(
     def follow(state: _Progress) -> Stretch:
         return pivots.follow(
             state.tableau,
-            state.diagonal,
             terms,
             state.point,
             xy - matmul(gram, state.point.coef),
@@ -112,7 +110,6 @@ def _trace(
         stretch = follow(state)
         return _Progress(
             tableau=stretch.swept(state.tableau, stretch.count),
-            diagonal=stretch.diagonals[stretch.count],
             point=stretch.end,
             steps=state.steps + stretch.count,
             samples=collect(state.samples, stretch, state.steps)._replace(
@@ -123,6 +120,6 @@ def _trace(
     def unfinished(state: _Progress) -> Array:
         return ~(state.samples.finished | is_full(state.samples)) & (state.steps < max_steps)
 
-    start = _Progress(gram, jnp.sign(factor), pivots.origin(xy), jnp.int32(0), empty)
+    start = _Progress(gram, pivots.origin(xy), jnp.int32(0), empty)
     samples = loops.while_loop(unfinished, advance, start).samples
     return samples._replace(coef=samples.coef * factor)

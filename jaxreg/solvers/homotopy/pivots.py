@@ -11,7 +11,7 @@ Columns have unit length here, which makes every threshold relative.
 from typing import Literal, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxreg.core import loops
 from jaxreg.core.kernels import at, put
@@ -53,9 +53,9 @@ class Stretch(NamedTuple):
         count: How many segments were followed.
         finished: Whether the last one reached the λ that was asked for.
         end: The last knot.
-        lams, coefs, places, diagonals: (M + 1, ...), each knot and the tableau's diagonal there.
-        vectors, inverses: Pivot i subtracts inverses[i] · vectors[i] vectors[i]' from the tableau.
-            The inverse is positive if a variable entered, negative if one left, and otherwise 0.
+        lams, coefs, places: (M + 1, ...), each knot.
+        vectors, inverses: Pivot i clears its variable's row and column of the tableau, then
+            subtracts inverses[i] · vectors[i] vectors[i]'. The inverse is 0 if nothing pivoted.
     """
 
     count: Array
@@ -64,7 +64,6 @@ class Stretch(NamedTuple):
     lams: Array
     coefs: Array
     places: Array
-    diagonals: Array
     vectors: Array
     inverses: Array
 
@@ -81,17 +80,27 @@ class Stretch(NamedTuple):
         return jnp.where((lams >= top)[:, None], first, last + share * (first - last))
 
     def swept(self, tableau: Array, pivots: Array) -> Array:
-        """The tableau after this many of the pivots, except for its diagonal."""
-        inverses = jnp.where(jnp.arange(len(self.inverses)) < pivots, self.inverses, 0)
-        return tableau - matmul(self.vectors.T * inverses, self.vectors)
+        """The tableau after this many of the pivots."""
+        index = jnp.arange(len(self.inverses), dtype=jnp.int32)[:, None]
+        done = index < pivots
+        last = jnp.where(done & (self.places[1:] != self.places[:-1]), index, -1).max(0)
+        vectors = jnp.where(done & (index >= last), self.vectors, 0)
+        kept = jnp.where((last < 0) & (last < 0)[:, None], tableau, 0)
+        return kept - matmul(vectors.T * self.inverses, vectors)
 
 
 class _Walk(NamedTuple):
-    """Along a segment, `at_zero − λ·slope` is an active coefficient or an inactive correlation."""
+    """Along a segment, `at_zero − λ·slope` is an active coefficient or an inactive correlation.
+
+    `uncleared` marks the variables that have not pivoted in this stretch, and `vectors` are the
+    stretch's, with what later pivots have cleared set to zero.
+    """
 
     at_zero: Array
     slope: Array
     diagonal: Array
+    uncleared: Array
+    vectors: Array
     stretch: Stretch
 
 
@@ -123,7 +132,6 @@ def round_off(yy: Array) -> Array:
 
 def follow(
     tableau: Array,
-    diagonal: Array,
     terms: Terms,
     start: Point,
     correlation: Array,
@@ -140,10 +148,10 @@ def follow(
     from it, which removes whatever drift the coefficients had gathered.
     """
     active = jnp.abs(start.place) == 1
+    diagonal = tableau.reshape(-1)[:: len(tableau) + 1]
 
     def through_tableau(values: Array) -> Array:
-        values = jnp.where(active, values, 0)
-        return matmul(tableau, values) + (diagonal - _diagonal_of(tableau)) * values
+        return matmul(tableau, jnp.where(active, values, 0))
 
     def records(first: Array) -> Array:
         return put(jnp.zeros((length + 1, *first.shape), first.dtype), 0, first)
@@ -155,7 +163,6 @@ def follow(
         lams=records(start.lam),
         coefs=records(start.coef),
         places=records(start.place),
-        diagonals=records(diagonal),
         vectors=jnp.zeros((length, len(diagonal)), diagonal.dtype),
         inverses=jnp.zeros(length, diagonal.dtype),
     )
@@ -163,6 +170,8 @@ def follow(
         at_zero=jnp.where(active, start.coef, correlation) - through_tableau(correlation),
         slope=-through_tableau(start.place * terms.weight),
         diagonal=diagonal,
+        uncleared=jnp.ones_like(diagonal),
+        vectors=stretch.vectors,
         stretch=stretch,
     )
 
@@ -184,10 +193,6 @@ def follow(
 def _doubt(array: Array) -> float:
     """The round-off in a pivot, for each unit of its regression's squared length."""
     return epsilon(array) ** 0.8
-
-
-def _diagonal_of(matrix: Array) -> Array:
-    return matrix.reshape(-1)[:: len(matrix) + 1]
 
 
 def _limits(terms: Terms, place: Array) -> tuple[Array, Array]:
@@ -239,9 +244,9 @@ def _step(
         coef = jnp.where(is_k & active & ~finished, direction * jnp.inf, coef)
         coef = jnp.where(active, jnp.clip(coef, *_limits(terms, before.place)), coef)
 
-    row = at(tableau, k) - matmul(
-        at(stretch.vectors, k, axis=1) * stretch.inverses, stretch.vectors
-    )
+    column = at(walk.vectors, k, axis=1)
+    row = at(tableau, k) * walk.uncleared * at(walk.uncleared, k)
+    row -= matmul(column * stretch.inverses, walk.vectors)
     doubt = _doubt(row) * (1 + jnp.where(active, row * row, 0).sum())
     dependent = enters & (pivot <= doubt) & ~finished
     moves = ~finished & ~dependent
@@ -260,15 +265,18 @@ def _step(
         place=jnp.where(changes, new_place, before.place),
         floor=jnp.where(dependent, jnp.maximum(before.floor, doubt), before.floor),
     )
-    diagonal = jnp.where(changes, -inverse, walk.diagonal - row * row * inverse)
-    vector = jnp.where(is_k, pivot - jnp.where(enters, 1, -1), row)
+    vector = jnp.where(is_k, jnp.where(enters, -1, 1), row)
+    column = jnp.where(moves, 0, column)[:, None]
+    vectors = lax.dynamic_update_slice_in_dim(walk.vectors, column, k, 1, allow_negative_indices=False)
     count = stretch.count + 1
     return _Walk(
         at_zero=jnp.where(
             changes, jnp.where(enters, held + shift, -shift), walk.at_zero - row * shift
         ),
         slope=jnp.where(changes, jnp.where(enters, turn, -pull - turn), walk.slope - row * turn),
-        diagonal=diagonal,
+        diagonal=jnp.where(changes, -inverse, walk.diagonal - row * row * inverse),
+        uncleared=jnp.where(changes, 0, walk.uncleared),
+        vectors=put(vectors, stretch.count, vector),
         stretch=Stretch(
             count=count,
             finished=finished,
@@ -276,7 +284,6 @@ def _step(
             lams=put(stretch.lams, count, lam),
             coefs=put(stretch.coefs, count, coef),
             places=put(stretch.places, count, end.place),
-            diagonals=put(stretch.diagonals, count, diagonal),
             vectors=put(stretch.vectors, stretch.count, vector),
             inverses=put(stretch.inverses, stretch.count, inverse),
         ),

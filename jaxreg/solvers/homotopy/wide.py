@@ -34,7 +34,6 @@ class _WorkingSet(NamedTuple):
     index: Array
     columns: Array
     tableau: Array
-    diagonal: Array
 
     def take(self, values: Array) -> Array:
         return values.at[..., self.index].get(mode="fill", fill_value=0)
@@ -157,7 +156,6 @@ def _trace(
         stop, limit = plan(state)
         stretch = single_kernel(pivots.follow)(
             working.tableau,
-            working.diagonal,
             jax.tree.map(working.take, terms),
             start,
             working.take(state.correlation),
@@ -208,7 +206,7 @@ def _trace(
         at_zero = stretch.finished & (taken == stretch.count) & (stop == 0) & (certify is None)
         return _Progress(
             working=working._replace(
-                tableau=stretch.swept(working.tableau, taken), diagonal=stretch.diagonals[taken]
+                tableau=stretch.swept(working.tableau, taken)
             ),
             point=point,
             residual=last_passed(residuals, state.residual),
@@ -231,7 +229,6 @@ def _trace(
             index=p + jnp.arange(slots, dtype=jnp.int32),
             columns=jnp.zeros((slots, rows), dtype),
             tableau=jnp.zeros((slots, slots), dtype),
-            diagonal=jnp.zeros(slots, dtype),
         ),
         point=point,
         residual=problem.y * root,
@@ -272,9 +269,7 @@ def _swap(state: _Progress, count: int, columns_of: Callable[[Array], Array]) ->
     columns = old.columns.at[slots].set(new, unique_indices=True)
     products = matmul(new, columns.T)
     with_active = jnp.where(active, products, 0)
-    # The stored diagonal is stale: the true one is kept apart, where it is more accurate.
-    stale = old.diagonal - jnp.diagonal(old.tableau)
-    rows = jnp.where(active, 0, products) - matmul(with_active, old.tableau) - with_active * stale
+    rows = jnp.where(active, 0, products) - matmul(with_active, old.tableau)
     corner = products[:, slots] - matmul(with_active, rows.T)
     rows = rows.at[:, slots].set(corner, unique_indices=True)
     tableau = old.tableau.at[:, slots].set(rows.T, unique_indices=True)
@@ -282,7 +277,6 @@ def _swap(state: _Progress, count: int, columns_of: Callable[[Array], Array]) ->
         index=old.index.at[slots].set(index),
         columns=columns,
         tableau=tableau.at[slots].set(rows, unique_indices=True),
-        diagonal=old.diagonal.at[slots].set(jnp.diagonal(corner)),
     )
 
 
