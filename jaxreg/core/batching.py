@@ -28,6 +28,11 @@ _MEMORY_SHARE = 4
 _UNREPORTED_MEMORY = 2**31
 _MAX_WIDTH = 2**16
 
+_LAPACK = frozenset(
+    """cholesky eig eigh geqp3 geqrf hessenberg householder_product lu ormqr qr schur svd
+    triangular_solve tridiagonal tridiagonal_solve""".split()  # noqa: SIM905
+)
+
 # JAX keeps these for each thread. Each name is also the context manager that sets it.
 _THREAD_SETTINGS = (
     "enable_x64",
@@ -183,9 +188,9 @@ def size_in_bytes(tree: Any) -> int:
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in leaves)
 
 
-def thread_count() -> int:
-    """How many threads should dispatch work: one for each usable core, if it runs on the CPU."""
-    if jax.default_backend() != "cpu":
+def thread_count(jaxpr: Jaxpr | None = None) -> int:
+    """How many threads should dispatch `jaxpr`: one for each usable core, if that is safe."""
+    if jax.default_backend() != "cpu" or (jaxpr is not None and _waits_on_pool(jaxpr)):
         return 1
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
@@ -243,6 +248,22 @@ def _on_callers_mesh(function: Callable[..., Any], mesh: Mesh, shared: Any, batc
 
     whole = PartitionSpec()
     return jax.shard_map(gathered, in_specs=whole, out_specs=whole, check_vma=False)(shared, batch)
+
+
+def _waits_on_pool(jaxpr: Jaxpr) -> bool:
+    """Whether `jaxpr` has an FFT, or a factorisation of a batch of matrices.
+
+    On the CPU such a call holds a thread of XLA's pool while it waits for tasks that it gave to
+    the same pool. As many calls at once as there are cores wait for ever.
+    """
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        operands: list[Any] = [variable.aval for variable in equation.invars]
+        if name == "fft" or (name in _LAPACK and math.prod(operands[0].shape[:-2]) > 1):
+            return True
+        if any(map(_waits_on_pool, jaxprs_in_params(equation.params))):
+            return True
+    return False
 
 
 def _length(batch: Any) -> int:

@@ -116,7 +116,7 @@ class Runner:
             lambda leaf: jax.ShapeDtypeStruct(leaf.shape[2:], leaf.dtype), program.shapes
         )
         self._size = leaves[0].shape[0] * devices
-        self._threads = 1 if job.mesh or on_accelerator() else batching.thread_count()
+        self._threads = 1 if job.mesh or on_accelerator() else program.threads
         if job.batch_size is None and not on_accelerator():
             batches = self._threads * _BATCHES_PER_THREAD
             self._size = min(self._size, devices * math.ceil(len(job.numbers) / devices / batches))
@@ -215,11 +215,12 @@ class _Batch:
 
 
 class _Program(NamedTuple):
-    """`call(constants, inputs, first, count)`, and the shapes it returns."""
+    """`call(constants, inputs, first, count)`, the shapes it returns, and the threads it suits."""
 
     call: Callable[..., Any]
     constants: list[Any]
     shapes: Any
+    threads: int
 
 
 def _unbound(job: Job) -> tuple[Callable[..., Any], Any]:
@@ -261,7 +262,8 @@ def _stage(function: Callable[..., Any], recipe: _Whole | _Batch, inputs: Any) -
         outputs = jaxpr_as_fun(ClosedJaxpr(closed.jaxpr, constants))(*jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
-    return _Program(jax.jit(replicates), list(closed.consts), shapes)
+    threads = batching.thread_count(closed.jaxpr)
+    return _Program(jax.jit(replicates), list(closed.consts), shapes, threads)
 
 
 @contextlib.contextmanager

@@ -107,6 +107,17 @@ def test_threads_run_at_once_under_the_callers_settings():
     assert seen == [(item, False, device, True) for item in range(20)]
 
 
+@pytest.mark.parametrize(
+    "function", [jnp.linalg.cholesky, jnp.linalg.inv, jnp.linalg.qr, jnp.linalg.svd]
+)
+def test_batched_factorisations_get_one_thread_since_more_can_deadlock(function):
+    def threads(function):
+        return batching.thread_count(jax.make_jaxpr(function)(np.ones((32, 31, 31))).jaxpr)
+
+    assert threads(function) == 1
+    assert threads(lambda matrices: lax.map(function, matrices)) == batching.thread_count()
+
+
 def test_an_error_stops_the_threads():
     started = []
 

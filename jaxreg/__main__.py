@@ -1,0 +1,173 @@
+"""The command line: runs the textbook's studies, and merges stored parts of a study."""
+
+import argparse
+import csv
+import os
+import sys
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from jaxreg import plot, studies
+from jaxreg.core.extras import import_extra
+
+_FIGURES = {"3.6": studies.figure_3_6, "3.16": studies.figure_3_16}
+_INTERRUPTED = 130
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Runs one command and returns its exit status."""
+    arguments = _parser().parse_args(argv)
+    try:
+        arguments.command(arguments)
+    except (OSError, ValueError) as error:
+        print(f"jaxreg: error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("jaxreg: interrupted", file=sys.stderr)
+        return _INTERRUPTED
+    return 0
+
+
+def _study(arguments: argparse.Namespace) -> None:
+    mesh = _join_processes(arguments)
+    writes = jax.process_index() == 0
+    if writes:
+        _make_folder(arguments.out)
+    figure = _FIGURES[arguments.figure]
+    name = figure.__name__ + (f"_seed{arguments.seed}" if arguments.seed else "")
+    if arguments.start is not None:
+        name += f"_from{arguments.start}"
+    began = time.perf_counter()
+    with jax.enable_x64(not arguments.float32):
+        result = figure(
+            jax.random.key(arguments.seed),
+            arguments.replicates,
+            start=arguments.start or 0,
+            checkpoint=arguments.out / f"{name}.json" if arguments.resume else None,
+            batch_size=arguments.batch_size,
+            mesh=mesh,
+        )
+    seconds = time.perf_counter() - began
+    if writes:
+        _print(repr(result))
+        place = f"{jax.device_count()} x {jax.devices()[0].device_kind}"
+        _print(f"Took {seconds:.1f} s, with compilation, on {place}.")
+        _write(result, arguments.out, name)
+
+
+def _merge(arguments: argparse.Namespace) -> None:
+    result = studies.Study.merge(*map(studies.Study.load, arguments.files))
+    _make_folder(arguments.out)
+    _print(repr(result))
+    for before, after in zip(result.spans, result.spans[1:], strict=False):
+        if before.key == after.key:
+            _print(f"Replicates {before.stop} to {after.start - 1} are in none of the files.")
+    _write(result, arguments.out, "merged")
+
+
+def _join_processes(arguments: argparse.Namespace) -> Mesh | None:
+    """The devices of every process, or None if this one runs alone."""
+    address, count, index = given = arguments.coordinator, arguments.processes, arguments.process_id
+    if any(value is not None for value in given):
+        if None in given:
+            raise ValueError("Pass --coordinator, --processes and --process-id together.")
+        if index >= count:
+            raise ValueError(f"--process-id must be below --processes, {count}, but is {index}.")
+        host, _, port = address.rpartition(":")
+        if not (host and port.isdigit() and 0 < int(port) < 2**16):
+            raise ValueError(f"--coordinator must be HOST:PORT, not {address!r}.")
+        jax.distributed.initialize(address, count, index, cluster_detection_method="deactivate")
+    elif arguments.distributed:
+        try:
+            jax.distributed.initialize()
+        except ValueError as error:
+            raise ValueError(
+                f"--distributed found no cluster ({error}) Start it with srun or mpirun, or pass "
+                "--coordinator, --processes and --process-id."
+            ) from error
+    else:
+        return None
+    return Mesh(np.array(jax.devices()), ("devices",))
+
+
+def _make_folder(folder: Path) -> None:
+    """Fails before a long run rather than after it."""
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+    except OSError as error:
+        raise OSError(f"--out {folder} cannot be made a folder: {error.strerror}.") from error
+    if not os.access(folder, os.W_OK):
+        raise OSError(f"--out {folder} is not writable.")
+
+
+def _write(result: studies.Study, folder: Path, name: str) -> None:
+    stored, table, picture = (folder / f"{name}.{kind}" for kind in ("json", "csv", "png"))
+    result.save(stored)
+    headers, columns, _ = result._table()
+    with table.open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file).writerows([headers, *zip(*columns, strict=True)])
+    try:
+        figure = import_extra("matplotlib.figure", extra="plot").Figure(layout="constrained")
+    except ModuleNotFoundError as error:
+        _print(f"Wrote {table} and {stored}.")
+        print(f"jaxreg: no picture was drawn. {error}", file=sys.stderr)
+        return
+    plot.study(result, figure.subplots())
+    figure.savefig(picture, dpi=150)
+    _print(f"Wrote {picture}, {table} and {stored}.")
+
+
+def _print(text: str) -> None:
+    """Prints even where the output's encoding lacks a character, as in a batch job's C locale."""
+    encoding = sys.stdout.encoding or "utf-8"
+    print(text.encode(encoding, "replace").decode(encoding))
+
+
+def _whole(lowest: int) -> Callable[[str], int]:
+    def parse(text: str) -> int:
+        if not (text.isdecimal() and lowest <= int(text) < 2**31):
+            raise argparse.ArgumentTypeError(
+                f"must be a whole number from {lowest} to {2**31 - 1}, not {text!r}"
+            )
+        return int(text)
+
+    return parse
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(prog="jaxreg", description="Simulation studies with jaxreg.")
+    commands = parser.add_subparsers(required=True)
+
+    study = commands.add_parser("study", help="run a study of ESL chapter 3")
+    study.set_defaults(command=_study)
+    add = study.add_argument
+    add("figure", choices=_FIGURES, help="3.6 compares subset methods, 3.16 compares paths")
+    add("--replicates", type=_whole(1), default=50, metavar="N", help="default: %(default)s")
+    add("--seed", type=_whole(0), default=0, help="default: %(default)s")
+    add("--start", type=_whole(0), metavar="I", help="the first replicate, for a part of a study")
+    add("--resume", action="store_true", help="save progress, and continue from what is saved")
+    add("--batch-size", type=_whole(1), metavar="N", help="most replicates on a device at a time")
+    add("--float32", action="store_true", help="compute in float32 rather than float64")
+    add = study.add_argument_group("several processes, of which the first writes").add_argument
+    add("--distributed", action="store_true", help="join those started by Slurm or Open MPI")
+    add("--coordinator", metavar="HOST:PORT", help="or meet at this address of process 0")
+    add("--processes", type=_whole(1), metavar="N", help="how many meet there")
+    add("--process-id", type=_whole(0), metavar="I", help="which this one is, from 0")
+
+    merge = commands.add_parser("merge", help="combine stored parts of a study")
+    merge.set_defaults(command=_merge)
+    merge.add_argument("files", nargs="+", type=Path, metavar="FILE", help="a study's JSON file")
+
+    for command in (study, merge):
+        where = "the folder for the PNG, CSV and JSON files; default: %(default)s"
+        command.add_argument("--out", type=Path, default="results", metavar="DIR", help=where)
+    return parser
+
+
+if __name__ == "__main__":
+    sys.exit(main())

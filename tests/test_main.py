@@ -1,0 +1,92 @@
+import sys
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+
+from jaxreg.__main__ import main
+from jaxreg.studies import Study, figure_3_16
+
+
+@pytest.fixture(autouse=True)
+def in_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def no_cluster(monkeypatch):
+    def initialize(*args, **kwargs):
+        raise ValueError("coordinator_address should be defined.")
+
+    monkeypatch.setattr(jax.distributed, "initialize", initialize)
+
+
+def status_of(command):
+    try:
+        return main(command.split())
+    except SystemExit as stop:
+        return stop.code
+
+
+def assert_is_figure_3_16(path, replicates):
+    table = pd.read_csv(path)
+    expected = figure_3_16(jax.random.key(0), replicates).to_frame()
+    assert list(table.columns) == list(expected.columns)
+    np.testing.assert_allclose(table, expected, rtol=1e-11)
+
+
+def test_study_prints_and_writes_in_float64(tmp_path, capsys):
+    with jax.enable_x64(False):
+        assert status_of("study 3.16 --replicates 20 --out a/b") == 0
+    printed = capsys.readouterr().out
+    assert printed.startswith("Figure 3.16: 20 replicates, 0 flagged")
+    assert len(printed.splitlines()) < 12
+    assert (tmp_path / "a/b/figure_3_16.png").read_bytes().startswith(b"\x89PNG")
+    assert_is_figure_3_16("a/b/figure_3_16.csv", 20)
+
+
+def test_parts_resume_and_merge_even_without_matplotlib(capsys, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
+    for options in ("--start 0 --replicates 4", "--start 9 --replicates 11"):
+        assert status_of(f"study 3.16 {options}") == 0
+    merge = "merge results/figure_3_16_from0.json results/figure_3_16_from9.json --out all"
+    assert status_of(merge) == 0
+    printed = capsys.readouterr()
+    assert "Replicates 4 to 8 are in none" in printed.out
+    assert "[plot]" in printed.err
+
+    assert status_of("study 3.16 --start 0 --replicates 9 --resume") == 0
+    assert status_of(merge) == 0
+    assert_is_figure_3_16("all/merged.csv", 20)
+    assert status_of("merge all/merged.json results/figure_3_16_from9.json") == 1
+    assert "9 to 19 of one key would count twice" in capsys.readouterr().err
+
+
+def test_figure_3_6_with_another_seed():
+    assert status_of("study 3.6 --replicates 2 --seed 7") == 0
+    study = Study.load("results/figure_3_6_seed7.json")
+    assert (study.title, study.spans) == ("Figure 3.6", (("0000000000000007", 0, 2),))
+
+
+@pytest.mark.parametrize(
+    ("command", "message"),
+    [
+        ("", "study,merge"),
+        ("study 3.7", "3.16"),
+        ("study 3.16 --replicates 0", "whole number from 1"),
+        ("study 3.16 --replicates 1e3", "whole number from 1"),
+        ("study 3.16 --out notes.txt", "cannot be made a folder"),
+        ("study 3.16 --processes 2", "together"),
+        ("study 3.16 --coordinator 127.0.0.1 --processes 2 --process-id 0", "HOST:PORT"),
+        ("study 3.16 --coordinator 127.0.0.1 --processes 2 --process-id 2", "below --processes"),
+        ("study 3.16 --distributed", "found no cluster"),
+        ("merge absent.json", "absent.json"),
+        ("merge notes.txt", "not a stored study"),
+    ],
+)
+def test_errors_are_plain_and_write_nothing(tmp_path, capsys, command, message):
+    (tmp_path / "notes.txt").write_text("notes")
+    assert status_of(command) in (1, 2)
+    assert message in capsys.readouterr().err
+    assert [path.name for path in tmp_path.iterdir()] == ["notes.txt"]
