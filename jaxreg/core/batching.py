@@ -134,8 +134,9 @@ def copy_to_mesh(tree: Any, mesh: Mesh | None) -> Any:
         return jax.device_put(tree, NamedSharding(mesh, PartitionSpec()))
 
     def on_one_device(leaf: Any) -> Any:
+        # Moved directly, a sharded array would keep its mesh in its type.
         spread = isinstance(getattr(leaf, "sharding", None), NamedSharding)
-        return jax.device_put(leaf, jax.local_devices()[0] if spread else None)
+        return jax.device_put(jax.device_get(leaf) if spread else leaf)
 
     return jax.tree.map(on_one_device, tree)
 
