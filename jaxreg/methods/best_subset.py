@@ -3,11 +3,11 @@
 import math
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxreg.core import loops
 from jaxreg.core.arguments import Argument
 from jaxreg.core.arrays import is_concrete
 from jaxreg.core.data import Data
@@ -69,7 +69,7 @@ def best_subset(
 
 def _search(problem: GramProblem, extra: Array, scope: Scope, max_nodes: Array) -> Solution:
     found = best_subsets(problem, extra, scope.forced, max_nodes.astype(jnp.int32))
-    coef = jax.vmap(fit_subset, (None, 0))(problem, found.chosen)
+    coef = loops.map_batch(lambda chosen: fit_subset(problem, chosen), found.chosen)
     return Solution(coef, df=found.chosen.sum(1), solved=found.proven, n_iter=found.nodes)
 
 

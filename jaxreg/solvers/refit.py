@@ -9,7 +9,7 @@ from jaxreg.core.problem import GramProblem, RowProblem
 
 def fit_subset(problem: GramProblem, chosen: Array) -> Array:
     """The coefficients (p,) on the independent columns that `chosen` (p,) marks."""
-    factor = _masked_cholesky(problem.gram, chosen)
+    factor = masked_cholesky(problem.gram, chosen)
     return _solve_leading(factor, problem.xy[None], chosen[None])[0]
 
 
@@ -20,7 +20,7 @@ def fit_nested(problem: GramProblem, order: Array, counts: Array) -> Array:
     """
     inside = _leading(order, counts)
     chosen = problem.columns(order)
-    factor = _masked_cholesky(chosen.gram, inside.any(0))
+    factor = masked_cholesky(chosen.gram, inside.any(0))
     return _spread(_solve_leading(factor, chosen.xy[None], inside), order, len(problem.xy))
 
 
@@ -50,7 +50,7 @@ def _leading(order: Array, counts: Array) -> Array:
     return jnp.arange(len(order), dtype=counts.dtype)[None, :] < counts[:, None]
 
 
-def _masked_cholesky(gram: Array, chosen: Array) -> Array:
+def masked_cholesky(gram: Array, chosen: Array) -> Array:
     identity = jnp.eye(len(gram), dtype=gram.dtype)
     return lax.linalg.cholesky(jnp.where(chosen[:, None] & chosen[None, :], gram, identity))
 

@@ -1,0 +1,195 @@
+"""Estimates of prediction error from the training error and the degrees of freedom."""
+
+import dataclasses
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxreg.core.arguments import Argument, check_choice, check_flag
+from jaxreg.core.arrays import is_concrete
+from jaxreg.core.data import Data, check_values, load_data
+from jaxreg.core.fit import Fit, load_new_rows
+from jaxreg.core.linalg import divide_or_zero, epsilon, smallest_square, sum_over_rows
+from jaxreg.core.prepare import prepare_rows
+from jaxreg.core.table import Table, Tabular
+from jaxreg.methods.ols import ols
+
+_NAMES = ("cp", "aic", "bic", "adjusted_r2", "gcv")
+_NOISE_VARIANCE = Argument("noise_variance", 0, ends="()")
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Criteria(Tabular):
+    """Five criteria for each model of `path`, with d its degrees of freedom plus the intercept.
+
+    Attributes:
+        cp: (RSS + 2 d σ²) / n.
+        aic, bic: n log(2π σ²) + RSS / σ², plus 2 d or d log n.
+        adjusted_r2: 1 − RSS / (n − d) over the same for the null model; −inf if d ≥ n.
+        gcv: (RSS / n) / (1 − d / n)²; inf if d ≥ n.
+        noise_variance: The σ² that was used; NaN if each model used its own.
+        path: The fit that was scored.
+    """
+
+    cp: Array
+    aic: Array
+    bic: Array
+    adjusted_r2: Array
+    gcv: Array
+    noise_variance: Array
+    path: Fit
+
+    def best(self, criterion: str) -> Fit:
+        """The model that is best by "cp", "aic", "bic", "adjusted_r2" or "gcv".
+
+        A tie goes to the fewest degrees of freedom, and a NaN never wins.
+        """
+        check_choice("criterion", criterion, _NAMES)
+        if self.cp.ndim == self.noise_variance.ndim:
+            return self.path
+        if self.noise_variance.ndim:
+            return jax.vmap(lambda one: one.best(criterion))(self)
+        values = -self.adjusted_r2 if criterion == "adjusted_r2" else getattr(self, criterion)
+        return self.path[_simplest_minimum(values, self.path.df)]
+
+    def _title(self) -> str:
+        variance = np.asarray(self.noise_variance)
+        known = variance.ndim == 0 and np.isfinite(variance)
+        return f"Criteria for {self.path.method}" + (
+            f", noise variance {variance:.4g}" if known else ""
+        )
+
+    def _table(self) -> Table:
+        columns = [self.path.param, self.path.df, *(getattr(self, name) for name in _NAMES)]
+        headers = [self.path.param_name or "param", "df", *_NAMES]
+        return Table(headers, [np.ravel(column) for column in columns], range(self.cp.size))
+
+
+def criteria(
+    fit: Fit,
+    X: Any,
+    y: Any,
+    *,
+    noise_variance: Any = None,
+    weights: Any = None,
+    intercept: bool = True,
+) -> Criteria:
+    """Cp, AIC, BIC, adjusted R² and GCV along the path of any squared-loss method.
+
+    They use `fit.df`, which for a subset method leaves out the cost of the search. K outputs
+    count as n·K observations with one variance.
+
+    Args:
+        fit: One model or a path.
+        X, y, weights, intercept: As they were given to the method.
+        noise_variance: σ². None estimates it from the residuals of least squares on all columns.
+            "each" lets every model use its own: RSS / n in AIC and BIC, as statsmodels and R do,
+            and RSS / (n − d) in Cp.
+
+    Example:
+        >>> import jaxreg, numpy as np
+        >>> X, noise = np.split(np.random.default_rng(0).normal(size=(40, 9)), [8], axis=1)
+        >>> y = 3 * X[:, 0] - 2 * X[:, 5] + noise[:, 0]
+        >>> model = jaxreg.criteria(jaxreg.forward_stepwise(X, y), X, y).best("bic")
+        >>> np.flatnonzero(model.coef).tolist()
+        [0, 5]
+    """
+    intercept = check_flag("intercept", intercept)
+    data = _load(fit, X, y, weights)
+    full = None
+    if isinstance(noise_variance, str):
+        check_choice("noise_variance", noise_variance, ("each",))
+        noise_variance = None
+    elif noise_variance is None:
+        full = ols(data.X, data.y, weights=data.weights, intercept=intercept)
+    else:
+        noise_variance = _NOISE_VARIANCE.load(noise_variance, data.X.dtype, None, 0)
+        _NOISE_VARIANCE.check(noise_variance)
+    result = _criteria(fit, data, full, noise_variance, intercept)
+    if full is not None and is_concrete(result.cp) and np.isnan(result.noise_variance):
+        raise ValueError(
+            "Least squares on all columns leaves no residual degrees of freedom from which to "
+            'estimate the noise. Pass noise_variance, as a number or "each", or use cross_validate.'
+        )
+    return result
+
+
+def _load(fit: Fit, X: Any, y: Any, weights: Any) -> Data:
+    if not isinstance(fit, Fit):
+        raise TypeError(f"fit must be a jaxreg.Fit, not {type(fit).__name__}. It comes before X.")
+    if len(fit.shape) > 1:
+        raise ValueError(
+            f"fit must be one model or one path, but has shape {fit.shape}. Use jax.vmap."
+        )
+    data, names = load_data(X, y, weights)
+    check_values(data, names)
+    model_shape = fit.coef.shape[len(fit.shape) :]
+    if model_shape[1:] != data.y.shape[1:]:
+        raise ValueError(
+            f"y has shape {data.y.shape}, but the fit's models have shape {model_shape}."
+        )
+    rows = load_new_rows(data.X if names is None else X, fit.names, model_shape[0])
+    return data._replace(X=rows.astype(data.X.dtype))
+
+
+@functools.partial(jax.jit, static_argnames="intercept")
+def _criteria(
+    fit: Fit, data: Data, full: Fit | None, variance: Array | None, intercept: bool
+) -> Criteria:
+    problem, units = prepare_rows(
+        data._replace(y=data.y.reshape(len(data.y), -1)), intercept, False
+    )
+    (p, outputs), dtype = problem.xy.shape, data.X.dtype
+    n, constants = problem.n * outputs, outputs * intercept
+
+    def rss_of(fit: Fit) -> Array:
+        # From the residuals, since an RSS from a Gram matrix is lost when the signal is strong.
+        coef = fit.coef.astype(dtype).reshape(-1, p, outputs)
+        offset = fit.intercept.reshape(-1, 1, outputs) - units.restore(coef)[1][:, None]
+        squares = ((problem.residual(coef) - offset.astype(dtype)) ** 2).sum(-1)
+        return problem.n * sum_over_rows(squares, problem.w).reshape(fit.shape)
+
+    rss, d = jnp.where(units.valid, rss_of(fit), jnp.nan), fit.df.astype(dtype) + constants
+    total, left = problem.n * problem.yy.sum(), n - d
+    # On an exact fit this floor makes the simplest exact model win, not the luckiest round-off.
+    floor = jnp.maximum(epsilon(rss) ** 1.5 * total / n, smallest_square(rss))
+    if full is not None:
+        residual_df = n - full.df - constants
+        variance = jnp.maximum(divide_or_zero(rss_of(full), residual_df), floor)
+        variance = jnp.where(residual_df > epsilon(n) ** 0.75 * n, variance, jnp.nan)
+
+    def unless_saturated(value: Array) -> Array:
+        return jnp.where(left <= epsilon(n) ** 0.75 * n, jnp.inf, value)
+
+    unbiased = divide_or_zero(rss, left)
+    if variance is None:
+        deviance = unless_saturated(n * (jnp.log(2 * math.pi * jnp.maximum(rss / n, floor)) + 1))
+        cp = unless_saturated((rss + 2 * d * jnp.maximum(unbiased, floor)) / n)
+        variance = jnp.full((), jnp.nan, dtype)
+    else:
+        variance = jnp.where(variance > 0, variance, jnp.nan)
+        deviance = n * jnp.log(2 * math.pi * variance) + rss / variance
+        cp = (rss + 2 * d * variance) / n
+    unbiased = jnp.maximum(unbiased, floor)
+    return Criteria(
+        cp=cp,
+        aic=deviance + 2 * d,
+        bic=deviance + jnp.log(n) * d,
+        adjusted_r2=1
+        - unless_saturated(unbiased / jnp.maximum(divide_or_zero(total, n - constants), floor)),
+        gcv=unless_saturated(unbiased * divide_or_zero(n, left)),
+        noise_variance=variance,
+        path=fit,
+    )
+
+
+@jax.jit
+def _simplest_minimum(values: Array, df: Array) -> Array:
+    lowest = values <= jnp.where(jnp.isnan(values), jnp.inf, values).min()
+    return jnp.where(lowest, df, jnp.inf).argmin()

@@ -1,0 +1,125 @@
+"""Stepwise selection in both directions, by an information criterion, on standardised columns."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxreg.core import loops
+from jaxreg.core.kernels import at, put, single_kernel
+from jaxreg.core.linalg import matmul
+from jaxreg.core.problem import GramProblem
+from jaxreg.solvers.tableau import Tableau, grow, null_model, resolution, sweep
+
+
+class Criterion(NamedTuple):
+    """RSS / `noise_variance`, or n log RSS if that is None, plus `price` for each parameter."""
+
+    price: Array
+    noise_variance: Array | None
+
+
+class Selection(NamedTuple):
+    """The independent columns `chosen` (p,), the moves made, and whether no further one helps."""
+
+    chosen: Array
+    moves: Array
+    finished: Array
+
+
+class _Search(NamedTuple):
+    """`members` marks the groups in the model. The tableau is swept on a basis of their columns."""
+
+    tableau: Tableau
+    members: Array
+    moves: Array
+    finished: Array
+
+
+@single_kernel
+def two_way(
+    problem: GramProblem,
+    criterion: Criterion,
+    groups: np.ndarray,
+    forced: np.ndarray,
+    start_full: bool,
+    max_moves: Array,
+) -> Selection:
+    """Adds or drops whichever group lowers `criterion` most, until none does.
+
+    `groups` (p,) numbers each column's group from 0, in order of first appearance, and `forced`
+    marks the groups that stay.
+    """
+    null = null_model(problem)
+    singletons = len(forced) == len(groups)
+    labels = jnp.asarray(groups, jnp.int32)
+
+    def refit(tableau: Tableau, members: Array) -> Tableau:
+        wanted = members[labels]
+        tableau = loops.while_loop(
+            lambda tableau: (tableau.swept & ~wanted).any(),
+            lambda tableau: sweep(tableau, lax.argmax(tableau.swept & ~wanted, 0, jnp.int32)),
+            tableau,
+        )
+        # This also brings in any column that depended on one just dropped.
+        return grow(null._replace(tableau=tableau), wanted, len(groups)).tableau
+
+    def toggled(members: Array, group: Array) -> Array:
+        return put(members, group, ~at(members, group))
+
+    def group_effects(search: _Search) -> tuple[Array, Array]:
+        def effect(group: Array) -> tuple[Array, Array]:
+            before, after = search.tableau, refit(search.tableau, toggled(search.members, group))
+            rank_change = after.swept.sum(dtype=jnp.int32) - before.swept.sum(dtype=jnp.int32)
+            return after.rss - before.rss, rank_change
+
+        return loops.map_batch(effect, jnp.arange(len(forced), dtype=jnp.int32))
+
+    def move(search: _Search) -> _Search:
+        tableau, members = search.tableau, search.members
+        d_rss, d_rank = _column_effects(tableau) if singletons else group_effects(search)
+        change = _misfit_change(problem, criterion, tableau.rss, d_rss)
+        change += criterion.price * d_rank.astype(change.dtype)
+        # A group that the others span never enters, and leaves first so that they can follow.
+        change = jnp.where(d_rank == 0, jnp.where(members, -jnp.inf, jnp.inf), change)
+        change = jnp.where(forced, jnp.inf, change)
+        group = lax.argmin(change, 0, jnp.int32)
+        helps = at(change, group) < -resolution(change) * criterion.price
+        moving = helps & (search.moves < max_moves)
+        members = jnp.where(moving, toggled(members, group), members)
+        if singletons:
+            tableau = sweep(tableau, group, moving)
+        else:
+            tableau = refit(tableau, members)
+        # The count passes the limit only when a helpful move was refused.
+        return _Search(tableau, members, search.moves + helps.astype(jnp.int32), ~helps)
+
+    members = jnp.asarray(forced)
+    tableau = refit(null.tableau, members) if forced.any() else null.tableau
+    if start_full:
+        members = jnp.ones_like(members)
+        tableau = refit(tableau, members)
+    start = _Search(
+        tableau, tableau.swept if singletons else members, jnp.int32(0), jnp.asarray(False)
+    )
+    end = loops.while_loop(lambda s: ~s.finished & (s.moves <= max_moves), move, start)
+    return Selection(end.tableau.swept, jnp.minimum(end.moves, max_moves), end.finished)
+
+
+def _column_effects(tableau: Tableau) -> tuple[Array, Array]:
+    """The change in the RSS and in the rank when each column alone enters or leaves."""
+    swept, block = tableau.swept, tableau.table[:-1, :-1]
+    independent = tableau.pivots > resolution(block) * (
+        1 + matmul(swept.astype(block.dtype), block**2)
+    )
+    d_rank = swept.astype(jnp.int32) * -1 + independent.astype(jnp.int32)
+    return -d_rank.astype(block.dtype) * tableau.changes, d_rank
+
+
+def _misfit_change(problem: GramProblem, criterion: Criterion, rss: Array, d_rss: Array) -> Array:
+    if criterion.noise_variance is not None:
+        return problem.n * d_rss * (problem.yy / criterion.noise_variance)
+    # The floor stops a search on an exact fit from chasing the logarithm of round-off.
+    rss = jnp.maximum(rss, 0)
+    return problem.n * jnp.log1p(jnp.maximum(d_rss, -rss) / (rss + resolution(rss)))
