@@ -121,7 +121,7 @@ def ridge_loo(
     count rows, so one copy of a row is left out, or all of it if its weight is below 1. The error
     is infinite if leaving out some row leaves an unpenalised coefficient undetermined.
 
-    The arguments are `ridge`'s. The errors of several outputs are averaged, or with `per_output`
+    The arguments are `ridge`'s. The errors of several outputs are summed, or with `per_output`
     kept on a last axis.
 
     >>> print(ridge_loo([[0.0], [1.0], [2.0]], [0.0, 1.0, 1.0], 0.0).round(6))
@@ -249,6 +249,7 @@ def ridge_method(
         joint=True,
         differentiable=True,
         remedy="Use float64, or rescale X and y.",
+        invalid="penalty_matrix must be positive semidefinite.",
     )
 
 
@@ -333,7 +334,7 @@ def _errors(fit: Fit, per_output: bool) -> Array:
     errors = fit.details["errors"]
     if check_flag("per_output", per_output):
         return errors.reshape(fit.intercept.shape)
-    return errors.mean(-1)
+    return errors.sum(-1)
 
 
 def _df_path(system: RidgeSystem) -> Array:

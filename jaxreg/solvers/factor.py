@@ -10,7 +10,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxreg.core import loops
 from jaxreg.core.data import Data
 from jaxreg.core.kernels import at, put
-from jaxreg.core.linalg import divide_or_zero, epsilon, matmul, row_products
+from jaxreg.core.linalg import divide_or_zero, epsilon, matmul, row_products, sum_over_rows
 from jaxreg.core.moments import moments_of
 from jaxreg.core.problem import RowProblem
 
@@ -70,12 +70,12 @@ def gram_schmidt(columns: Array, w: Array, steps: int) -> tuple[Array, Array]:
     column that depends on those before it has a residual of exactly zero.
     """
     position = jnp.arange(len(columns))
-    noise = rank_tolerance(columns) ** 2 * matmul(columns**2, w)
+    noise = rank_tolerance(columns) ** 2 * sum_over_rows(columns**2, w)
 
     def regress_later_columns(residuals: Array, j: Array) -> tuple[Array, Array]:
         z = at(residuals, j)
-        z = jnp.where(matmul(z**2, w) > at(noise, j), z, 0)
-        products = matmul(residuals, z * w)
+        z = jnp.where(sum_over_rows(z**2, w) > at(noise, j), z, 0)
+        products = sum_over_rows(residuals, z * w)
         loadings = jnp.where(position > j, divide_or_zero(products, at(products, j)), 0)
         return put(residuals - loadings[:, None] * z, j, z), put(loadings, j, 1)
 

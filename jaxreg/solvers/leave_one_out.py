@@ -9,7 +9,7 @@ import functools
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg.core.linalg import divide_or_zero, epsilon, matmul
+from jaxreg.core.linalg import divide_or_zero, epsilon, matmul, sum_over_rows
 from jaxreg.core.strategy import on_accelerator
 from jaxreg.solvers.ridge import (
     smooth_df,
@@ -90,7 +90,8 @@ def _away_from_zero(system: RidgeSystem, lam: Array) -> Array:
 def _smooth_loo(intercept: bool, system: RidgeSystem, lam: Array) -> Array:
     lam = _away_from_zero(system, lam)
     slack = 1 - _share_left_out(system) * (intercept + smooth_quadratic_forms(system, lam))
-    return matmul(divide_or_zero(smooth_residuals(system, lam), slack) ** 2, system.problem.w)
+    errors = divide_or_zero(smooth_residuals(system, lam), slack) ** 2
+    return sum_over_rows(errors, system.problem.w)
 
 
 def _smooth_gcv(intercept: bool, system: RidgeSystem, lam: Array) -> Array:

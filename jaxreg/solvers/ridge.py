@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg.core import loops
-from jaxreg.core.linalg import divide_or_zero, epsilon, matmul
+from jaxreg.core.linalg import divide_or_zero, epsilon, matmul, sum_over_rows
 from jaxreg.core.problem import RowProblem
 from jaxreg.solvers.ridge_system import RidgeSystem, follow_solution, with_data_derivative
 from jaxreg.solvers.spectrum import least_squares_spectrum, ridge_spectrum
@@ -84,12 +84,12 @@ def smooth_residuals(system: RidgeSystem, lam: Array) -> Array:
 
 def smooth_mean_square(system: RidgeSystem, lam: Array) -> Array:
     """`mean_square` as a formula for `with_data_derivative`."""
-    return matmul(smooth_residuals(system, lam) ** 2, system.problem.w)
+    return sum_over_rows(smooth_residuals(system, lam) ** 2, system.problem.w)
 
 
 def smooth_df(system: RidgeSystem, lam: Array) -> Array:
     """`degrees_of_freedom` as a formula for `with_data_derivative`."""
-    return matmul(smooth_quadratic_forms(system, lam), system.problem.w)
+    return sum_over_rows(smooth_quadratic_forms(system, lam), system.problem.w)
 
 
 def smooth_quadratic_forms(system: RidgeSystem, lam: Array) -> Array:
@@ -108,6 +108,20 @@ def smooth_quadratic_forms(system: RidgeSystem, lam: Array) -> Array:
         return ((solved if rows <= p else matmul(X, solved)) * X).sum(1)
 
     return lax.map(forms, lam.ravel()).reshape(*lam.shape, rows)
+
+
+def sampling_covariance(system: RidgeSystem, lam: Array) -> Array:
+    """(G + λΩ)⁻¹ G (G + λΩ)⁻¹, (*lam.shape, p, p)."""
+    factor = system.spectrum.shrinkage(lam)[..., None] * system.spectrum.directions
+    return with_data_derivative(matmul(factor.mT, factor), _smooth_covariance, system, lam)
+
+
+def _smooth_covariance(system: RidgeSystem, lam: Array) -> Array:
+    gram, lam = system.problem.as_gram().gram, lam[..., None]
+    product = jnp.broadcast_to(gram, (*lam.shape[:-1], *gram.shape))
+    for _ in range(2):
+        product = follow_solution(system, lam, system.inverse_on_range(lam, product), product).mT
+    return product
 
 
 class Matched(NamedTuple):

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxreg.core.linalg import divide_or_zero, epsilon, matmul
+from jaxreg.core.linalg import divide_or_zero, epsilon, matmul, sum_over_rows
 from jaxreg.core.problem import RowProblem
 from jaxreg.solvers.spectrum import Spectrum
 
@@ -27,20 +27,22 @@ class RidgeSystem(NamedTuple):
         problem: With y of shape (rows, K).
         penalty: Ω: None for the identity, (p,) for a diagonal, or (p, p).
         spectrum: Their factorisation.
+        proper: Whether to trust that λ > 0, however small it is, as for a prior.
     """
 
     problem: RowProblem
     penalty: Array | None
     spectrum: Spectrum
+    proper: Any = False
 
     def gram_times(self, vectors: Array) -> Array:
         """G times each of `vectors` (..., p)."""
         X = self.problem.X
-        return matmul(matmul(vectors, X.T) * self.problem.w, X)
+        return sum_over_rows(matmul(vectors, X.T) * self.problem.w, X)
 
     def penalty_times(self, vectors: Array) -> Array:
         """Ω times each of `vectors` (..., p)."""
-        return vectors if self.penalty is None else _times(vectors, self.penalty)
+        return vectors if self.penalty is None else times(vectors, self.penalty)
 
     def inverse_on_range(self, lam: Array, vectors: Array) -> Array:
         """The part of (G + λΩ)⁻¹ times `vectors` that lies along the directions. It is frozen."""
@@ -51,19 +53,19 @@ class RidgeSystem(NamedTuple):
         """Ω⁻¹ on the null space of X, times `vectors`. It is frozen."""
         directions, duals, root = self.spectrum.directions, self.spectrum.duals, self.spectrum.root
         vectors = vectors - matmul(matmul(vectors, directions.T), duals)
-        vectors = _times(_times(vectors, root), root.T)
+        vectors = times(times(vectors, root), root.T)
         vectors = vectors - matmul(matmul(vectors, duals.T), directions)
         return jnp.where(self.deficient, vectors, 0)
 
     @property
     def deficient(self) -> Array:
-        """Whether the columns that vary are linearly dependent."""
-        return self.spectrum.rank < (self.problem.diagonal > 0).sum()
+        """Whether the columns that vary are linearly dependent. A prior covers the others too."""
+        return self.spectrum.rank < ((self.problem.diagonal > 0) | self.proper).sum()
 
     def reciprocal(self, lam: Array) -> Array:
         """1/λ, or 0 where λ is too small to tell from zero."""
         negligible = lam * self.spectrum.costs.max() < epsilon(lam) ** (2 / 3)
-        return divide_or_zero(1, jnp.where(negligible, 0, lam))
+        return divide_or_zero(1, jnp.where(negligible & jnp.logical_not(self.proper), 0, lam))
 
 
 def follow_solution(system: RidgeSystem, lam: Array, start: Array, target: Array) -> Array:
@@ -111,21 +113,21 @@ def with_data_derivative(
 
     `lam` is (L, K) or (L, 1), and entry [l, k] of the result may depend on that entry of it alone.
     """
-    return value + _vanishing(formula, value.shape)(system, lam)
+    return value + _vanishing(formula)(system, lam, lax.stop_gradient(value))
 
 
-def _vanishing(formula: Callable[..., Array], shape: tuple[int, ...]) -> Callable[..., Array]:
-    """`formula` less its value at the present data: zero, whatever λ is."""
+def _vanishing(formula: Callable[..., Array]) -> Callable[..., Array]:
+    """`formula` less its value at the present data: zeros like `like`, whatever λ is."""
 
     def slope(system: RidgeSystem, lam: Array) -> Array:
         return jax.jvp(lambda lam: formula(system, lam), (lam,), (jnp.ones_like(lam),))[1]
 
     @jax.custom_jvp
-    def vanishing(system: RidgeSystem, lam: Array) -> Array:
-        return jnp.zeros(shape, lam.dtype)
+    def vanishing(system: RidgeSystem, lam: Array, like: Array) -> Array:
+        return jnp.zeros_like(like)
 
     def rule(primals: Any, tangents: Any) -> Pair:
-        (system, lam), (d_system, d_lam) = primals, tangents
+        (system, lam, like), (d_system, d_lam, _) = primals, tangents
         leaves, structure = jax.tree.flatten(system)
         changes = enumerate(jax.tree.leaves(d_system))
         moving = {i: change for i, change in changes if not isinstance(change, SymbolicZero)}
@@ -135,18 +137,19 @@ def _vanishing(formula: Callable[..., Array], shape: tuple[int, ...]) -> Callabl
                 structure.unflatten(values.get(*item) for item in enumerate(leaves)), lam
             )
 
-        tangent = jnp.zeros(shape, lam.dtype)
+        tangent = jnp.zeros_like(like)
         if moving:
-            tangent = jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
+            tangent += jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
         if not isinstance(d_lam, SymbolicZero):
             # This term is zero too, but it carries the mixed second derivatives.
-            d_lam = d_lam.reshape(*lam.shape, *[1] * (len(shape) - lam.ndim))
-            tangent += d_lam * _vanishing(slope, shape)(system, lam)
-        return vanishing(system, lam), tangent
+            d_lam = d_lam.reshape(*lam.shape, *[1] * (like.ndim - lam.ndim))
+            tangent += d_lam * _vanishing(slope)(system, lam, like)
+        return vanishing(system, lam, like), tangent
 
     vanishing.defjvp(rule, symbolic_zeros=True)
     return vanishing
 
 
-def _times(vectors: Array, matrix: Array) -> Array:
+def times(vectors: Array, matrix: Array) -> Array:
+    """`vectors @ matrix`, where a diagonal matrix is held as a vector."""
     return vectors * matrix if matrix.ndim == 1 else matmul(vectors, matrix)

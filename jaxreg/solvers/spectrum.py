@@ -12,7 +12,7 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxreg.core import loops
 from jaxreg.core.kernels import in_turn
-from jaxreg.core.linalg import divide_or_zero, epsilon, matmul
+from jaxreg.core.linalg import divide_or_zero, epsilon, matmul, sum_over_rows
 from jaxreg.core.problem import RowProblem
 from jaxreg.solvers.factor import Singular, decompose, plain_svd, rank_tolerance, reduce_rows
 
@@ -51,6 +51,10 @@ class Spectrum(NamedTuple):
         """Coefficients (L, K, p) for `lam` of shape (L, K) or (L, 1)."""
         return matmul(self.shrinkage(lam) * self.scores, self.directions)
 
+    def mean_square(self, fitted: Array) -> Array:
+        """RSS / n over all outputs, for models with the coordinates `fitted` (L, K, k)."""
+        return self.floor.sum() + ((self.scores - fitted) ** 2).sum((1, 2))
+
 
 @in_turn
 def least_squares_spectrum(problem: RowProblem, solver: str = "auto") -> Spectrum:
@@ -65,7 +69,7 @@ def least_squares_spectrum(problem: RowProblem, solver: str = "auto") -> Spectru
         if rows > p:
             # The norm has no say in an identified coefficient. Making those cheap keeps round-off
             # in the null space from trading them against columns in larger units.
-            identified = identified_columns(A, norms)
+            identified = row_space(A, norms).identified
             largest = jnp.where(identified, 0, norms).max()
             factor = jnp.where(identified, jnp.where(largest > 0, largest, 1) * inverse, 1)
         return _basis(decompose(A * factor, norms * factor), factor)
@@ -73,7 +77,7 @@ def least_squares_spectrum(problem: RowProblem, solver: str = "auto") -> Spectru
     if rows <= p or solver == "svd":
         basis = minimum_norm()
     else:
-        identity = jnp.eye(p, dtype=A.dtype)
+        identity = jnp.zeros_like(A) + jnp.eye(p, dtype=A.dtype)
         whitener = solve_triangular(A * inverse, identity)
         full_rank = jnp.linalg.norm(whitener) * p**0.5 * rank_tolerance(A) < 1
         triangular = _Basis(whitener.T * inverse, identity, ones)
@@ -121,12 +125,29 @@ def penalty_axes(matrix: Array, varies: Array) -> tuple[Array, Array]:
     return unit[:, None] * vectors, jnp.where(zero, 0, values)
 
 
-def identified_columns(A: Array, norms: Array) -> Array:
-    """Whether each column of the square A takes no part in any linear dependence."""
+class RowSpace(NamedTuple):
+    """The combinations of coefficients that the data determines, for columns of unit norm.
+
+    Attributes:
+        basis: (k, p), orthonormal rows, and zero rows beyond the rank.
+        identified: (p,), whether each column takes no part in any linear dependence.
+        noise: The relative distance from the space that round-off can account for.
+    """
+
+    basis: Array
+    identified: Array
+    noise: Array
+
+
+def row_space(A: Array, norms: Array) -> RowSpace:
+    """The row space of A (k, p), k ≤ p, whose columns have these norms."""
     _, values, right = plain_svd(A * divide_or_zero(1, norms), jnp.ones_like(norms))
     condition = values[0] / jnp.where(values > 0, values, jnp.inf).min()
-    noise = jnp.minimum(rank_tolerance(A) * condition, epsilon(A) ** 0.3)
-    return jnp.linalg.norm(jnp.where(values[:, None] > 0, 0, right), axis=0) < noise
+    noise = jnp.minimum(rank_tolerance(A) * jnp.maximum(condition, 1), epsilon(A) ** 0.3)
+    basis = jnp.where(values[:, None] > 0, right, 0)
+    if len(A) < A.shape[1]:
+        return RowSpace(basis, 1 - (basis**2).sum(0) < epsilon(A) ** 0.6, noise)
+    return RowSpace(basis, jnp.linalg.norm(right - basis, axis=0) < noise, noise)
 
 
 class _Basis(NamedTuple):
@@ -171,6 +192,6 @@ def _spectrum(problem: RowProblem, A: Array, b: Array, basis: _Basis, root: Arra
         costs=divide_or_zero(1, basis.lengths) ** 2,
         scores=scores,
         kept=basis.lengths > 0,
-        floor=matmul(problem.w, residual**2),
+        floor=sum_over_rows(problem.w, residual**2),
         root=root,
     )

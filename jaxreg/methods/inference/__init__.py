@@ -1,0 +1,1 @@
+"""Standard errors, tests and intervals for least squares, ridge and a Gaussian prior."""
