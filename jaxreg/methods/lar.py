@@ -127,15 +127,17 @@ def _solution(
     problem: Problem, variant: Variant, knots: Samples, position: Array | None, reached: Array
 ) -> Solution:
     """The models at these fractional steps, or at every step."""
-    moves = jnp.abs(jnp.diff(knots.coef, axis=0, prepend=knots.coef[:1])).sum(1)
-    coef, lams, arc_length, steps = knots.coef, knots.lams, jnp.cumsum(moves), knots.steps
+    moves = jnp.diff(knots.coef, axis=0, prepend=knots.coef[:1])
+    coef, lams, steps = knots.coef, knots.lams, knots.steps
+    arc_length = jnp.cumsum(jnp.abs(moves).sum(1))
     if position is not None:
         coef, lams, arc_length = (paths.between(v, position) for v in (coef, lams, arc_length))
-        steps = jnp.minimum(jnp.ceil(position), steps[-1])
+        steps = jnp.minimum(jnp.ceil(position), steps[-1]).astype(steps.dtype)
+        moves = moves[steps]
     return Solution(
         coef=coef,
         df=(coef != 0).sum(1),
-        solved=(reached | knots.finished) & paths.is_on_path(problem, variant, coef, lams),
+        solved=(reached | knots.finished) & paths.is_on_path(problem, variant, coef, lams, moves),
         n_iter=steps,
         details={"lam": lams, "arc_length": arc_length},
     )

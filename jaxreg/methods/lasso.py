@@ -4,9 +4,9 @@ from typing import Any
 
 from jaxreg.core.fit import Fit
 from jaxreg.methods.elastic_net import BOUNDS, pose_elastic_net
-from jaxreg.methods.sparse import SparseFamily
+from jaxreg.methods.exact import ExactFamily
 
-LASSO = SparseFamily(pose_elastic_net)
+LASSO = ExactFamily(pose_elastic_net)
 _METHOD = LASSO.method("lasso", BOUNDS)
 
 
@@ -37,10 +37,11 @@ def lasso(
         standardize: Whether to penalise the columns as scaled to unit variance.
         penalty_factor: (p,), multiplies each column's penalty; 0 frees it and inf excludes it.
         lower, upper: Bounds on the coefficients, a scalar or (p,), with lower ≤ 0 ≤ upper.
-        solver: "auto", "cd" (coordinate descent) or "prox" (accelerated proximal gradient).
+        solver: "homotopy" (the exact path), "cd" (coordinate descent), "prox" (accelerated
+            proximal gradient), or "auto" for the fastest at this shape.
         tol: The relative duality gap to reach: by default 1e-8 in float64 and 1e-4 in float32.
-        max_iter: The most steps for each λ; by default 100,000.
-        init: Coefficients to start from, shaped like one model's.
+        max_iter: The most steps for each λ, by default 100,000; for the homotopy, the most knots.
+        init: Coefficients to start from, shaped like one model's. The homotopy needs none.
     """
     return _METHOD(
         X,

@@ -4,6 +4,12 @@ import jaxreg
 from tests.catalog.entry import Entry
 
 ENTRIES = [
+    Entry(
+        "lasso",
+        jaxreg.lasso,
+        (0.5, 0.2, 0.05),
+        ("differentiable", "wide", "squared", "convex", "lam"),
+    ),
     Entry("lar", jaxreg.lar, (1.0, 2.5, 5.0), ("wide", "squared")),
     Entry("fs0", partial(jaxreg.lar, variant="stagewise"), (1.0, 2.5, 5.0), ("wide", "squared")),
     Entry("lasso_by_fraction", jaxreg.lasso_by_fraction, (0.1, 0.4, 0.9), ("wide", "squared")),

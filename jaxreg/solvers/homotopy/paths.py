@@ -44,13 +44,14 @@ def position_of(rising: Array, targets: Array) -> Array:
     return first + jnp.clip(share, 0, 1)
 
 
-def is_on_path(problem: Problem, variant: Variant, coef: Array, lams: Array) -> Array:
-    """Whether each model has the correlations that define the path at its λ."""
+def is_on_path(problem: Problem, variant: Variant, coef: Array, lams: Array, moves: Array) -> Array:
+    """Whether each model has the correlations that define the path at its λ.
+
+    `moves` is the change in the coefficients over the segment that leads to each model.
+    """
     correlation = problem.correlation(coef)
-    error = jnp.abs(correlation) - lams[:, None]
-    if variant == "lasso":
-        moving = jnp.abs(correlation - lams[:, None] * jnp.sign(coef))
-    else:
-        moving = jnp.abs(error) if variant == "lar" else error
+    tied = {"lasso": coef, "stagewise": moves, "lar": (coef != 0) * correlation}[variant]
+    error = jnp.abs(correlation - lams[:, None] * jnp.sign(tied))
+    error = jnp.where(tied != 0, error, error - lams[:, None])
     allowed = epsilon(coef) ** 0.4 * jnp.sqrt(problem.diagonal) * jnp.sqrt(problem.yy)
-    return (jnp.where(coef != 0, moving, error) <= allowed).all(1)
+    return (error <= allowed).all(1)

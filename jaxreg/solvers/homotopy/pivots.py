@@ -267,7 +267,9 @@ def _step(
     )
     vector = jnp.where(is_k, jnp.where(enters, -1, 1), row)
     column = jnp.where(moves, 0, column)[:, None]
-    vectors = lax.dynamic_update_slice_in_dim(walk.vectors, column, k, 1, allow_negative_indices=False)
+    vectors = lax.dynamic_update_slice_in_dim(
+        walk.vectors, column, k, 1, allow_negative_indices=False
+    )
     count = stretch.count + 1
     return _Walk(
         at_zero=jnp.where(

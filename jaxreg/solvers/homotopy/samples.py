@@ -17,7 +17,7 @@ class Samples(NamedTuple):
         steps: (L,), the segments followed to get to each.
         count: How many of the L were filled. Only knots can be fewer.
         finished: Whether the path got to its end.
-        gap: (L,), from a driver that has each model's correlations at hand anyway.
+        gap, mean_square: (L,), from a driver that has each model's residual at hand anyway.
     """
 
     coef: Array
@@ -26,6 +26,7 @@ class Samples(NamedTuple):
     count: Array
     finished: Array
     gap: Array | None = None
+    mean_square: Array | None = None
 
 
 def is_knot(stretch: Stretch, variant: Variant) -> Array:

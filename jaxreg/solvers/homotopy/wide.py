@@ -189,9 +189,13 @@ def _trace(
             ),
             count=state.samples.count + (kept < size).sum(dtype=jnp.int32),
         )
-        if certify is not None and samples.gap is not None:
-            gaps = certify(checks.lams, full * factor, raw_correlations, (residuals**2).sum(1))
-            samples = samples._replace(gap=samples.gap.at[kept].set(gaps, mode="drop"))
+        if certify is not None and samples.gap is not None and samples.mean_square is not None:
+            squares = (residuals**2).sum(1)
+            gaps = certify(checks.lams, full * factor, raw_correlations, squares)
+            samples = samples._replace(
+                gap=samples.gap.at[kept].set(gaps, mode="drop"),
+                mean_square=samples.mean_square.at[kept].set(squares, mode="drop"),
+            )
 
         def last_passed(values: Array, otherwise: Array | int) -> Array:
             return jnp.where(passed > 0, values[jnp.maximum(passed - 1, 0)], otherwise)
@@ -205,9 +209,7 @@ def _trace(
         )
         at_zero = stretch.finished & (taken == stretch.count) & (stop == 0) & (certify is None)
         return _Progress(
-            working=working._replace(
-                tableau=stretch.swept(working.tableau, taken)
-            ),
+            working=working._replace(tableau=stretch.swept(working.tableau, taken)),
             point=point,
             residual=last_passed(residuals, state.residual),
             correlation=last_passed(correlations, state.correlation),
@@ -243,6 +245,7 @@ def _trace(
             count=jnp.int32(0),
             finished=jnp.asarray(False),
             gap=None if certify is None else jnp.full(size, jnp.inf, dtype),
+            mean_square=None if certify is None else jnp.full(size, problem.yy),
         ),
     )
     return loops.while_loop(unfinished, advance, state).samples

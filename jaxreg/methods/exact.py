@@ -1,0 +1,172 @@
+"""Adds the homotopy to the solvers of the lasso and the elastic net, and chooses among them."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxreg.core import loops
+from jaxreg.core.arguments import Argument
+from jaxreg.core.batching import is_eager
+from jaxreg.core.data import Data
+from jaxreg.core.limits import check_gram
+from jaxreg.core.method import Method, Solution
+from jaxreg.core.problem import GramProblem, Problem
+from jaxreg.methods import sparse
+from jaxreg.methods.sparse import SparseFamily
+from jaxreg.penalties.elastic_net import ElasticNet
+from jaxreg.solvers.gap import duality_gap, path_gap
+from jaxreg.solvers.homotopy import dense, wide
+from jaxreg.solvers.homotopy.paths import suits_gram
+from jaxreg.solvers.homotopy.pivots import Terms
+from jaxreg.solvers.implicit import with_derivative
+from jaxreg.solvers.path import Solved, polish_path
+from jaxreg.solvers.rounds import Settings, tolerance
+
+SOLVERS = (*sparse.SOLVERS, "homotopy")
+
+# A homotopy's work grows with the square of the most variables that can be active.
+_PATH_ACTIVE_LIMIT = 3000
+_SINGLE_COLUMN_LIMIT = 128
+_MIN_PATH_LENGTH = 4
+_STEPS_PER_VARIABLE = 50
+
+
+@dataclasses.dataclass(frozen=True)
+class ExactFamily(SparseFamily):
+    """A family whose `pose` gives an `ElasticNet`.
+
+    Attributes:
+        linear: Whether the path is piecewise linear, as the lasso's is. If not, each λ needs a
+            homotopy of its own.
+    """
+
+    linear: bool = True
+
+    def method(self, name: str, arguments: Sequence[Argument] = (), **changes: Any) -> Method:
+        hooks = {"check": self._check, "uses_gram": self._uses_gram, "retry": {"polish": True}}
+        return super().method(name, arguments, **(hooks | changes))
+
+    def default_path(self, problem: Problem, *, polish: Any = None, **options: Any) -> Array:
+        return super().default_path(problem, **options)
+
+    def solve(
+        self,
+        problem: Problem,
+        path: Array,
+        *,
+        tol: Any = None,
+        max_iter: Any = None,
+        init: Array | None = None,
+        solver: str = "auto",
+        polish: bool | None = None,
+        **arguments: Any,
+    ) -> Solution:
+        """The models at each λ of `path`.
+
+        With `polish`, coordinate descent takes over the models that the homotopy leaves above the
+        tolerance. It triples the time to compile, so by default only float32 has it.
+        """
+        p = len(problem.diagonal)
+        rows = p if isinstance(problem, GramProblem) else len(problem.X)
+        if self._choose(solver, rows, p, len(path), init) != "homotopy":
+            options = {"tol": tol, "max_iter": max_iter, "init": init, "solver": solver}
+            return super().solve(problem, path, **options, **arguments)
+
+        posed = self.pose(problem.as_gram() if self._on_gram(rows, p) else problem, **arguments)
+        problem, penalty = posed.problem, posed.penalty
+        assert isinstance(penalty, ElasticNet)
+        limit = _STEPS_PER_VARIABLE * (min(rows, p) + 10) if max_iter is None else max_iter
+        limit = jnp.minimum(limit, 1e9).astype(jnp.int32)
+        trace = _lasso_path if self.linear else _elastic_net_path
+        coef, steps, gap, mean_square = trace(*lax.stop_gradient((problem, penalty, path)), limit)
+        solved = Solved(coef, gap <= tolerance(tol, gap), steps, gap)
+        if path.dtype == jnp.float32 if polish is None else polish:
+            solved = polish_path(problem, penalty, path, coef, Settings(tol, max_iter))
+            solved, mean_square = solved._replace(n_iter=solved.n_iter + steps), None
+        coef = with_derivative(problem, penalty, path, solved.coef)
+        solution = self.solution(posed, path, solved._replace(coef=coef))
+        if mean_square is None:
+            return solution
+        return solution._replace(mean_square=_known_mean_square(mean_square, problem, coef))
+
+    def _choose(self, solver: str, rows: int, p: int, length: int, init: Any) -> str:
+        if solver != "auto":
+            return solver
+        if self.linear and length >= _MIN_PATH_LENGTH and min(rows, p) <= _PATH_ACTIVE_LIMIT:
+            return "homotopy"
+        few = self.linear or length == 1
+        return "homotopy" if few and init is None and p <= _SINGLE_COLUMN_LIMIT else solver
+
+    def _on_gram(self, rows: int, p: int) -> bool:
+        return suits_gram(rows, p) or not self.linear
+
+    def _uses_gram(self, rows: int, p: int, solver: str, **_: Any) -> bool:
+        return self._on_gram(rows, p) if solver == "homotopy" else sparse.uses_gram(rows, p)
+
+    def _check(
+        self, data: Data, names: Any, path: Any, arguments: Mapping[str, Any], static: Any
+    ) -> None:
+        sparse.check_options(data, names, path, arguments, static, SOLVERS)
+        (rows, p), length = data.X.shape, sparse.GRID_LENGTH if path is None else path.size
+        static["solver"] = self._choose(static["solver"], rows, p, length, arguments.get("init"))
+        if static["solver"] == "homotopy":
+            check_gram(p if self._on_gram(rows, p) else rows, 'Use solver="cd".')
+        # An eager call can look at the result first, and compile the polish only if it is needed.
+        static["polish"] = static["solver"] != "homotopy" or (False if is_eager() else None)
+
+
+def _terms(penalty: ElasticNet, like: Array) -> Terms:
+    weight = jnp.broadcast_to(penalty.factor * penalty.l1_ratio, like.shape).astype(like.dtype)
+    if penalty.lower is None and penalty.upper is None:
+        return Terms(weight)
+    return Terms(weight, *(bound + jnp.zeros_like(like) for bound in penalty.limits()))
+
+
+def _lasso_path(
+    problem: Problem, penalty: ElasticNet, lams: Array, limit: Array
+) -> tuple[Array, Array, Array, Array | None]:
+    """Coefficients, steps, gaps and, if it came for nothing, RSS / n."""
+    terms = _terms(penalty, problem.diagonal)
+    if isinstance(problem, GramProblem):
+        found = dense.at_grid(problem, terms, lams, limit)
+        return found.coef, found.steps, path_gap(problem, penalty, lams, found.coef), None
+
+    def gap(lam: Array, coef: Array, correlation: Array, mean_square: Array) -> Array:
+        return duality_gap(
+            penalty, lam, coef, correlation, mean_square, problem.diagonal, problem.yy
+        )
+
+    found = wide.at_grid(problem, terms, lams, limit, jax.vmap(gap))
+    assert found.gap is not None
+    return found.coef, found.steps, found.gap, found.mean_square
+
+
+def _elastic_net_path(
+    problem: Problem, penalty: ElasticNet, lams: Array, limit: Array
+) -> tuple[Array, Array, Array, None]:
+    """At one λ, the elastic net is a lasso whose Gram matrix has a larger diagonal."""
+    plain, terms = problem.as_gram(), _terms(penalty, problem.diagonal)
+
+    def solve(lam: Array) -> tuple[Array, Array]:
+        ridge = jnp.where(plain.diagonal > 0, lam * penalty.factor * (1 - penalty.l1_ratio), 0)
+        ridged = plain._replace(gram=plain.gram + jnp.diag(ridge), diagonal=plain.diagonal + ridge)
+        found = dense.at_grid(ridged, terms, lam[None], limit)
+        return found.coef[0], found.steps[0]
+
+    coef, steps = loops.map_batch(solve, lams)
+    return coef, steps, path_gap(problem, penalty, lams, coef), None
+
+
+@jax.custom_jvp
+def _known_mean_square(value: Array, problem: Problem, coef: Array) -> Array:
+    """`problem.mean_square(coef)`, which is `value`, without its pass over X."""
+    return value
+
+
+@_known_mean_square.defjvp
+def _known_mean_square_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return jax.jvp(lambda problem, coef: problem.mean_square(coef), primals[1:], tangents[1:])
