@@ -22,8 +22,8 @@ _TRIED_RELEASE = jax.__version_info__ < (0, 13)
 # What XLA's single-kernel emitter can compile. Sorts, scatters, LAPACK and matrix-matrix products
 # are library calls, which it cannot make.
 _EMITTABLE = frozenset(
-    """abs add and argmax argmin broadcast_in_dim ceil clamp clz concatenate cond
-    convert_element_type copy div dynamic_slice dynamic_update_slice eq exp floor gather ge gt
+    """abs add and argmax argmin bitcast_convert_type broadcast_in_dim ceil clamp clz concatenate
+    cond convert_element_type copy div dynamic_slice dynamic_update_slice eq exp floor gather ge gt
     integer_pow iota is_finite jit le log log1p lt max min mul ne neg not or pad population_count
     pow pvary reduce reduce_and reduce_or rem reshape rev round rsqrt scan select_n shift_left
     shift_right_arithmetic shift_right_logical sign slice split sqrt square squeeze stack
@@ -63,6 +63,16 @@ def put(array: Array, index: Any, value: Any) -> Array:
 def at(array: Array, index: Any, axis: int = 0) -> Array:
     """`array[index]` for a non-negative scalar `index`, without the code for negative ones."""
     return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+
+
+def argmax_magnitude(values: Array) -> Array:
+    """The first index of the largest of `values`, which are not negative.
+
+    Such floats are ordered as their bits are, and XLA vectorises only an integer maximum.
+    """
+    bits = lax.bitcast_convert_type(values, jnp.dtype(f"int{8 * values.dtype.itemsize}"))
+    index = jnp.arange(len(values), dtype=jnp.int32)
+    return jnp.where(bits == bits.max(), index, len(values) - 1).min()
 
 
 def _staged(function: Callable[Arguments, Result], fuse: bool) -> Callable[Arguments, Result]:

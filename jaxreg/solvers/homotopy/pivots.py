@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg.core import loops
-from jaxreg.core.kernels import at, put
+from jaxreg.core.kernels import argmax_magnitude, at, put
 from jaxreg.core.linalg import divide_or_zero, epsilon, matmul
 from jaxreg.core.strategy import on_accelerator
 
@@ -232,7 +232,7 @@ def _step(
 ) -> _Walk:
     stretch, before = walk.stretch, walk.stretch.end
     events, directions = _events(walk, terms, noise, variant)
-    k = jnp.argmax(events).astype(jnp.int32)
+    k = argmax_magnitude(events)
     finished = at(events, k) * (1 - tie(stop)) <= stop
     lam = jnp.where(finished, stop, at(events, k))
 
