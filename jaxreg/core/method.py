@@ -13,6 +13,7 @@ from jax import Array
 from jaxreg.core import loops
 from jaxreg.core.arguments import Argument, check_flag
 from jaxreg.core.arrays import Summarised, is_concrete
+from jaxreg.core.compiling import quick_jit
 from jaxreg.core.data import Data, check_magnitudes, check_values, load_data, warn
 from jaxreg.core.fit import Fit, Status
 from jaxreg.core.limits import check_size
@@ -70,6 +71,7 @@ class Method:
         differentiable: Whether `solve` has correct derivatives. If not, asking for one raises.
         center_y: False for a loss whose intercept is not the mean of y.
         remedy: What the warning suggests when a solve does not converge.
+        retry: Changes to `static` with which an eager call that did not converge tries again.
         invalid: What the error says when `solve` returns `valid=False`: the cause and the remedy.
     """
 
@@ -84,6 +86,7 @@ class Method:
     differentiable: bool = False
     center_y: bool = True
     remedy: str = "Raise max_iter, or use float64."
+    retry: Mapping[str, Any] | None = None
     invalid: str = "Its options do not suit the data; see its documentation."
 
     def __call__(
@@ -110,11 +113,14 @@ class Method:
         if self.check is not None:
             self.check(data, names, param, arguments, static)
         flags = check_flag("intercept", intercept), check_flag("standardize", standardize)
-        fit = _fit(self, flags, tuple(static.items()), data, moments, param, arguments)
+        for options in static, {**static, **(self.retry or {})}:
+            fit = _fit(self, flags, tuple(options.items()), data, moments, param, arguments)
+            status = np.asarray(fit.status) if _is_readable(fit.status) else None
+            worst = None if status is None else int(status.max())
+            if worst != Status.MAX_ITER or (self.retry or {}).items() <= static.items():
+                break
 
         # The compiled code has looked at every value, so the host only explains a failure.
-        status = np.asarray(fit.status) if _is_readable(fit.status) else None
-        worst = None if status is None else int(status.max())
         if worst is None or worst == Status.INVALID:
             check_values(data, names)
             for argument in self._given(arguments):
@@ -154,7 +160,7 @@ def _is_readable(array: Array) -> bool:
     return is_concrete(array) and array.is_fully_addressable
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+@functools.partial(quick_jit, static_argnums=(0, 1, 2))
 def _fit(
     method: Method,
     flags: tuple[bool, bool],
