@@ -60,9 +60,7 @@ def pose_group_lasso(
 
 GROUP_ARGUMENTS = L1_RATIO, Argument("group_weights", 0, shape="any")
 _SEPARATE = SparseFamily(pose_group_lasso, shrinks_df=True).method("group_lasso", GROUP_ARGUMENTS)
-_MULTITASK = SparseFamily(pose_group_lasso, shrinks_df=True, joint=True).method(
-    "group_lasso", GROUP_ARGUMENTS
-)
+_MULTITASK = SparseFamily(pose_group_lasso, joint=True).method("group_lasso", GROUP_ARGUMENTS)
 
 
 def group_lasso(
@@ -85,7 +83,8 @@ def group_lasso(
 ) -> Fit:
     """Minimises RSS/(2n) + lam·((1 − l1_ratio)·Σ √p_g·‖β_g‖ + l1_ratio·‖β‖₁).
 
-    The arguments not listed here are those of `lasso`. `df` is the trace of ∂ŷ/∂y.
+    The arguments not listed here are those of `lasso`. `df` is the trace of ∂ŷ/∂y; with
+    `multitask`, it counts the nonzero coefficients.
 
     Args:
         groups: A label for each column, in order or in a dict by column name; or a list or dict

@@ -111,6 +111,11 @@ class PiecewiseSmooth(Penalty):
     Its `prox` also takes a vector of steps, which is constant within each group.
     """
 
+    @property
+    def curved(self) -> bool:
+        """Whether it may curve upward, so that a support can outnumber the rows."""
+        return self.convex
+
     @abc.abstractmethod
     def face(self, coef: Array, lam: Array) -> Face:
         """The smooth piece on which `coef` lies."""
@@ -150,6 +155,11 @@ class PiecewiseSmooth(Penalty):
 def soft_threshold(values: Array, threshold: Any) -> Array:
     """`values` moved toward zero by `threshold`, and no further."""
     return jnp.where(jnp.abs(values) >= threshold, values - jnp.sign(values) * threshold, 0)
+
+
+def safe_sqrt(values: Array) -> Array:
+    """The square root, with a derivative of zero at zero."""
+    return jnp.where(values == 0, 0, jnp.sqrt(jnp.where(values == 0, 1, values)))
 
 
 def ratio_or(numerator: Any, denominator: Array, otherwise: float) -> Array:

@@ -24,6 +24,10 @@ class ElasticNet(Separable):
     lower: Any = None
     upper: Any = None
 
+    @property
+    def curved(self) -> bool:
+        return not (isinstance(self.l1_ratio, float) and self.l1_ratio == 1)
+
     def limits(self) -> tuple[Any, Any]:
         lower = -jnp.inf if self.lower is None else self.lower
         return lower, jnp.inf if self.upper is None else self.upper

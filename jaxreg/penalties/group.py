@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxreg.core import loops
 from jaxreg.core.linalg import epsilon, matmul
-from jaxreg.penalties.base import Face, PiecewiseSmooth, ratio_or, soft_threshold
+from jaxreg.penalties.base import Face, PiecewiseSmooth, ratio_or, safe_sqrt, soft_threshold
 
 _MAX_ROOT_STEPS = 100
 
@@ -39,8 +39,7 @@ class GroupLasso(PiecewiseSmooth):
 
     def norms(self, values: Array) -> Array:
         """The norm of each group; its derivative at zero is zero."""
-        squares = self.totals(values**2)
-        return jnp.where(squares == 0, 0, jnp.sqrt(jnp.where(squares == 0, 1, squares)))
+        return safe_sqrt(self.totals(values**2))
 
     @staticmethod
     def kept(norm: Array, threshold: Array) -> Array:
@@ -89,14 +88,12 @@ class GroupLasso(PiecewiseSmooth):
         reciprocal = ratio_or(1, norms, 0)
         curvature = self.spread(lam * self.weights * reciprocal)
         smooth = self.spread((norms > 0) | (self.weights == 0))
-        # The square root's derivative is infinite at zero, where the group's term is absent.
-        root = jnp.where(curvature > 0, jnp.sqrt(jnp.where(curvature > 0, curvature, 1)), 0)
         return Face(
             free=smooth & ((coef != 0) | (self.l1 == 0)),
             anchor=jnp.zeros_like(coef),
             gradient=curvature * coef + lam * self.l1 * jnp.sign(coef),
             curvature=curvature,
-            radial=root * coef * self.spread(reciprocal),
+            radial=safe_sqrt(curvature) * coef * self.spread(reciprocal),
         )
 
     def hessian(self, face: Face, index: Array) -> Array:

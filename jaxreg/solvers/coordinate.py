@@ -1,9 +1,11 @@
 """Cyclic coordinate descent, one coefficient or one group at a time (ESL 3.8.6).
 
-On a Gram problem these are covariance updates; otherwise they update the residual.
+On a Gram problem these are covariance updates; otherwise they update the residual. A sweep reads
+the coefficients from before it began, since XLA would copy an array that it both reads and writes.
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -67,14 +69,14 @@ def _coordinate_sweep(
 ) -> Callable[[_Sweeping], _Sweeping]:
     steps = ratio_or(1, loss.diagonal, 0)
 
-    def update(k: Array, state: _Sweeping) -> _Sweeping:
+    def update(before: Array, k: Array, state: _Sweeping) -> _Sweeping:
         i = at(working.index, k)
-        old, step = at(state.coef, i), at(steps, i)
+        old, step = at(before, i), at(steps, i)
         alone = jax.tree.map(lambda leaf: at(leaf, i) if jnp.ndim(leaf) else leaf, penalty)
         new = alone.prox(old + step * loss.read(state.remainder, i), lam, step)
         return _set(loss, state, i, old, new.astype(old.dtype))
 
-    return lambda state: loops.fori_loop(0, working.size, update, state)
+    return lambda state: loops.fori_loop(0, working.size, partial(update, state.coef), state)
 
 
 class _Walk(NamedTuple):
@@ -94,13 +96,13 @@ def _block_sweep(
     steps = ratio_or(1, penalty.totals(loss.diagonal), 0)
     l1 = jnp.broadcast_to(penalty.l1, loss.diagonal.shape)
 
-    def update(walk: _Walk) -> _Walk:
+    def update(before: Array, walk: _Walk) -> _Walk:
         group = at(penalty.labels, at(members, walk.first))
         step, stop = at(steps, group), walk.first + at(sizes, group)
 
-        def propose(k: Array, partial: tuple[Array, Array]) -> tuple[Array, Array]:
-            (proposal, square), i = partial, at(members, k)
-            point = at(walk.state.coef, i) + step * loss.read(walk.state.remainder, i)
+        def propose(k: Array, so_far: tuple[Array, Array]) -> tuple[Array, Array]:
+            (proposal, square), i = so_far, at(members, k)
+            point = at(before, i) + step * loss.read(walk.state.remainder, i)
             point = soft_threshold(point, step * lam * at(l1, i))
             return put(proposal, k, point), square + point**2
 
@@ -109,12 +111,13 @@ def _block_sweep(
 
         def accept(k: Array, state: _Sweeping) -> _Sweeping:
             i = at(members, k)
-            return _set(loss, state, i, at(state.coef, i), kept * at(proposal, k))
+            return _set(loss, state, i, at(before, i), kept * at(proposal, k))
 
         return _Walk(loops.fori_loop(walk.first, stop, accept, walk.state), stop, proposal)
 
     def sweep(state: _Sweeping) -> _Sweeping:
         start = _Walk(state, jnp.zeros((), jnp.int32), jnp.zeros_like(state.coef))
-        return loops.while_loop(lambda walk: walk.first < working.size, update, start).state
+        step = partial(update, state.coef)
+        return loops.while_loop(lambda walk: walk.first < working.size, step, start).state
 
     return sweep

@@ -1,81 +1,80 @@
-"""The degrees of freedom of a penalised fit: the trace of ∂ŷ/∂y on its support."""
+"""The degrees of freedom of a penalised fit: the trace of ∂ŷ/∂y on its support.
+
+With H the loss's Hessian and D the penalty's, that is tr H(H + D)⁻¹.
+"""
+
+import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg.core import loops
-from jaxreg.core.linalg import epsilon, matmul
-from jaxreg.core.problem import Problem, RowProblem
-from jaxreg.core.strategy import on_accelerator
-from jaxreg.penalties.base import Face, PiecewiseSmooth, ratio_or
-from jaxreg.solvers.quadratic import Quadratic, subset
-from jaxreg.solvers.support import System, damped_block, ladder, least_damping, on_rung
+from jaxreg.core.linalg import matmul
+from jaxreg.core.problem import GramProblem, Problem, RowProblem
+from jaxreg.penalties.base import Face, PiecewiseSmooth
+from jaxreg.solvers.cholesky import inverse_factor
+from jaxreg.solvers.quadratic import Quadratic, Subset, subset
+from jaxreg.solvers.row_space import PenaltyInverse, row_kernel
+from jaxreg.solvers.support import ALWAYS_FACTORED, damped, least_damping, on_rung, rungs
 
-_MAX_ELEMENTS = 1 << 27
 
-
+@jax.custom_jvp
 def effective_df(problem: Problem, penalty: PiecewiseSmooth, lams: Array, coef: Array) -> Array:
-    """tr H(H + D)⁻¹ for each row of `coef`, with H the loss's Hessian and D the penalty's.
+    """The degrees of freedom of each row of `coef`, (L, p), for a problem with one output."""
+    return _along_path(problem, penalty, lams, coef, differentiable=False)
 
-    It is NaN for a support of several outputs that is too large to factor.
-    """
-    loss = Quadratic.of(lax.stop_gradient(problem))
-    size, outputs = coef.shape[1], len(loss.target)
-    sizes = ladder(size, loss.rank_bound)
-    if loss.is_gram and outputs == 1 and sizes[-1] < size:
-        sizes = (size,) if on_accelerator() else (*sizes, size)
-    by_rows = not loss.is_gram and (outputs == 1 or size * loss.target.size <= _MAX_ELEMENTS)
 
-    def block(index: Array) -> Array:
-        if not isinstance(problem, RowProblem):
-            return Quadratic.of(problem).hessian(index)
-        # The weights are kept whole, since their roots have no derivative at zero.
-        output, column = jnp.divmod(index, size // outputs)
-        rows = problem.X.T[column]
-        return jnp.where(output == output[:, None], matmul(rows * problem.w, rows.T), 0)
+@effective_df.defjvp
+def _effective_df_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    return jax.jvp(functools.partial(_along_path, differentiable=True), primals, tangents)
 
-    @jax.checkpoint
+
+def _along_path(
+    problem: Problem, penalty: PiecewiseSmooth, lams: Array, coef: Array, differentiable: bool
+) -> Array:
+    loss, p = Quadratic.of(problem), coef.shape[1]
+    rows, weights = loss.rows, None
+    if differentiable and isinstance(problem, RowProblem):
+        # The roots of the weights have no derivative at zero.
+        rows, weights = problem.X.T, problem.w
+    n = rows.shape[1]
+
+    def hessian(index: Array) -> Array:
+        if weights is None or isinstance(problem, GramProblem):
+            return loss.hessian(index)
+        return matmul(rows[index] * weights, rows[index].T)
+
+    def through_columns(face: Face, support: Subset, slots: int) -> Array:
+        index, used = support.index[:slots], jnp.arange(slots) < support.size
+        block = jnp.where(used & used[:, None], hessian(index), 0)
+        diagonal = lax.stop_gradient(loss.diagonal + face.curvature)[index]
+        matrix, _ = damped(
+            block + penalty.hessian(face, index), used, diagonal * least_damping(coef)
+        )
+        inverse = inverse_factor(matrix, None if differentiable else support.size)
+        return (matmul(inverse, block) * inverse).sum()
+
+    def through_rows(face: Face, support: Subset) -> Array:
+        inverse = PenaltyInverse.of(penalty, face, loss.diagonal)
+        kernel = row_kernel(rows, penalty, inverse, None if differentiable else support)
+        identity = jnp.eye(n, dtype=rows.dtype)
+        if weights is None:
+            return n - (inverse_factor(identity + kernel) ** 2).sum()
+        return n - jnp.trace(jnp.linalg.inv(identity + kernel * weights))
+
     def one(_: None, item: tuple[Array, Array]) -> tuple[None, Array]:
         face = penalty.face(*item)
-        support = subset(face.free & (loss.diagonal > 0))
-        diagonal = lax.stop_gradient(loss.diagonal + face.curvature)
+        face = face._replace(free=face.free & (loss.diagonal > 0))
+        support = subset(face.free)
+        direct = functools.partial(through_columns, face, support)
+        if p <= max(n, ALWAYS_FACTORED):
+            return None, on_rung(rungs(p, 2), support.size, direct)
+        return None, loops.cond(
+            support.size <= n // 2,
+            lambda: on_rung(rungs(max(n // 2, 1), 4), support.size, direct),
+            lambda: through_rows(face, support),
+        )
 
-        def on_support(slots: int) -> Array:
-            index, used = support.index[:slots], jnp.arange(slots) < support.size
-            hessian = jnp.where(used & used[:, None], block(index), 0)
-            system = System(support, lambda i: hessian + penalty.hessian(face, i), abs, diagonal)
-            factor = jnp.linalg.cholesky(damped_block(system, slots, least_damping(coef))[0])
-            return jnp.trace(jax.scipy.linalg.cho_solve((factor, True), hessian))
-
-        def direct() -> Array:
-            return on_rung(sizes, support.size, on_support)
-
-        def beyond() -> Array:
-            if by_rows and isinstance(problem, RowProblem):
-                return _through_rows(problem, penalty, face, support.mask, diagonal)
-            return jnp.full((), jnp.nan, coef.dtype)
-
-        if sizes[-1] == size:
-            return None, direct()
-        return None, loops.cond(support.size <= sizes[-1], direct, beyond)
-
-    return loops.scan(one, None, (coef, lams))[1]
-
-
-def _through_rows(
-    problem: RowProblem, penalty: PiecewiseSmooth, face: Face, free: Array, diagonal: Array
-) -> Array:
-    """The same trace from a matrix of rows by rows: tr K(I + K)⁻¹, with K = W X D⁻¹ X'."""
-    outputs = len(free) // problem.X.shape[1]
-    X = jnp.kron(jnp.eye(outputs, dtype=problem.X.dtype), problem.X)
-    ridge = epsilon(X) ** 0.5 * diagonal
-    reciprocal = jnp.where(free, ratio_or(1, face.curvature + ridge, 0), 0)
-    solved = X * reciprocal
-    if face.radial is not None:
-        # Sherman and Morrison's formula, in each group.
-        radial = face.radial * reciprocal
-        gain = radial * ratio_or(1, 1 - penalty.pooled(face.radial * radial), 0)
-        solved += gain * jax.vmap(penalty.pooled)(X * radial)
-    kernel = matmul(solved, X.T) * jnp.tile(problem.w, outputs)
-    return len(X) - jnp.trace(jnp.linalg.inv(jnp.eye(len(X), dtype=X.dtype) + kernel))
+    return loops.scan(jax.checkpoint(one) if differentiable else one, None, (coef, lams))[1]

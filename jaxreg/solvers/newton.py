@@ -4,6 +4,7 @@ A step that would cross a kink stops there and drops the coefficient, which make
 active-set method: it ends in few steps even where the Hessian on the support is singular.
 """
 
+import functools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -14,7 +15,8 @@ from jaxreg.core import loops
 from jaxreg.core.linalg import epsilon, matmul
 from jaxreg.penalties.base import Face, PiecewiseSmooth
 from jaxreg.solvers.quadratic import Quadratic, Subset, subset
-from jaxreg.solvers.support import System, least_damping, solve_on_support
+from jaxreg.solvers.row_space import woodbury_inverse
+from jaxreg.solvers.support import MAX_FACTORED, System, least_damping, solve_on_support
 
 # After this many steps that drop nothing, the support itself is the likelier fault.
 _STEPS_ON_ONE_FACE = 4
@@ -43,11 +45,15 @@ class _Trial(NamedTuple):
 def face_system(loss: Quadratic, penalty: PiecewiseSmooth, face: Face) -> System:
     """The objective's Hessian on the free coefficients."""
     support = subset(face.free)
+    one_wide_output = not loss.is_gram and loss.target.shape[0] == 1
+    by_rows = penalty.curved and one_wide_output and loss.target.size <= MAX_FACTORED
+    inverse = functools.partial(woodbury_inverse, loss, penalty, face, support)
     return System(
         support,
         block=lambda index: loss.hessian(index) + penalty.hessian(face, index),
         product=lambda v: loss.product(v, support) + penalty.bend(face, v),
         diagonal=loss.diagonal + jnp.maximum(face.curvature, 0),
+        preconditioner=inverse if by_rows else None,
     )
 
 

@@ -79,8 +79,8 @@ class Quadratic:
 
     @property
     def rank_bound(self) -> int:
-        """The Hessian's rank is at most this."""
-        return min(self.target.size, len(self.diagonal))
+        """The Hessian's rank for one output is at most this."""
+        return min(self.rows.shape)
 
     def read(self, remainder: Array, i: Array) -> Array:
         """The correlation of coefficient `i`."""

@@ -14,10 +14,11 @@ from jax import Array, lax
 from jaxreg.core import loops
 from jaxreg.core.linalg import divide_or_zero, epsilon, matmul
 from jaxreg.core.strategy import on_accelerator
+from jaxreg.solvers.cholesky import cholesky_inverse
 from jaxreg.solvers.quadratic import Subset
 
 MAX_FACTORED = 4096
-_ALWAYS_FACTORED = 512
+ALWAYS_FACTORED = 256
 _SMALLEST_RUNG = 32
 _FINE_RUNGS_FROM = 128
 
@@ -28,24 +29,32 @@ class System(NamedTuple):
     Attributes:
         block: The dense matrix on the given coefficients.
         product: The matrix times a vector; both vectors are zero off the support.
-        diagonal: The size of the diagonal entries, which scales the damping and preconditions.
+        diagonal: The size of the diagonal entries, which scales the damping.
+        preconditioner: Builds a near inverse for conjugate gradients; by default, from `diagonal`.
     """
 
     support: Subset
     block: Callable[[Array], Array]
     product: Callable[[Array], Array]
     diagonal: Array
+    preconditioner: Callable[[], Callable[[Array], Array]] | None = None
 
 
 def ladder(coefficients: int, rank_bound: int, coarse: bool = False) -> tuple[int, ...]:
     """The sizes to factor at, ascending. A `coarse` ladder compiles faster and runs slower."""
-    sizes = [min(coefficients, MAX_FACTORED, max(_ALWAYS_FACTORED, rank_bound * 5 // 4))]
+    top = min(coefficients, MAX_FACTORED, max(ALWAYS_FACTORED, rank_bound * 5 // 4))
+    return rungs(top, 4 if coarse else 1.5)
+
+
+def rungs(top: int, ratio: float) -> tuple[int, ...]:
+    """Sizes that rise to `top` by `ratio`, or by more while factoring is cheap."""
+    sizes = [top]
     # A batched conditional runs all its branches, so an accelerator gets one.
-    while not on_accelerator():
-        ratio = 4 if coarse else 1.5 if sizes[0] > _FINE_RUNGS_FROM else 2
-        if sizes[0] / ratio < (_FINE_RUNGS_FROM if coarse else _SMALLEST_RUNG):
+    while sizes[0] >= 2 * _SMALLEST_RUNG and not on_accelerator():
+        smaller = sizes[0] / (ratio if sizes[0] > _FINE_RUNGS_FROM else max(ratio, 2))
+        if smaller < _SMALLEST_RUNG:
             break
-        sizes.insert(0, 8 * round(sizes[0] / ratio / 8))
+        sizes.insert(0, 8 * round(smaller / 8))
     return tuple(sizes)
 
 
@@ -69,12 +78,13 @@ def least_damping(like: Array) -> float:
     return epsilon(like) ** 0.7
 
 
-def damped_block(system: System, size: int, damping: Any) -> tuple[Array, Array]:
-    """The matrix on the first `size` slots, padded with the identity, and the ridge added to it."""
-    index, used = system.support.index[:size], jnp.arange(size) < system.support.size
-    diagonal = system.diagonal[index]
-    ridge = jnp.where(used & (diagonal > 0), damping * diagonal, 1)
-    return jnp.where(used & used[:, None], system.block(index), 0) + jnp.diag(ridge), ridge
+def damped(block: Array, used: Array, ridge: Array) -> tuple[Array, Array]:
+    """`block` plus `ridge` on the slots that are `used`, and the identity on the rest.
+
+    Returns that matrix, and what was added to its diagonal.
+    """
+    ridge = jnp.where(used & (ridge > 0), ridge, 1)
+    return jnp.where(used & used[:, None], block, 0) + jnp.diag(ridge), ridge
 
 
 def solve_on_support(
@@ -95,9 +105,9 @@ def solve_on_support(
     support = system.support
 
     def factored(size: int) -> Array:
-        matrix, ridge = damped_block(system, size, damping)
         index, used = support.index[:size], jnp.arange(size) < support.size
-        inverse = _cholesky_inverse(matrix) if definite else _lu_inverse(matrix)
+        matrix, ridge = damped(system.block(index), used, damping * system.diagonal[index])
+        inverse = cholesky_inverse(matrix, support.size) if definite else _lu_inverse(matrix)
         part = jnp.where(used, rhs[index], 0)
         if exact:
             solution = loops.fori_loop(0, 4, lambda _, x: inverse(part + ridge * x), 0 * part)
@@ -118,13 +128,6 @@ def solve_on_support(
     )
 
 
-def _cholesky_inverse(matrix: Array) -> Callable[[Array], Array]:
-    # LAPACK reads by columns, so the transpose spares a reordering.
-    factor = lax.linalg.cholesky(matrix.T, symmetrize_input=False)
-    solve = functools.partial(lax.linalg.triangular_solve, factor, left_side=True, lower=True)
-    return lambda rhs: solve(solve(rhs[:, None]), transpose_a=True)[:, 0]
-
-
 def _lu_inverse(matrix: Array) -> Callable[[Array], Array]:
     factors, _, order = lax.linalg.lu(matrix)
     solve = functools.partial(lax.linalg.triangular_solve, factors, left_side=True)
@@ -141,20 +144,23 @@ class _Search(NamedTuple):
 
 def _conjugate_gradients(system: System, rhs: Array, damping: Any, exact: bool) -> Array:
     reciprocal = divide_or_zero(1, system.diagonal)
-    initial = matmul(rhs * reciprocal, rhs)
-    goal = initial * epsilon(rhs) ** (1.4 if exact else 0.6)
+    precondition = system.preconditioner() if system.preconditioner else reciprocal.__mul__
+    goal = matmul(rhs * reciprocal, rhs) * epsilon(rhs) ** (1.3 if exact else 0.5)
     limit = 20_000 if exact else 1000
 
-    def step(search: _Search) -> _Search:
-        direction = search.direction
-        image = system.product(direction) + damping * system.diagonal * direction
-        length = divide_or_zero(search.energy, matmul(direction, image))
-        residual = search.residual - length * image
-        energy = matmul(residual * reciprocal, residual)
-        turned = residual * reciprocal + energy / search.energy * direction
-        solution = search.solution + length * direction
-        return _Search(solution, residual, turned, energy, search.steps + 1)
+    def unmet(search: _Search) -> Array:
+        return matmul(search.residual * reciprocal, search.residual) > goal
 
-    start = _Search(jnp.zeros_like(rhs), rhs, rhs * reciprocal, initial, jnp.int32(0))
-    search = loops.while_loop(lambda s: (s.energy > goal) & (s.steps < limit), step, start)
-    return jnp.where(search.energy <= goal, search.solution, jnp.nan) if exact else search.solution
+    def step(search: _Search) -> _Search:
+        smoothed = precondition(search.residual)
+        energy = matmul(smoothed, search.residual)
+        direction = smoothed + divide_or_zero(energy, search.energy) * search.direction
+        image = system.product(direction) + damping * system.diagonal * direction
+        length = divide_or_zero(energy, matmul(direction, image))
+        solution, residual = search.solution + length * direction, search.residual - length * image
+        return _Search(solution, residual, direction, energy, search.steps + 1)
+
+    zero = jnp.zeros_like(rhs)
+    start = _Search(zero, rhs, zero, zero[0], jnp.int32(0))
+    search = loops.while_loop(lambda s: unmet(s) & (s.steps < limit), step, start)
+    return jnp.where(unmet(search), jnp.nan, search.solution) if exact else search.solution

@@ -1,0 +1,106 @@
+"""Woodbury's identity, for a support with more coefficients than the data has rows.
+
+With A the weighted columns and B the inverse of the penalty's Hessian D on the support,
+
+    (A'A + D)⁻¹ = B − BA'(I + ABA')⁻¹AB,
+
+so the matrix to factor is rows × rows however large the support is.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxreg.core import loops
+from jaxreg.core.kernels import single_kernel
+from jaxreg.core.linalg import epsilon, matmul
+from jaxreg.core.strategy import on_accelerator
+from jaxreg.penalties.base import Face, PiecewiseSmooth, ratio_or, safe_sqrt
+from jaxreg.penalties.group import GroupLasso
+from jaxreg.solvers.cholesky import cholesky_inverse
+from jaxreg.solvers.quadratic import Quadratic, Subset, subset
+
+_CHUNK = 128
+
+
+class PenaltyInverse(NamedTuple):
+    """B, as diag(reciprocal) plus, in each group, lift·lift' (Sherman and Morrison's formula)."""
+
+    reciprocal: Array
+    lift: Array | None
+
+    @classmethod
+    def of(cls, penalty: PiecewiseSmooth, face: Face, diagonal: Array) -> "PenaltyInverse":
+        """D is singular along a group's own direction, so it gets a ridge relative to `diagonal`."""
+        ridge = epsilon(diagonal) ** 0.6 * lax.stop_gradient(diagonal + face.curvature)
+        reciprocal = jnp.where(face.free, ratio_or(1, face.curvature + ridge, 0), 0)
+        if face.radial is None:
+            return cls(reciprocal, None)
+        # This is 1 − Σ radial²·reciprocal, in a form that does not cancel.
+        rest = penalty.pooled(ratio_or(face.radial**2, face.curvature, 0) * ridge * reciprocal)
+        return cls(reciprocal, ratio_or(face.radial * reciprocal, safe_sqrt(rest), 0))
+
+
+def row_kernel(
+    rows: Array, penalty: PiecewiseSmooth, inverse: PenaltyInverse, support: Subset | None
+) -> Array:
+    """ABA', where `rows` is A'. Given the `support`, it is faster but has no derivative."""
+    empty = jnp.zeros((rows.shape[1],) * 2, rows.dtype)
+
+    def add_columns(total: Array, index: Array, used: Array) -> Array:
+        part = rows[index]
+        return total + matmul(part.T * (inverse.reciprocal[index] * used), part)
+
+    kernel = _over_chunks(add_columns, empty, support, len(rows))
+    if inverse.lift is None or not isinstance(penalty, GroupLasso):
+        return kernel
+    lift, labels = inverse.lift, jnp.asarray(penalty.labels)
+
+    def pool(total: Array, index: Array, used: Array) -> Array:
+        return total.at[labels[index]].add(rows[index] * (lift[index] * used)[:, None])
+
+    pooled = jnp.zeros((len(penalty.weights), rows.shape[1]), rows.dtype)
+    pooled = _over_chunks(pool, pooled, support, len(rows))
+
+    def add_groups(total: Array, index: Array, used: Array) -> Array:
+        part = pooled[index] * used[:, None]
+        return total + matmul(part.T, part)
+
+    groups = None if support is None else subset(penalty.totals(jnp.abs(lift)) > 0)
+    return _over_chunks(add_groups, kernel, groups, len(pooled))
+
+
+def woodbury_inverse(
+    loss: Quadratic, penalty: PiecewiseSmooth, face: Face, support: Subset
+) -> Callable[[Array], Array]:
+    """Nearly the inverse of the Hessian on the support: a preconditioner."""
+    inverse = PenaltyInverse.of(penalty, face, loss.diagonal)
+    kernel = row_kernel(loss.rows, penalty, inverse, support)
+    solve = cholesky_inverse(kernel + jnp.eye(len(kernel), dtype=kernel.dtype))
+
+    def unbend(vector: Array) -> Array:
+        reciprocal, lift = inverse
+        return reciprocal * vector + (0 if lift is None else lift * penalty.pooled(lift * vector))
+
+    def apply(vector: Array) -> Array:
+        negated = single_kernel(loss.remainder)(unbend(vector), support, 0 * loss.target)
+        return unbend(vector + single_kernel(loss.correlate)(solve(negated[0])[None], support))
+
+    return apply
+
+
+def _over_chunks(
+    add: Callable[[Array, Array, Array], Array], total: Array, among: Subset | None, size: int
+) -> Array:
+    """Folds `add(total, index, used)` over the members of `among`, or over everything at once."""
+    if among is None or on_accelerator():
+        return add(total, jnp.arange(size), jnp.ones(size, total.dtype))
+
+    def add_chunk(chunk: Any, total: Array) -> Array:
+        slots = chunk * _CHUNK + jnp.arange(_CHUNK, dtype=jnp.int32)
+        used = (slots < among.size).astype(total.dtype)
+        return add(total, among.index[jnp.minimum(slots, size - 1)], used)
+
+    return loops.fori_loop(0, -(-among.size // _CHUNK), add_chunk, total)
