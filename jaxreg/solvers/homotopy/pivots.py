@@ -223,7 +223,9 @@ def _events(walk: _Walk, terms: Terms, noise: Array, variant: Variant) -> tuple[
     rate = walk.slope + jnp.where(active, 0, (place + direction) * terms.weight)
     event = jnp.where(direction * rate > 0, overshoot / rate, lam)
     # Ties become exact, so that the first of them pivots: Murty's rule, which cannot cycle.
-    event = jnp.where(event >= lam * (1 - tie(lam)), lam, event)
+    # FS₀ meets a tie at each knot, in every variable that it has just stopped.
+    closeness = epsilon(lam) ** 0.5 if variant == "stagewise" else tie(lam)
+    event = jnp.where(event >= lam * (1 - closeness), lam, event)
     return jnp.where((jnp.abs(overshoot) > noise) & (active | may_enter), event, 0), direction
 
 
