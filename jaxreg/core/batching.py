@@ -130,15 +130,26 @@ def resolve_mesh(mesh: Mesh | None) -> Mesh | None:
 
 def copy_to_mesh(tree: Any, mesh: Mesh | None) -> Any:
     """`tree` with a copy of each array on every device of `mesh`, or on one device if None."""
-    if mesh is not None:
-        return jax.device_put(tree, NamedSharding(mesh, PartitionSpec()))
 
-    def on_one_device(leaf: Any) -> Any:
-        # Moved directly, a sharded array would keep its mesh in its type.
-        spread = isinstance(getattr(leaf, "sharding", None), NamedSharding)
-        return jax.device_put(jax.device_get(leaf) if spread else leaf)
+    def copy(leaf: Any) -> Any:
+        if mesh is None:
+            # Moved directly, a sharded array would keep its mesh in its type.
+            spread = isinstance(getattr(leaf, "sharding", None), NamedSharding)
+            return jax.device_put(jax.device_get(leaf) if spread else leaf)
+        everywhere = NamedSharding(mesh, PartitionSpec())
+        if not (mesh.is_multi_process and hasattr(leaf, "dtype")):
+            return jax.device_put(leaf, everywhere)
+        if is_key(leaf):
+            return jax.random.wrap_key_data(copy(jax.random.key_data(leaf)), dtype=leaf.dtype)
+        # Each process has the array, which `device_put` would send to the others to compare.
+        return jax.make_array_from_callback(leaf.shape, everywhere, np.asarray(leaf).__getitem__)
 
-    return jax.tree.map(on_one_device, tree)
+    return jax.tree.map(copy, tree)
+
+
+def is_key(array: Any) -> bool:
+    """Whether `array` holds typed random keys."""
+    return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
 
 
 def is_eager() -> bool:

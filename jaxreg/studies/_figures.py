@@ -1,15 +1,17 @@
 """The two simulation studies of The Elements of Statistical Learning, chapter 3."""
 
 from collections import OrderedDict
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxreg.core import loops
 from jaxreg.core.arguments import check_count
 from jaxreg.core.fit import Fit
-from jaxreg.core.linalg import divide_or_zero
+from jaxreg.core.linalg import divide_or_zero, matmul
 from jaxreg.methods.backward_stepwise import backward_stepwise
 from jaxreg.methods.best_subset import best_subset
 from jaxreg.methods.forward_stagewise import forward_stagewise
@@ -95,24 +97,34 @@ def errors_by_size(key: Array) -> dict[str, Array]:
 def errors_by_arc_length(key: Array) -> dict[str, Array]:
     """One replicate of Figure 3.16."""
     X, y, coef, _ = draw(key, 100)
-    scale = X.std(0)
+    paths = [
+        forward_stepwise(X, y),
+        *(lar(X, y, variant=variant) for variant in ("lar", "lasso", "stagewise")),
+    ]
+    stepwise, least_angle, lasso, incremental = _along_arcs(paths, coef, X.std(0))
     stagewise = forward_stagewise(X, y, _FRACTIONS, along="fraction", tol=_STAGEWISE_TOL)
     return OrderedDict(
-        forward_stepwise=_along_arc(forward_stepwise(X, y), coef, scale),
-        lar=_along_arc(lar(X, y), coef, scale),
-        lasso=_along_arc(lar(X, y, variant="lasso"), coef, scale),
+        forward_stepwise=stepwise,
+        lar=least_angle,
+        lasso=lasso,
         forward_stagewise=squared_error(stagewise, coef),
-        incremental_forward_stagewise=_along_arc(lar(X, y, variant="stagewise"), coef, scale),
+        incremental_forward_stagewise=incremental,
     )
 
 
-def _along_arc(path: Fit, coef: Array, scale: Array) -> Array:
-    """‖β̂ − β‖² at each fraction of the L1 length of the polygon through the models of `path`."""
-    moves = jnp.diff(path.coef, axis=0)
-    lengths = (abs(moves) * scale[None]).sum(1)
-    ends = jnp.cumsum(lengths)
-    targets = _FRACTIONS.astype(ends.dtype) * ends[-1]
-    side = jnp.searchsorted(ends, targets, method="compare_all")
-    remaining = divide_or_zero(ends[side] - targets, lengths[side])
-    errors = path.coef[side + 1] - remaining[:, None] * moves[side] - coef[None]
-    return jnp.where(path.converged.all(), (errors**2).sum(1), jnp.nan)
+def _along_arcs(paths: Sequence[Fit], coef: Array, scale: Array) -> Array:
+    """‖β̂ − β‖² at each fraction of the L1 length of the polygon through each path's models."""
+
+    def along_arc(knots: Array) -> Array:
+        lengths = matmul(abs(jnp.diff(knots, axis=0)), scale)
+        ends = jnp.cumsum(lengths)
+        targets = _FRACTIONS.astype(ends.dtype) * ends[-1]
+        side = jnp.searchsorted(ends, targets, method="compare_all")
+        back = divide_or_zero(ends[side] - targets, lengths[side])[:, None]
+        return ((back * knots[side] + (1 - back) * knots[side + 1] - coef[None]) ** 2).sum(1)
+
+    # Padded to one length, the paths share one compiled body.
+    longest = max(map(len, paths))
+    knots = [jnp.pad(path.coef, ((0, longest - len(path)), (0, 0)), "edge") for path in paths]
+    solved = jnp.concatenate([path.converged for path in paths]).all()
+    return jnp.where(solved, loops.map_batch(along_arc, jnp.stack(knots)), jnp.nan)

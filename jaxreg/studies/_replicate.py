@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxreg.core.batching import is_eager, size_in_bytes
-from jaxreg.studies._runner import Runner, is_key, load_job, run_traced
+from jaxreg.core.batching import is_eager, is_key, size_in_bytes
+from jaxreg.studies._runner import Runner, load_job, run_traced
 
 _ALIGNMENT = 64
 

@@ -135,10 +135,6 @@ def _resumed(checkpoint: Path, blank: Study, key: str, job: Job) -> Study:
             f"checkpoint {checkpoint} is from a run with another key or start, or with more "
             "replicates. Repeat that run's arguments, or name another file."
         )
-    if job.mesh is not None and job.mesh.is_multi_process:
-        from jax.experimental.multihost_utils import assert_equal
-
-        assert_equal(study.replicates, "Every process must see the same checkpoint file.")
     return study
 
 

@@ -21,6 +21,7 @@ from jax.tree_util import Partial
 from jaxreg.core import batching
 from jaxreg.core.arguments import check_count, check_flag
 from jaxreg.core.arrays import is_concrete
+from jaxreg.core.batching import is_key
 from jaxreg.core.kernels import put
 from jaxreg.core.strategy import on_accelerator
 
@@ -82,11 +83,6 @@ def check_key(key: Any) -> None:
     raise TypeError(f"key must be one JAX random key, such as jax.random.key(0), not {found}.")
 
 
-def is_key(array: Any) -> bool:
-    """Whether `array` holds typed random keys."""
-    return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
-
-
 def run_traced(job: Job) -> Any:
     """Every replicate, stacked, as one computation that the caller's transformation can see."""
     recipe = _Whole(job.numbered, job.batch_size, job.mesh, len(job.numbers))
@@ -129,6 +125,8 @@ class Runner:
         The first `skip` replicates are left out.
         """
         numbers = self._job.numbers[skip:]
+        if self._job.mesh is not None and self._job.mesh.is_multi_process:
+            _check_processes_agree(self._job.key, numbers)
 
         def work(offset: int) -> tuple[int, Summary]:
             part = numbers[offset : offset + self._size]
@@ -221,6 +219,17 @@ class _Program(NamedTuple):
     constants: list[Any]
     shapes: Any
     threads: int
+
+
+def _check_processes_agree(key: Array, numbers: range) -> None:
+    from jax.experimental.multihost_utils import process_allgather
+
+    own = np.array([*np.asarray(jax.random.key_data(key)), numbers.start, numbers.stop], np.uint32)
+    if (process_allgather(own) != own).any():
+        raise ValueError(
+            "The processes of the mesh were asked for different replicates. Give each the same "
+            "key, n and start, and a checkpoint that all of them can read."
+        )
 
 
 def _unbound(job: Job) -> tuple[Callable[..., Any], Any]:

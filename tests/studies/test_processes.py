@@ -14,7 +14,7 @@ from jaxreg.studies import Study, figure_3_16
 
 SCRIPT = """
 import sys
-import jax, numpy as np
+import jax, numpy as np, pytest
 import jaxreg
 
 address, index = sys.argv[1], int(sys.argv[2])
@@ -31,9 +31,12 @@ found = jaxreg.replicate(look_up, key, 11, numbered=True, mesh=mesh)
 np.testing.assert_array_equal(found["stored"], stored)
 assert set(found["device"].tolist()) == {0, 1, 2, 3}
 
+with pytest.raises(ValueError, match="different replicates"):
+    jaxreg.replicate(look_up, jax.random.key(index), 11, numbered=True, mesh=mesh)
+
 X, y, _, _ = map(np.asarray, jaxreg.studies.simulate(key, 40, 8))
 alone, together = (
-    jaxreg.cross_validate(jaxreg.pls, X, y, folds=5, mesh=devices) for devices in (None, mesh)
+    jaxreg.cross_validate(jaxreg.ridge, X, y, folds=5, mesh=devices) for devices in (None, mesh)
 )
 np.testing.assert_allclose(together.mean, alone.mean, rtol=1e-10)
 """
