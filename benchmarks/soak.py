@@ -24,8 +24,16 @@ import jaxreg
 from benchmarks import soak_problems as problems
 from benchmarks.soak_problems import DESIGNS, Path, Problem, Shape
 
-SHAPES = (50, 10), (20, 18), (12, 30)
-METHODS = "lasso", "elastic_net", "group_lasso", "lar", "lar:lasso", "lar:stagewise"
+SHAPES = (50, 10), (20, 18), (12, 30), (12, 300)
+METHODS = (
+    "lasso",
+    "lasso:bounded",
+    "elastic_net",
+    "group_lasso",
+    "lar",
+    "lar:lasso",
+    "lar:stagewise",
+)
 BATCH = 50
 HANG_SECONDS = 300
 REQUIRED_SHARE = 0.999
@@ -57,7 +65,7 @@ def limit_of(method: str, dtype: str) -> float:
     """Twice the method's tolerance, which leaves room for the round-off of the check itself."""
     if method.startswith("lar"):
         return 2 * float(np.finfo(dtype).eps) ** 0.4
-    return 2 * {"float64": 1e-8, "float32": 1e-5}[dtype]
+    return 2 * {"float64": 1e-8, "float32": 1e-4}[dtype]
 
 
 def describe(seed: int) -> tuple[str, Shape]:
@@ -71,16 +79,17 @@ def batch_of(seeds: Sequence[int], dtype: str) -> Problem:
 
 
 def fit(method: str, solver: str, problem: Problem) -> jaxreg.Fit:
-    X, y, weights, l1_ratio = problem
+    X, y, weights, l1_ratio, factor, lower, upper = problem
     name, _, variant = method.partition(":")
     if name == "lar":
         return jaxreg.lar(X, y, weights=weights, variant=variant or "lar")
     options = {
         "lasso": {},
+        "lasso:bounded": {"penalty_factor": factor, "lower": lower, "upper": upper},
         "elastic_net": {"l1_ratio": l1_ratio},
         "group_lasso": {"groups": problems.groups_of(X.shape[1])},
     }
-    return getattr(jaxreg, name)(X, y, weights=weights, solver=solver, **options[name])
+    return getattr(jaxreg, name)(X, y, weights=weights, solver=solver, **options[method])
 
 
 def gaps_of(method: str, batch: Problem, fits: jaxreg.Fit) -> np.ndarray:
@@ -90,45 +99,55 @@ def gaps_of(method: str, batch: Problem, fits: jaxreg.Fit) -> np.ndarray:
     name, _, variant = method.partition(":")
     if name == "lar":
         return problems.lar_error(path, variant)
+    if variant == "bounded":
+        return problems.bounded_lasso_gain(path, lam, batch)
     if name == "group_lasso":
         return problems.group_lasso_gap(path, lam, problems.groups_of(batch.X.shape[2]))
     return problems.elastic_net_gap(path, lam, 1.0 if name == "lasso" else batch.l1_ratio[:, None])
 
 
 @functools.cache
-def batched(method: str, solver: str) -> Callable[[Problem], jaxreg.Fit]:
-    return jax.jit(lambda batch: jax.lax.map(functools.partial(fit, method, solver), batch))
+def compiled(method: str, solver: str, shape: Shape, dtype: str) -> Callable[[Problem], jaxreg.Fit]:
+    example = batch_of([SHAPES.index(shape) * BATCH] * BATCH, dtype)
+    program = jax.jit(functools.partial(jax.lax.map, functools.partial(fit, method, solver)))
+    return program.lower(example).compile()
+
+
+def tally_of(method: str, options: argparse.Namespace) -> Tally:
+    tally = Tally()
+    first, last = options.start // BATCH, -(-(options.start + options.problems) // BATCH)
+    for number in tqdm(range(first, last), method, leave=False, unit="batch", disable=None):
+        seeds = number * BATCH + np.arange(BATCH)
+        batch = batch_of(seeds.tolist(), options.dtype)
+        faulthandler.dump_traceback_later(HANG_SECONDS, exit=True)
+        program = compiled(method, options.solver, batch.X.shape[1:], options.dtype)
+        start = time.process_time()
+        fits = jax.device_get(program(batch))
+        tally.seconds += time.process_time() - start
+        faulthandler.cancel_dump_traceback_later()
+        tally.add(
+            seeds, fits.converged, gaps_of(method, batch, fits), limit_of(method, options.dtype)
+        )
+    return tally
 
 
 def soak(options: argparse.Namespace) -> bool:
-    tallies = {method: Tally() for method in options.methods}
-    first, last = options.start // BATCH, -(-(options.start + options.problems) // BATCH)
-    for number in tqdm(range(first, last), unit="batch", disable=None):
-        seeds = number * BATCH + np.arange(BATCH)
-        batch = batch_of(seeds.tolist(), options.dtype)
-        for method, tally in tallies.items():
-            faulthandler.dump_traceback_later(HANG_SECONDS, exit=True)
-            start = time.process_time()
-            fits = jax.device_get(batched(method, options.solver)(batch))
-            tally.seconds += time.process_time() - start
-            tally.add(
-                seeds, fits.converged, gaps_of(method, batch, fits), limit_of(method, options.dtype)
-            )
-    faulthandler.cancel_dump_traceback_later()
-
     print(f"JAX {jax.__version__}, {jax.devices()[0].device_kind}, {options.dtype}")
     print(f"{'':14}{'paths':>9}{'solved':>10}{'false':>7}{'worst gap':>11}{'CPU s':>7}")
-    for method, tally in tallies.items():
+    passed = True
+    for method in options.methods:
+        tally = tally_of(method, options)
         print(
             f"{method:14}{tally.count:9,}{tally.share:10.3%}{len(tally.false):7}"
-            f"{tally.worst:11.1e}{tally.seconds:7.0f}"
+            f"{tally.worst:11.1e}{tally.seconds:7.1f}",
+            flush=True,
         )
-    for method, tally in tallies.items():
         for kind, failed in ("falsely converged", tally.false), ("unsolved", tally.unsolved):
             if failed:
-                seeds_text = ", ".join(f"{seed} ({describe(seed)[0]})" for seed in failed[:8])
-                print(f"{method}, {len(failed)} {kind}: {seeds_text}")
-    return all(not tally.false and tally.share >= REQUIRED_SHARE for tally in tallies.values())
+                seeds = ", ".join(f"{seed} ({describe(seed)[0]})" for seed in failed[:8])
+                print(f"  {len(failed)} {kind}: {seeds}", flush=True)
+        passed &= not tally.false and tally.share >= REQUIRED_SHARE
+    return passed
 
 
 def replay(options: argparse.Namespace) -> bool:

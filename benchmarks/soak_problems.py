@@ -50,6 +50,9 @@ class Problem(NamedTuple):
     y: np.ndarray
     weights: np.ndarray
     l1_ratio: np.ndarray
+    penalty_factor: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
 
 
 def draw(seed: int, design: str, shape: Shape) -> Problem:
@@ -70,7 +73,11 @@ def draw(seed: int, design: str, shape: Shape) -> Problem:
         weights[1:] = (
             rng.poisson(1, n - 1) if rng.uniform() < 0.5 else 1e6 ** rng.uniform(size=n - 1)
         )
-    return Problem(X, y, weights, np.asarray(rng.choice([0.01, 0.5, 0.9, 0.999])))
+    l1_ratio = np.asarray(rng.choice([0.01, 0.5, 0.9, 0.999]))
+    factor = rng.choice([0, 0.1, 1, 5, np.inf], p, p=[0.05, 0.2, 0.45, 0.2, 0.1])
+    unit = (y.std() or 1) / np.where(X.std(0) > 0, X.std(0), 1)
+    room = rng.choice([0, 0.1, 1, np.inf], (2, p)) * unit
+    return Problem(X, y, weights, l1_ratio, factor, -room[0], room[1])
 
 
 def groups_of(p: int) -> np.ndarray:
@@ -85,12 +92,14 @@ class Path(NamedTuple):
         coef, correlation: (problems, models, p).
         mean_square: (problems, models), RSS / n.
         y_scale: (problems, 1), the standard deviation of y.
+        units: (problems, 1, p), what the user's coefficients were multiplied by.
     """
 
     coef: np.ndarray
     correlation: np.ndarray
     mean_square: np.ndarray
     y_scale: np.ndarray
+    units: np.ndarray
 
     @classmethod
     def of(cls, batch: Problem, coef: np.ndarray) -> "Path":
@@ -101,9 +110,12 @@ class Path(NamedTuple):
         scale = np.sqrt(shares @ columns**2)
         scale[scale == 0] = 1
         X, y = (columns / scale)[..., :-1], (columns / scale)[:, None, :, -1]
-        coef = coef * scale[..., :-1] / scale[..., -1:]
+        units = scale[..., :-1] / scale[..., -1:]
+        coef = coef * units
         residual = y - coef @ X.mT
-        return cls(coef, (residual * shares) @ X, (residual**2 * shares).sum(2), scale[..., -1])
+        return cls(
+            coef, (residual * shares) @ X, (residual**2 * shares).sum(2), scale[..., -1], units
+        )
 
     def gap(self, penalty: np.ndarray, shrink: np.ndarray, conjugate: np.ndarray) -> np.ndarray:
         """The duality gap over the null objective, at `shrink` times the residual."""
@@ -120,6 +132,15 @@ def elastic_net_gap(path: Path, lam: np.ndarray, l1_ratio: np.ndarray | float) -
         shrink = np.fmin(1, l1 / np.abs(path.correlation).max(2))
         smooth = path.gap(penalty, np.ones_like(l1), (excess**2).sum(2) / (2 * l2))
     return np.fmin(path.gap(penalty, shrink, np.zeros_like(l1)), smooth)
+
+
+def bounded_lasso_gain(path: Path, lam: np.ndarray, batch: Problem) -> np.ndarray:
+    """What moving one coefficient would gain, over the null objective: a floor for the gap."""
+    threshold = (lam / path.y_scale)[..., None] * batch.penalty_factor[:, None]
+    point = path.coef + path.correlation
+    best = np.sign(point) * np.maximum(np.abs(point) - threshold, 0)
+    best = np.clip(best, batch.lower[:, None] * path.units, batch.upper[:, None] * path.units)
+    return ((best - path.coef) ** 2).max(2)
 
 
 def group_lasso_gap(path: Path, lam: np.ndarray, groups: np.ndarray) -> np.ndarray:
