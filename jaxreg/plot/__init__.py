@@ -1,5 +1,8 @@
 """Matplotlib figures. Each function takes an optional Axes and returns the one it drew on."""
 
+from jaxreg.plot._cv import cv
+from jaxreg.plot._path import path
 from jaxreg.plot._study import study
+from jaxreg.plot._tuning import tuning
 
-__all__ = ["study"]
+__all__ = ["cv", "path", "study", "tuning"]

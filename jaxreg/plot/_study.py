@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxreg.core.extras import import_extra
+from jaxreg.plot._axes import axes_or_new, check_result, literal
 from jaxreg.studies import Study
 
 if TYPE_CHECKING:
@@ -17,26 +17,19 @@ _LINE_STYLES = "-", "--", "-.", ":", (0, (6, 2, 1, 2, 1, 2))
 
 def study(result: Study, ax: "Axes | None" = None) -> "Axes":
     """Draws each curve of a study, in a band of one standard error on either side."""
-    if not isinstance(result, Study):
-        raise TypeError(f"result must be a Study from jaxreg.studies, not {type(result).__name__}.")
-    if ax is None:
-        _, ax = import_extra("matplotlib.pyplot", extra="plot").subplots(layout="constrained")
+    check_result(result, Study, "jaxreg.studies")
+    ax = axes_or_new(ax)
     x, lines = np.asarray(result.x), []
     for name, style in zip(result.mean, itertools.cycle(_LINE_STYLES)):
         mean, se = (np.broadcast_to(part[name], x.shape) for part in (result.mean, result.se))
-        (line,) = ax.plot(x, mean, linestyle=style, label=_literal(name))
+        (line,) = ax.plot(x, mean, linestyle=style, label=literal(name))
         lines.append(line)
         if len(x) == 1:
             ax.errorbar(x, mean, se, color=line.get_color(), marker="o", capsize=3)
         else:
             ax.fill_between(x, mean - se, mean + se, color=line.get_color(), alpha=0.2, linewidth=0)
-    ax.set_xlabel(_literal(result.x_label))
-    ax.set_ylabel(_literal(result.y_label))
-    ax.set_title(_literal(result._title()))
+    ax.set_xlabel(literal(result.x_label))
+    ax.set_ylabel(literal(result.y_label))
+    ax.set_title(literal(result._title()))
     ax.legend(lines, [line.get_label() for line in lines], frameon=False)
     return ax
-
-
-def _literal(text: str) -> str:
-    """Keeps Matplotlib from reading a pair of dollar signs as mathematics."""
-    return text.replace("$", r"\$")
