@@ -122,7 +122,8 @@ def _householder(matrix: Array) -> Array:
     if blocks < 2:
         return jnp.linalg.qr(matrix, mode="r")
     stacked = jnp.pad(matrix, ((0, -rows % blocks), (0, 0))).reshape(blocks, -1, columns)
-    return _householder(jnp.linalg.qr(stacked, mode="r").reshape(-1, columns))
+    triangles = loops.map_batch(functools.partial(jnp.linalg.qr, mode="r"), stacked)
+    return _householder(triangles.reshape(-1, columns))
 
 
 def _cholesky(problem: RowProblem) -> tuple[Array, tuple[Array, Array]]:

@@ -68,10 +68,11 @@ def least_squares_spectrum(problem: RowProblem, solver: str = "auto") -> Spectru
         factor = ones
         if rows > p:
             # The norm has no say in an identified coefficient. Making those cheap keeps round-off
-            # in the null space from trading them against columns in larger units.
-            identified = row_space(A, norms).identified
-            largest = jnp.where(identified, 0, norms).max()
-            factor = jnp.where(identified, jnp.where(largest > 0, largest, 1) * inverse, 1)
+            # in the null space from trading them against the others.
+            space = row_space(A, norms)
+            largest = jnp.where(space.identified, 0, norms).max()
+            cheap = jnp.where(largest > 0, largest, 1) * jnp.sqrt(space.noise / rank_tolerance(A))
+            factor = jnp.where(space.identified, cheap * inverse, 1)
         return _basis(decompose(A * factor, norms * factor), factor)
 
     if rows <= p or solver == "svd":
@@ -117,8 +118,8 @@ def penalty_axes(matrix: Array, varies: Array) -> tuple[Array, Array]:
     """
     diagonal = jnp.abs(jnp.diagonal(matrix))
     unit = jnp.where(varies, jnp.where(diagonal > 0, diagonal, 1) ** -0.5, 0)
-    # Constant columns get an eigenvalue of their own, so that they mix with no real axis.
-    apart = jnp.diag(jnp.where(varies, 0, -(epsilon(matrix) ** 0.5) / 2).astype(matrix.dtype))
+    # Constant columns are penalised, so that the round-off in their axes is not fitted freely.
+    apart = jnp.diag(~varies).astype(matrix.dtype)
     values, vectors = jnp.linalg.eigh(matrix * unit * unit[:, None] + apart)
     largest = jnp.maximum(values[-1], 1)
     zero = (values < 8 * epsilon(matrix) * largest) & (values > -(epsilon(matrix) ** 0.5) * largest)

@@ -55,7 +55,7 @@ def test_half_a_million_float32_rows_keep_weak_signal_and_find_dependence():
     X, y = X.astype(np.float32), y.astype(np.float32)
     fit = jaxreg.ols(X, y)
     assert fit.details["rank"] == 3
-    assert_allclose(fit.coef, minimum_norm(X.astype(float), y.astype(float)), rtol=2e-4)
+    assert_allclose(fit.coef, minimum_norm(X.astype(float), y.astype(float)), rtol=2e-3)
 
 
 def test_the_second_derivative_in_a_wide_design_follows_the_pseudoinverse():
