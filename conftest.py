@@ -4,11 +4,9 @@ import os
 
 import jax
 
-from jaxreg.core.compiling import CPU_OPTIONS
-
-# Compilation is most of the suite's time, so the tests' own jits take the library's options too.
-_flags = [f"--{name}={str(value).lower()}" for name, value in CPU_OPTIONS.items()]
-os.environ.setdefault("XLA_FLAGS", " ".join(_flags))
+if jax.__version_info__ < (0, 11):
+    # Compilation is most of the suite's time, and the older code generator takes 40% less of it.
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)

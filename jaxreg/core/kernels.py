@@ -65,14 +65,20 @@ def at(array: Array, index: Any, axis: int = 0) -> Array:
     return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
 
 
-def argmax_magnitude(values: Array) -> Array:
-    """The first index of the largest of `values`, which are not negative.
+def largest_magnitude(values: Array) -> Array:
+    """The largest along the last axis of `values`, which are not negative."""
+    return lax.bitcast_convert_type(_bits(values).max(-1), values.dtype)
 
-    Such floats are ordered as their bits are, and XLA vectorises only an integer maximum.
-    """
-    bits = lax.bitcast_convert_type(values, jnp.dtype(f"int{8 * values.dtype.itemsize}"))
-    index = jnp.arange(len(values), dtype=jnp.int32)
+
+def argmax_magnitude(values: Array) -> Array:
+    """The first index of the largest of `values`, which are not negative."""
+    bits, index = _bits(values), jnp.arange(len(values), dtype=jnp.int32)
     return jnp.where(bits == bits.max(), index, len(values) - 1).min()
+
+
+def _bits(values: Array) -> Array:
+    """Non-negative floats are ordered as their bits are, and XLA vectorises only an integer max."""
+    return lax.bitcast_convert_type(values, jnp.dtype(f"int{8 * values.dtype.itemsize}"))
 
 
 def _staged(function: Callable[Arguments, Result], fuse: bool) -> Callable[Arguments, Result]:

@@ -13,7 +13,6 @@ from jax import Array
 from jaxreg.core import loops
 from jaxreg.core.arguments import Argument, check_flag
 from jaxreg.core.arrays import Summarised, is_concrete
-from jaxreg.core.compiling import quick_jit
 from jaxreg.core.data import Data, check_magnitudes, check_values, load_data, warn
 from jaxreg.core.fit import Fit, Status
 from jaxreg.core.limits import check_size
@@ -160,7 +159,7 @@ def _is_readable(array: Array) -> bool:
     return is_concrete(array) and array.is_fully_addressable
 
 
-@functools.partial(quick_jit, static_argnums=(0, 1, 2))
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _fit(
     method: Method,
     flags: tuple[bool, bool],

@@ -1,6 +1,8 @@
 """Weighted means and centred cross-products: all that a squared loss needs of tall data."""
 
-from typing import NamedTuple
+import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +14,11 @@ from jaxreg.core.limits import check_gram
 from jaxreg.core.linalg import divide_or_zero, matmul, row_products
 from jaxreg.core.strategy import on_accelerator
 
-_BLOCK_ELEMENTS = 1 << 19
-_MIN_BLOCK_ROWS = 1024
+_BLOCK_ELEMENTS = 1 << 18
+_MIN_BLOCK_ROWS = 480
+_MAX_BLOCK_ROWS = 4096
+_PANEL_COLUMNS = 170
+_MAX_PANELS = 5
 
 
 class Moments(NamedTuple):
@@ -34,29 +39,13 @@ class Moments(NamedTuple):
 
 
 def moments_of(data: Data) -> Moments:
-    """Takes the moments one block of rows at a time, so that no copy of X is made."""
+    """Takes the moments. Large data is read in blocks of rows, so that no copy of X is made."""
     rows, p = data.X.shape
     check_gram(p)
-    outputs = data.y.reshape(rows, -1)
-    weights = data.weights
-    blocks = max(1, rows // max(_BLOCK_ELEMENTS // p, _MIN_BLOCK_ROWS))
-    if blocks == 1 or on_accelerator():
-        return _block_moments(jnp.concatenate([data.X, outputs], axis=1), weights)
-    size = -(-rows // blocks)
-
-    def add_block(total: Moments, first: Array) -> tuple[Moments, None]:
-        # The last block is moved back to fit, and the rows it repeats get no weight.
-        start = jnp.minimum(first, rows - size)
-        fresh = (start + jnp.arange(size) >= first).astype(outputs.dtype)
-        block = [lax.dynamic_slice_in_dim(part, start, size) for part in (data.X, outputs)]
-        if weights is not None:
-            block_weights = jnp.where(fresh > 0, lax.dynamic_slice_in_dim(weights, start, size), 0)
-        else:
-            block_weights = fresh
-        return merge(total, _block_moments(jnp.concatenate(block, axis=1), block_weights)), None
-
-    empty = no_moments(p + outputs.shape[1], outputs.dtype)
-    return loops.scan(add_block, empty, jnp.arange(blocks) * size)[0]
+    data = data._replace(y=data.y.reshape(rows, -1))
+    if rows < 2 * _block_rows(p) or on_accelerator():
+        return _whole_moments(data)
+    return _blocked_moments(data)
 
 
 def no_moments(columns: int, dtype: jnp.dtype) -> Moments:
@@ -91,12 +80,60 @@ def origin_of(values: Array, weights: Array | None) -> Array:
     return lax.stop_gradient(values[0] if weights is None else values[jnp.argmax(weights)])
 
 
-def _block_moments(block: Array, weights: Array | None) -> Moments:
-    shares, n = shares_of(weights, len(block), block.dtype)
-    origin = origin_of(block, weights)
-    columns = (block - origin).T
+def _block_rows(p: int) -> int:
+    """A block that stays in cache, yet is long enough to repay adding its products."""
+    return max(min(_BLOCK_ELEMENTS // p, _MAX_BLOCK_ROWS), _MIN_BLOCK_ROWS)
+
+
+def _whole_moments(data: Data) -> Moments:
+    values = jnp.concatenate([data.X, data.y], axis=1)
+    shares, n = shares_of(data.weights, len(values), values.dtype)
+    origin = origin_of(values, data.weights)
+    columns = (values - origin).T
     mean = matmul(columns, shares)
     return Moments(n, origin, mean, _weighted_products(columns - mean[:, None], shares))
+
+
+@jax.custom_jvp
+def _blocked_moments(data: Data) -> Moments:
+    """One pass for the means, and one for the products of each pair of panels of columns."""
+    (rows, p), dtype = data.X.shape, data.X.dtype
+    shares, n = shares_of(data.weights, rows, dtype)
+    blocks = rows // _block_rows(p)
+    size, count = -(-rows // blocks), min(-(-p // _PANEL_COLUMNS), _MAX_PANELS)
+    edges = [p * i // count for i in range(count + 1)]
+    origins = origin_of(data.X, data.weights), origin_of(data.y, data.weights)
+
+    def sum_over_blocks(terms: Callable[[Array, Array, Array], Any]) -> Any:
+        def of_block(i: Array | int) -> Any:
+            # The last block is moved back to fit, and the rows it repeats get no weight.
+            start = jnp.minimum(i * size, rows - size)
+            X, y, w = (lax.dynamic_slice_in_dim(a, start, size) for a in (data.X, data.y, shares))
+            fresh = start + jnp.arange(size) >= i * size
+            return terms(X - origins[0], y - origins[1], jnp.where(fresh, w, 0))
+
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_block, 0))
+        return loops.fori_loop(0, blocks, lambda i, t: jax.tree.map(jnp.add, t, of_block(i)), zeros)
+
+    x_mean, y_mean = sum_over_blocks(lambda X, y, w: (matmul(w, X), matmul(w, y)))
+
+    def products(X: Array, y: Array, w: Array) -> list[list[Array]]:
+        panels = [(X - x_mean)[:, start:stop].T for start, stop in itertools.pairwise(edges)]
+        panels[-1] = jnp.concatenate([panels[-1], (y - y_mean).T])
+        # The barrier keeps the transposes: XLA multiplies rows by rows twice as fast.
+        panels = lax.optimization_barrier([panel * jnp.sqrt(w) for panel in panels])
+        return [[matmul(a, b.T) for b in panels[: i + 1]] for i, a in enumerate(panels)]
+
+    lower = sum_over_blocks(products)
+    covariance = jnp.block(
+        [[lower[i][j] if j <= i else lower[j][i].T for j in range(count)] for i in range(count)]
+    )
+    return Moments(n, jnp.concatenate(origins), jnp.concatenate([x_mean, y_mean]), covariance)
+
+
+@_blocked_moments.defjvp
+def _blocked_moments_jvp(primals: tuple[Data], tangents: tuple[Data]) -> tuple[Moments, Moments]:
+    return _blocked_moments(*primals), jax.jvp(_whole_moments, primals, tangents)[1]
 
 
 @jax.custom_jvp

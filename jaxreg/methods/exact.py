@@ -18,7 +18,7 @@ from jaxreg.core.problem import GramProblem, Problem
 from jaxreg.methods import sparse
 from jaxreg.methods.sparse import SparseFamily
 from jaxreg.penalties.elastic_net import ElasticNet
-from jaxreg.solvers.gap import duality_gap, path_gap
+from jaxreg.solvers.gap import path_gap
 from jaxreg.solvers.homotopy import dense, wide
 from jaxreg.solvers.homotopy.paths import suits_gram
 from jaxreg.solvers.homotopy.pivots import Terms
@@ -135,12 +135,7 @@ def _lasso_path(
         found = dense.at_grid(problem, terms, lams, limit)
         return found.coef, found.steps, path_gap(problem, penalty, lams, found.coef), None
 
-    def gap(lam: Array, coef: Array, correlation: Array, mean_square: Array) -> Array:
-        return duality_gap(
-            penalty, lam, coef, correlation, mean_square, problem.diagonal, problem.yy
-        )
-
-    found = wide.at_grid(problem, terms, lams, limit, jax.vmap(gap))
+    found = wide.at_grid(problem, terms, lams, limit)
     assert found.gap is not None
     return found.coef, found.steps, found.gap, found.mean_square
 

@@ -81,7 +81,8 @@ class Stretch(NamedTuple):
 
     def swept(self, tableau: Array, pivots: Array) -> Array:
         """The tableau after this many of the pivots."""
-        index = jnp.arange(len(self.inverses), dtype=jnp.int32)[:, None]
+        # With an integer index, LLVM fails to compile this for AVX-512 under JAX 0.12.1.
+        index = jnp.arange(len(self.inverses), dtype=tableau.dtype)[:, None]
         done = index < pivots
         last = jnp.where(done & (self.places[1:] != self.places[:-1]), index, -1).max(0)
         vectors = jnp.where(done & (index >= last), self.vectors, 0)

@@ -5,6 +5,7 @@ stretch, checks some points of the stretch against all columns with one matrix p
 from the last point that passed. A point that passes is exact whatever happened before it.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,36 +14,24 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg.core import loops
-from jaxreg.core.kernels import in_turn, single_kernel
+from jaxreg.core.kernels import in_turn, largest_magnitude, single_kernel
 from jaxreg.core.linalg import matmul
 from jaxreg.core.problem import RowProblem
 from jaxreg.solvers.homotopy import pivots
 from jaxreg.solvers.homotopy.pivots import Point, Stretch, Terms, Variant
 from jaxreg.solvers.homotopy.samples import Samples, is_knot
-
-# From λ, coefficients, correlations and RSS / n, each for several points, to their gaps.
-Certify = Callable[[Array, Array, Array, Array], Array]
+from jaxreg.solvers.homotopy.working_set import WorkingSet, gaps, slack, swap_size
 
 _GRID_CHECKS = 12
 _KNOT_CHECKS = 4
 _ALL_KNOT_CHECKS = 24
-
-
-class _WorkingSet(NamedTuple):
-    """W slots: the index of each one's column (p if empty), that column (W, n), and a tableau."""
-
-    index: Array
-    columns: Array
-    tableau: Array
-
-    def take(self, values: Array) -> Array:
-        return values.at[..., self.index].get(mode="fill", fill_value=0)
+_MAX_STALLS = 8
 
 
 class _Progress(NamedTuple):
     """`point`, `correlation` and `priority` cover all p columns; the lowest priority goes first."""
 
-    working: _WorkingSet
+    working: WorkingSet
     point: Point
     residual: Array
     correlation: Array
@@ -63,14 +52,45 @@ class _Checks(NamedTuple):
     rows: Array
 
 
-def swap_size(rows: int) -> int:
-    """How many columns a round brings in."""
-    return max(16, min(rows // 3, 64 + rows // 16, 256))
+class _Plan(NamedTuple):
+    """What is wanted of the path.
+
+    Attributes:
+        size, wanted: The rows of the result, and how many of them must be filled.
+        length: The most segments in a stretch.
+        reach: Gives the λ at which the next stretch stops, and its most segments.
+        choose: Gives the points of a stretch to check.
+        on_grid: Whether the result is a grid, which gets gaps, and not knots.
+    """
+
+    size: int
+    wanted: Array | int
+    length: int
+    reach: Callable[[_Progress], tuple[Array, Array]]
+    choose: Callable[[Samples, Stretch], _Checks]
+    on_grid: bool
 
 
-def at_grid(
-    problem: RowProblem, terms: Terms, lams: Array, max_steps: Array, certify: Certify
-) -> Samples:
+class _Context(NamedTuple):
+    """What no round changes. `factor` gives each column unit length, and `terms` are for that."""
+
+    problem: RowProblem
+    terms: Terms
+    factor: Array
+    variant: Variant
+    plan: _Plan
+
+
+class _Points(NamedTuple):
+    """At each check: the working set's coefficients, the residual, and X' times it."""
+
+    checks: _Checks
+    coefs: Array
+    residuals: Array
+    products: Array
+
+
+def at_grid(problem: RowProblem, terms: Terms, lams: Array, max_steps: Array) -> Samples:
     """The lasso at each of `lams`, in any order."""
     order = jnp.argsort(-lams).astype(jnp.int32)
     size, length = len(lams), swap_size(len(problem.X)) * 2 // 3
@@ -81,7 +101,7 @@ def at_grid(
         rows = order[jnp.minimum(position, size - 1)]
         return lams[rows], jnp.where(position < size, rows, size)
 
-    def plan(state: _Progress) -> tuple[Array, Array]:
+    def reach(state: _Progress) -> tuple[Array, Array]:
         # After a round without progress, every knot of a short stretch is checked.
         return upcoming(state.samples)[0][-1], jnp.where(state.stalls > 0, _KNOT_CHECKS, length)
 
@@ -100,7 +120,8 @@ def at_grid(
         rank = jnp.lexsort((-checks.lams, checks.pivots))
         return jax.tree.map(lambda leaf: leaf[rank], checks)
 
-    samples = _trace(problem, terms, "lasso", size, size, length, max_steps, plan, choose, certify)
+    plan = _Plan(size, size, length, reach, choose, on_grid=True)
+    samples = _trace(problem, terms, "lasso", plan, max_steps)
     return samples._replace(lams=lams, finished=samples.count >= size)
 
 
@@ -115,7 +136,7 @@ def at_knots(
     """At least the first `wanted` knots, with room for `knots`."""
     length = min(_ALL_KNOT_CHECKS, swap_size(len(problem.X)))
 
-    def plan(state: _Progress) -> tuple[Array, Array]:
+    def reach(state: _Progress) -> tuple[Array, Array]:
         return jnp.zeros_like(state.point.lam), jnp.int32(length)
 
     def choose(samples: Samples, stretch: Stretch) -> _Checks:
@@ -124,204 +145,172 @@ def at_knots(
         rows = jnp.where(kept, samples.count + jnp.cumsum(kept) - 1, knots)
         return _Checks(index, stretch.lams[index], jnp.minimum(rows, knots))
 
-    samples = _trace(problem, terms, variant, knots, wanted, length, max_steps, plan, choose, None)
+    plan = _Plan(knots, wanted, length, reach, choose, on_grid=False)
+    samples = _trace(problem, terms, variant, plan, max_steps)
     return samples._replace(finished=samples.lams[jnp.maximum(samples.count - 1, 0)] == 0)
 
 
 @in_turn
 def _trace(
-    problem: RowProblem,
-    terms: Terms,
-    variant: Variant,
-    size: int,
-    wanted: Array | int,
-    length: int,
-    max_steps: Array,
-    plan: Callable[[_Progress], tuple[Array, Array]],
-    choose: Callable[[Samples, Stretch], _Checks],
-    certify: Certify | None,
+    problem: RowProblem, terms: Terms, variant: Variant, plan: _Plan, max_steps: Array
 ) -> Samples:
-    (rows, p), dtype = problem.X.shape, problem.X.dtype
     terms, factor = pivots.unit_terms(terms, problem.diagonal)
-    root, noise = jnp.sqrt(problem.w), pivots.round_off(problem.yy)
-
-    def columns_of(index: Array) -> Array:
-        return problem.X[:, index].T * root * factor[index, None]
-
-    def advance(state: _Progress) -> _Progress:
-        working = _swap(state, swap_size(rows), columns_of)
-        start = state.point._replace(
-            coef=working.take(state.point.coef), place=working.take(state.point.place)
-        )
-        stop, limit = plan(state)
-        stretch = single_kernel(pivots.follow)(
-            working.tableau,
-            jax.tree.map(working.take, terms),
-            start,
-            working.take(state.correlation),
-            stop=stop,
-            limit=limit,
-            noise=noise,
-            length=length,
-            variant=variant,
-        )
-
-        checks = choose(state.samples, stretch)
-        at_end = (checks.pivots == stretch.count)[:, None]
-        inside = stretch.coef_at(jnp.minimum(checks.pivots, stretch.count - 1), checks.lams)
-        coefs = jnp.where(at_end, stretch.end.coef, inside)
-        residuals = state.residual - matmul(coefs - start.coef, working.columns)
-        raw_correlations = matmul(residuals * root, problem.X)
-        correlations = raw_correlations * factor
-        slacks = _slack(terms, state.point.place, checks.lams[:, None], correlations)
-        passed, priority = _judge(
-            state, working, stretch, checks, slacks, terms, correlations, noise
-        )
-
-        full = jnp.broadcast_to(state.point.coef, (len(coefs), p))
-        full = full.at[:, working.index].set(coefs, mode="drop", unique_indices=True)
-        kept = jnp.where(jnp.arange(len(coefs)) < passed, checks.rows, size)
-        samples = state.samples._replace(
-            coef=state.samples.coef.at[kept].set(full * factor, mode="drop"),
-            lams=state.samples.lams.at[kept].set(checks.lams, mode="drop"),
-            steps=state.samples.steps.at[kept].set(
-                state.steps + checks.pivots.astype(jnp.int32), mode="drop"
-            ),
-            count=state.samples.count + (kept < size).sum(dtype=jnp.int32),
-        )
-        if certify is not None and samples.gap is not None and samples.mean_square is not None:
-            squares = (residuals**2).sum(1)
-            gaps = certify(checks.lams, full * factor, raw_correlations, squares)
-            samples = samples._replace(
-                gap=samples.gap.at[kept].set(gaps, mode="drop"),
-                mean_square=samples.mean_square.at[kept].set(squares, mode="drop"),
-            )
-
-        def last_passed(values: Array, otherwise: Array | int) -> Array:
-            return jnp.where(passed > 0, values[jnp.maximum(passed - 1, 0)], otherwise)
-
-        taken = last_passed(checks.pivots, 0).astype(jnp.int32)
-        point = Point(
-            lam=last_passed(checks.lams, state.point.lam),
-            coef=last_passed(full, state.point.coef),
-            place=state.point.place.at[working.index].set(stretch.places[taken], mode="drop"),
-            floor=stretch.end.floor,
-        )
-        at_zero = stretch.finished & (taken == stretch.count) & (stop == 0) & (certify is None)
-        return _Progress(
-            working=working._replace(tableau=stretch.swept(working.tableau, taken)),
-            point=point,
-            residual=last_passed(residuals, state.residual),
-            correlation=last_passed(correlations, state.correlation),
-            priority=priority,
-            stalls=jnp.where(passed > 0, 0, state.stalls + 1),
-            steps=state.steps + jnp.maximum(taken, 1),
-            samples=samples._replace(finished=at_zero),
-        )
-
-    def unfinished(state: _Progress) -> Array:
-        done = state.samples.finished | (state.samples.count >= wanted)
-        return ~done & (state.steps < max_steps) & (state.stalls < _MAX_STALLS)
-
-    slots = min(rows + swap_size(rows), p)
-    correlation, point = problem.xy * factor, pivots.origin(factor)
-    strength = jnp.abs(correlation) / jnp.maximum(terms.weight, jnp.finfo(dtype).tiny)
+    context = _Context(problem, terms, factor, variant, plan)
+    (rows, p), dtype = problem.X.shape, problem.X.dtype
+    correlation = problem.xy * factor
     state = _Progress(
-        working=_WorkingSet(
-            index=p + jnp.arange(slots, dtype=jnp.int32),
-            columns=jnp.zeros((slots, rows), dtype),
-            tableau=jnp.zeros((slots, slots), dtype),
-        ),
-        point=point,
-        residual=problem.y * root,
+        working=WorkingSet.empty(rows, p, dtype),
+        point=pivots.origin(factor),
+        residual=problem.y * jnp.sqrt(problem.w),
         correlation=correlation,
-        priority=_finite32(-jnp.log(strength)),
+        priority=jnp.log(terms.weight) - jnp.log(jnp.abs(correlation)),
         stalls=jnp.int32(0),
         steps=jnp.int32(0),
         samples=Samples(
-            coef=jnp.zeros((size, p), dtype),
-            lams=jnp.zeros(size, dtype),
-            steps=jnp.zeros(size, jnp.int32),
+            coef=jnp.zeros((plan.size, p), dtype),
+            lams=jnp.zeros(plan.size, dtype),
+            steps=jnp.zeros(plan.size, jnp.int32),
             count=jnp.int32(0),
             finished=jnp.asarray(False),
-            gap=None if certify is None else jnp.full(size, jnp.inf, dtype),
-            mean_square=None if certify is None else jnp.full(size, problem.yy),
+            gap=jnp.full(plan.size, jnp.inf, dtype) if plan.on_grid else None,
+            mean_square=jnp.full(plan.size, problem.yy) if plan.on_grid else None,
         ),
     )
-    return loops.while_loop(unfinished, advance, state).samples
+
+    def unfinished(state: _Progress) -> Array:
+        done = state.samples.finished | (state.samples.count >= plan.wanted)
+        return ~done & (state.steps < max_steps) & (state.stalls < _MAX_STALLS)
+
+    return loops.while_loop(unfinished, functools.partial(_round, context), state).samples
 
 
-_MAX_STALLS = 8
-
-
-def _finite32(values: Array) -> Array:
-    """XLA's fast top-k is for float32, and infinity is kept for columns that are not to be had."""
-    return jnp.clip(jnp.nan_to_num(values, nan=1e30), -1e30, 1e30).astype(jnp.float32)
-
-
-def _swap(state: _Progress, count: int, columns_of: Callable[[Array], Array]) -> _WorkingSet:
-    """Replaces the `count` least promising inactive columns with the most promising others."""
-    old = state.working
-    active = jnp.abs(old.take(state.point.place)) == 1
-    priority = state.priority.at[old.index].get(mode="fill", fill_value=jnp.inf)
-    slots = lax.top_k(jnp.where(active, -jnp.inf, priority), count)[1]
-    staying = old.index.at[slots].set(len(state.priority))
-    index = lax.top_k(-state.priority.at[staying].set(jnp.inf, mode="drop"), count)[1]
-
-    new = columns_of(index)
-    columns = old.columns.at[slots].set(new, unique_indices=True)
-    products = matmul(new, columns.T)
-    with_active = jnp.where(active, products, 0)
-    rows = jnp.where(active, 0, products) - matmul(with_active, old.tableau)
-    corner = products[:, slots] - matmul(with_active, rows.T)
-    rows = rows.at[:, slots].set(corner, unique_indices=True)
-    tableau = old.tableau.at[:, slots].set(rows.T, unique_indices=True)
-    return _WorkingSet(
-        index=old.index.at[slots].set(index),
-        columns=columns,
-        tableau=tableau.at[slots].set(rows, unique_indices=True),
+def _round(context: _Context, state: _Progress) -> _Progress:
+    problem, terms, factor, variant, plan = context
+    root, before = jnp.sqrt(problem.w), state.point
+    working = state.working.swapped(
+        before.place,
+        state.priority,
+        lambda index: problem.X[:, index].T * root * factor[index, None],
+    )
+    start = before._replace(coef=working.take(before.coef), place=working.take(before.place))
+    stop, limit = plan.reach(state)
+    stretch = single_kernel(pivots.follow)(
+        working.tableau,
+        jax.tree.map(working.take, terms),
+        start,
+        working.take(state.correlation),
+        stop=stop,
+        limit=limit,
+        noise=pivots.round_off(problem.yy),
+        length=plan.length,
+        variant=variant,
     )
 
+    checks = plan.choose(state.samples, stretch)
+    coefs = stretch.coef_at(jnp.minimum(checks.pivots, stretch.count - 1), checks.lams)
+    coefs = jnp.where((checks.pivots == stretch.count)[:, None], stretch.end.coef, coefs)
+    residuals = state.residual - matmul(coefs - start.coef, working.columns)
+    # The barriers keep XLA from fusing anything into the product, which halves its speed.
+    products = lax.optimization_barrier(
+        matmul(lax.optimization_barrier(residuals * root), problem.X)
+    )
+    points = _Points(checks, coefs, residuals, products)
+    passed, excess, priority = _judge(context, state, working, stretch, points)
+    samples = _keep(context, state, working, points, passed, excess)
 
-def _slack(terms: Terms, place: Array, lam: Array, correlation: Array) -> Array:
-    """How far each correlation is inside the interval that its place allows."""
-    reach = lam * terms.weight
-    high, low = jnp.where(place < 0, -reach, reach), jnp.where(place > 0, reach, -reach)
-    if terms.lower is not None and terms.upper is not None:
-        high = jnp.where((place == 2) | ((place == 0) & (terms.upper == 0)), jnp.inf, high)
-        low = jnp.where((place == -2) | ((place == 0) & (terms.lower == 0)), -jnp.inf, low)
-    return jnp.minimum(high - correlation, correlation - low)
+    def last_passed(values: Array, otherwise: Array | int) -> Array:
+        return jnp.where(passed > 0, values[jnp.maximum(passed - 1, 0)], otherwise)
+
+    taken = last_passed(checks.pivots, 0).astype(jnp.int32)
+    ended = stretch.finished & (taken == stretch.count) & (not plan.on_grid)
+    return _Progress(
+        working=working._replace(tableau=stretch.swept(working.tableau, taken)),
+        point=Point(
+            lam=last_passed(checks.lams, before.lam),
+            coef=working.put(before.coef, last_passed(coefs, start.coef)),
+            place=working.put(before.place, stretch.places[taken]),
+            floor=stretch.end.floor,
+        ),
+        residual=last_passed(residuals, state.residual),
+        correlation=last_passed(products * factor, state.correlation),
+        priority=priority,
+        stalls=jnp.where(passed > 0, 0, state.stalls + 1),
+        steps=state.steps + jnp.maximum(taken, 1),
+        samples=samples._replace(finished=ended),
+    )
 
 
 def _judge(
-    state: _Progress,
-    working: _WorkingSet,
-    stretch: Stretch,
-    checks: _Checks,
-    slacks: Array,
-    terms: Terms,
-    correlations: Array,
-    noise: Array,
-) -> tuple[Array, Array]:
-    """How many of the checked points hold for all columns, and each column's new priority."""
-    inside = _slack(
+    context: _Context, state: _Progress, working: WorkingSet, stretch: Stretch, points: _Points
+) -> tuple[Array, Array, Array]:
+    """How many points hold for all columns, the worst excess at each, and the new priorities."""
+    terms, factor, (pivots_before, lams, _) = context.terms, context.factor, points.checks
+    noise, place = pivots.round_off(context.problem.yy), state.point.place
+    inside = slack(
         jax.tree.map(working.take, terms),
-        stretch.places[checks.pivots],
-        checks.lams[:, None],
-        working.take(correlations),
+        stretch.places[pivots_before],
+        lams[:, None],
+        working.take(points.products) * working.take(factor),
     )
     # A copy of an active column is off by as much as the active ones are.
     allowed = noise + 4 * jnp.maximum(-inside.min(1), 0)
-    outside = jnp.ones(slacks.shape[1], bool).at[working.index].set(False, mode="drop")
-    worst = jnp.where(outside, slacks, jnp.inf).min(1)
-    fails = (worst < -allowed) & (checks.lams < pivots.origin(noise).lam)
+    outside = working.put(jnp.ones(len(place), bool), False)
+    slacks = slack(terms, place, lams[:, None], points.products * factor)
+    excess = largest_magnitude(jnp.where(outside & (slacks < 0), -slacks, 0))
+    fails = (excess > allowed) & (lams < pivots.origin(noise).lam)
     passed = jnp.where(fails.any(), jnp.argmax(fails), len(fails)).astype(jnp.int32)
 
     here, ahead = jnp.maximum(passed - 1, 0), jnp.minimum(passed, len(fails) - 1)
-    at_start = _slack(terms, state.point.place, state.point.lam, state.correlation)
-    before = jnp.maximum(jnp.where(passed > 0, slacks[here], at_start), 0)
-    after = slacks[ahead]
+    lam = jnp.where(passed > 0, lams[here], state.point.lam)
+    correlation = jnp.where(passed > 0, points.products[here] * factor, state.correlation)
+    before = jnp.maximum(slack(terms, place, lam, correlation), 0)
+    after = slack(terms, place, lams[ahead], points.products[ahead] * factor)
     # Columns that broke the next point go first, in the order in which they would have entered.
     broke = outside & (after < -allowed[ahead])
-    nearness = jnp.abs(after) / jnp.maximum(noise, jnp.finfo(noise.dtype).tiny)
-    return passed, _finite32(jnp.where(broke, after / (before - after), nearness))
+    order = -1 / jnp.maximum(before / (before - after), jnp.finfo(jnp.float32).eps)
+    return passed, excess, jnp.where(broke, order, jnp.abs(after) / noise)
+
+
+def _keep(
+    context: _Context,
+    state: _Progress,
+    working: WorkingSet,
+    points: _Points,
+    passed: Array,
+    excess: Array,
+) -> Samples:
+    """Writes the points that passed into the result."""
+    problem, terms, factor, variant, plan = context
+    samples, checks = state.samples, points.checks
+    rows = jnp.where(jnp.arange(len(excess)) < passed, checks.rows, plan.size)
+
+    def written(array: Array, values: Array) -> Array:
+        return array.at[rows].set(values.astype(array.dtype), mode="drop")
+
+    coef = samples.coef
+    if terms.lower is not None or variant == "stagewise":
+        # Only here can a column outside the working set have a coefficient.
+        coef = written(coef, state.point.coef * factor)
+    inside = points.coefs * working.take(factor)
+    samples = samples._replace(
+        coef=coef.at[rows[:, None], working.index].set(inside, mode="drop"),
+        lams=written(samples.lams, checks.lams),
+        steps=written(samples.steps, state.steps + checks.pivots),
+        count=samples.count + (rows < plan.size).sum(dtype=jnp.int32),
+    )
+    if samples.gap is None or samples.mean_square is None:
+        return samples
+    squares = (points.residuals**2).sum(1)
+    gap = gaps(
+        jax.tree.map(working.take, terms),
+        checks.lams,
+        points.coefs,
+        working.take(points.products) * working.take(factor),
+        squares,
+        problem.yy,
+        terms.weight.min(),
+        excess,
+    )
+    return samples._replace(
+        gap=written(samples.gap, gap), mean_square=written(samples.mean_square, squares)
+    )
