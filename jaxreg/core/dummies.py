@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxreg.core.arguments import check_choice, check_flag
-from jaxreg.core.arrays import MAX_DENSE_ELEMENTS
+from jaxreg.core.limits import check_size
 
 _TEXT_TYPES = ("categor", "enum", "str", "utf8", "large_string", "dictionary")
 
@@ -159,10 +159,11 @@ def _codes(name: Hashable, series: Any, levels: tuple[Any, ...], unseen: str) ->
 
 
 def _check_size(rows: int, counts: Mapping[Hashable, int]) -> None:
-    if rows * sum(counts.values()) > MAX_DENSE_ELEMENTS:
+    if counts:
         largest = max(counts, key=counts.__getitem__)
-        raise ValueError(
-            f"The dummies would have {rows:,} rows and {sum(counts.values()):,} columns; the limit "
-            f"is {MAX_DENSE_ELEMENTS:,} elements. Column {largest!r} has {counts[largest]:,} "
-            "levels: drop it if it is an identifier, or merge its rare levels."
+        check_size(
+            "The dummies",
+            (rows, sum(counts.values())),
+            f"Column {largest!r} has {counts[largest]:,} levels: drop it if it is an identifier, "
+            "or merge its rare levels.",
         )

@@ -70,8 +70,8 @@ def test_errors_name_the_column(frame_of):
         jaxreg.dummies(frame_of(COLUMNS)).encode(frame_of({"age": [1.0]}))
     with pytest.raises(ValueError, match="named 'town=a'"):
         jaxreg.dummies(frame_of({"town": ["a"], "town=a": [1.0]}))
-    with pytest.raises(ValueError, match="'id' has 40,000 levels"):
-        jaxreg.dummies(frame_of({"id": [str(i) for i in range(40_000)]}))
+    with pytest.raises(ValueError, match="'id' has 50,000 levels"):
+        jaxreg.dummies(frame_of({"id": [str(i) for i in range(50_000)]}))
 
 
 def test_an_array_is_refused():
