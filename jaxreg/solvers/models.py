@@ -1,0 +1,35 @@
+"""The result of a solver that fits its own intercept."""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxreg.core import loops
+
+State = TypeVar("State")
+
+
+class Models(NamedTuple):
+    """A solution, or a path of them.
+
+    Attributes:
+        offset: The intercept for the centred columns.
+        gap: The relative duality gap or optimality residual.
+    """
+
+    coef: Array
+    offset: Array
+    gap: Array
+    n_iter: Array
+
+
+def in_falling_order(
+    solve: Callable[[State, Array], tuple[State, Models]], start: State, lams: Array
+) -> tuple[State, Models]:
+    """Solves from the largest λ down, each from the last, and answers in the order given."""
+    order = jnp.argsort(-lams)
+    end, models = loops.scan(solve, start, lams[order])
+    return end, jax.tree.map(lambda leaf: leaf[jnp.argsort(order)], models)
