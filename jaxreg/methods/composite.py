@@ -1,0 +1,334 @@
+"""Any loss with any penalty: which solver takes the pair, and where its default grid starts."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxreg.core import loops
+from jaxreg.core.arguments import LAM, Argument
+from jaxreg.core.arrays import is_concrete
+from jaxreg.core.data import Data
+from jaxreg.core.linalg import divide_or_zero, epsilon, matmul
+from jaxreg.core.method import Method, Solution
+from jaxreg.core.problem import Problem, RowProblem
+from jaxreg.methods.sparse import (
+    SPARSE_ARGUMENTS,
+    Posed,
+    check_options,
+    default_grid,
+    scale_columns,
+    starting_point,
+    uses_gram,
+)
+from jaxreg.penalties.base import PiecewiseSmooth
+from jaxreg.penalties.bridge import Bridge
+from jaxreg.penalties.elastic_net import ElasticNet
+from jaxreg.penalties.fused import Fused
+from jaxreg.penalties.losses import Loss, Quantile
+from jaxreg.penalties.sup_norm import SupNorm
+from jaxreg.solvers import linear_programs
+from jaxreg.solvers.freedom import effective_df
+from jaxreg.solvers.models import Models
+from jaxreg.solvers.multipliers import kinked_path, null_slopes
+from jaxreg.solvers.path import solve_path
+from jaxreg.solvers.proximal_newton import Profiled, Smooth, null_model, smooth_path
+from jaxreg.solvers.quadratic import correlation_noise
+from jaxreg.solvers.rounds import Settings, tolerance
+from jaxreg.solvers.weighted import weighted_quantile
+
+
+class Family(NamedTuple):
+    """A kind of penalty, as a compile-time option.
+
+    Attributes:
+        pose: `(problem, penalty_factor=None, **arguments) -> Posed`.
+        shrinks_df: Whether the degrees of freedom are a trace, and not a count.
+    """
+
+    pose: Callable[..., Posed]
+    shrinks_df: bool = False
+
+
+class _Task(NamedTuple):
+    """A posed problem with one output. `loss` is None for least squares on a centred y."""
+
+    problem: Any
+    loss: Any
+    penalty: Any
+    intercept: bool
+
+    @property
+    def smooth(self) -> Smooth:
+        return Smooth(self.problem, self.loss, self.intercept)
+
+
+def composite_method(name: str, route: str, arguments: Sequence[Argument]) -> Method:
+    """The `Method` for a route: "squared", "smooth", "kinked", or "simplex" for a linear program.
+
+    Its static options are `family`, `solver` and `fits_offset`. Every route but the first also
+    takes `loss`; `delta` and `quantile` replace the loss's fields.
+    """
+    return Method(
+        name,
+        LAM,
+        _solve_program if route == "simplex" else _solve,
+        _program_default_path if route == "simplex" else _default_path,
+        (*SPARSE_ARGUMENTS, *arguments),
+        uses_gram=uses_gram if route == "squared" else None,
+        check=_check_program if route == "simplex" else _check,
+        differentiable=route in ("squared", "smooth"),
+        center_y=route == "squared",
+        remedy="Raise max_iter or tol, or use float64.",
+        invalid="The loss is not finite on y, or y is outside its domain.",
+    )
+
+
+def _solve(
+    problem: Problem,
+    path: Array,
+    *,
+    family: Family,
+    solver: str,
+    fits_offset: bool = True,
+    tol: Any = None,
+    max_iter: Any = None,
+    init: Array | None = None,
+    **arguments: Any,
+) -> Solution:
+    loss = _take_loss(arguments, path.dtype)
+    problem, center, valid = _with_usable_y(problem, loss, fits_offset)
+    posed, start = family.pose(problem, **arguments), None
+    task = _Task(posed.problem, loss, posed.penalty, fits_offset)
+    if init is not None:
+        start = posed.to_solver(starting_point(problem, init))
+        start = task.penalty.prox(start, 0 * path[0], jnp.ones_like(path[0]))
+    models, _ = _models(task, path, start, Settings(tol, max_iter, solver))
+    convex = task.penalty.q >= 1 if isinstance(task.penalty, Bridge) else task.penalty.convex
+    solution = Solution(
+        coef=posed.from_solver(models.coef),
+        df=_degrees_of_freedom(task, path, models, family.shrinks_df),
+        solved=models.gap <= tolerance(tol, path),
+        n_iter=models.n_iter,
+        gap=jnp.where(convex, lax.stop_gradient(models.gap), jnp.nan),
+    )
+    return solution if loss is None else _with_loss(solution, task, models, center, valid)
+
+
+def _models(
+    task: _Task, path: Array, start: Array | None, settings: Settings
+) -> tuple[Models, Array]:
+    """The solutions, and the loss's negative gradient at the first, if it is the only one."""
+    problem, loss, penalty, intercept = task
+    if loss is None:
+        coef, _, n_iter, gap = solve_path(problem, penalty, path, start, settings)
+        return Models(coef, jnp.zeros_like(path), gap, n_iter), problem.correlation(coef[0])
+    if isinstance(loss, Quantile):
+        models, slopes = kinked_path(problem, loss, intercept, penalty, path, start, settings)
+        return models, task.smooth.gradient(slopes)
+    models = smooth_path(task.smooth, penalty, path, start, settings)
+    return models, Profiled(task.smooth, models.offset[0]).correlation(models.coef[0])
+
+
+def _default_path(
+    problem: Problem,
+    *,
+    family: Family,
+    solver: str,
+    fits_offset: bool = True,
+    tol: Any = None,
+    max_iter: Any = None,
+    init: Array | None = None,
+    **arguments: Any,
+) -> Array:
+    loss = _take_loss(arguments, problem.n.dtype)
+
+    def top(problem: Problem) -> Array:
+        posed = family.pose(_with_usable_y(problem, loss, fits_offset)[0], **arguments)
+        return _lam_max(_Task(posed.problem, loss, posed.penalty, fits_offset), posed.may_be_free)
+
+    return default_grid(problem, _largest_over_outputs(top, problem))
+
+
+def _lam_max(task: _Task, may_be_free: bool) -> Array:
+    problem, loss, penalty, intercept = task
+    coef, offset = jnp.zeros_like(problem.diagonal), jnp.zeros_like(problem.n)
+    if loss is None:
+        correlation, size = problem.xy, jnp.sqrt(problem.yy)
+    elif isinstance(loss, Quantile):
+        correlation = task.smooth.gradient(null_slopes(problem, loss, intercept)[1])
+        size = loss.height
+    else:
+        null, size = null_model(task.smooth)
+        offset = null.offset
+        correlation = Profiled(task.smooth, offset).correlation(coef)
+    if isinstance(penalty, Fused) and loss is None and not may_be_free:
+        # Without an L1 term the common level is free, and it needs no solver.
+        level = (problem.diagonal > 0).astype(coef.dtype) * ~penalty.zeroes(problem.diagonal > 0)
+        bend = matmul(level, correlation - problem.correlation(level))
+        coef = level * divide_or_zero(matmul(level, correlation), bend)
+        correlation = problem.correlation(coef)
+    elif may_be_free or isinstance(penalty, Fused):
+        # An overwhelming λ leaves only what the penalty does not charge for.
+        huge = lax.stop_gradient(jnp.abs(correlation).max()) / epsilon(coef) ** 2
+        held = task._replace(penalty=lax.stop_gradient(penalty))
+        models, correlation = _models(held, huge[None], None, Settings(coarse=True))
+        coef, offset = models.coef[0], models.offset[0]
+    noise = correlation_noise(problem.diagonal, size**2, coef * (loss is None))
+    correlation = jnp.where(jnp.abs(correlation) > noise, correlation, 0)
+    if isinstance(penalty, Bridge):
+        top = penalty.lam_max(correlation, _curved(task, coef, offset).diagonal)
+    else:
+        top = penalty.lam_max(correlation)
+    # The margin keeps the solver's own error from letting a coefficient in.
+    inexact = isinstance(loss, Quantile) or (may_be_free and loss is not None)
+    return top * (1 + epsilon(coef) ** (0.4 if inexact else 0.7))
+
+
+def _curved(task: _Task, coef: Array, offset: Array) -> Problem:
+    """The least-squares problem that has the loss's Hessian at this model."""
+    if task.loss is None or isinstance(task.loss, Quantile):
+        return task.problem
+    _, curvature = task.smooth.derivatives(task.smooth.predict(coef, offset))
+    return task.smooth.reweighted(jnp.where(curvature > 0, curvature, 0), task.problem.y)[0]
+
+
+def _degrees_of_freedom(task: _Task, path: Array, models: Models, shrinks: bool) -> Array:
+    penalty = task.penalty
+    if isinstance(penalty, Fused | SupNorm):
+        return jax.vmap(penalty.free_count)(models.coef)
+    if not shrinks or isinstance(task.loss, Quantile):
+        free = models.coef != 0
+        if isinstance(penalty, PiecewiseSmooth):
+            free &= jax.vmap(penalty.face)(models.coef, path).free
+        return free.sum(1)
+
+    def trace(_: None, model: tuple[Array, Array, Array]) -> tuple[None, Array]:
+        lam, coef, offset = model
+        problem, local = _curved(task, coef, offset), penalty
+        if isinstance(penalty, Bridge):
+            problem = scale_columns(problem, (coef != 0).astype(coef.dtype))
+            local = ElasticNet(0.0, penalty.curvature(coef))
+        return None, effective_df(problem, local, lam[None], coef[None])[0]
+
+    return loops.scan(trace, None, (path, models.coef, models.offset))[1]
+
+
+def _solve_program(
+    problem: Any, path: Array, *, fits_offset: bool, tol: Any, max_iter: Any, **arguments: Any
+) -> Solution:
+    loss = _take_loss(arguments, path.dtype)
+    problem, center, valid = _with_usable_y(problem, loss, fits_offset)
+    setup = linear_programs.quantile_program(
+        problem, loss, arguments["penalty_factor"], fits_offset
+    )
+    models = linear_programs.quantile_path(setup, path, max_iter)
+    coef, _, gap, n_iter = models
+    solution = Solution(coef, jnp.count_nonzero(coef, 1), gap <= tolerance(tol, gap), n_iter, gap)
+    return _with_loss(solution, _Task(problem, loss, None, fits_offset), models, center, valid)
+
+
+def _program_default_path(problem: Problem, *, fits_offset: bool, **arguments: Any) -> Array:
+    loss, factor = _take_loss(arguments, problem.n.dtype), arguments["penalty_factor"]
+
+    def top(problem: Problem) -> Array:
+        problem, _, _ = _with_usable_y(problem, loss, fits_offset)
+        setup = linear_programs.quantile_program(problem, loss, factor, fits_offset)
+        return linear_programs.quantile_lam_max(setup, None)
+
+    return default_grid(problem, _largest_over_outputs(top, problem))
+
+
+def _take_loss(arguments: dict[str, Any], dtype: Any) -> Any:
+    """Removes the loss and its parameters from `arguments`, and joins them."""
+    fields = {name: arguments.pop(name) for name in ("delta", "quantile") if name in arguments}
+    loss = in_precision(arguments.pop("loss", None), dtype)
+    return dataclasses.replace(loss, **fields) if fields else loss
+
+
+def in_precision(tree: Any, dtype: Any) -> Any:
+    """`tree` with its floating-point leaves in `dtype`."""
+
+    def cast(leaf: Any) -> Any:
+        return (
+            jnp.asarray(leaf, dtype)
+            if jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+            else leaf
+        )
+
+    return jax.tree.map(cast, tree)
+
+
+def _with_usable_y(problem: Any, loss: Loss | None, intercept: bool) -> tuple[Any, Any, Any]:
+    """The problem with y inside the loss's domain, what was subtracted, and whether it was."""
+    if loss is None:
+        return problem, 0, True
+    y = problem.y
+    inside = (y >= loss.domain[0]) & (y <= loss.domain[1])
+    y = jnp.where(inside, y, jnp.clip(y, *loss.domain))
+    center = jnp.zeros((), y.dtype)
+    if intercept and loss.of_residual:
+        center = weighted_quantile(lax.stop_gradient(y), lax.stop_gradient(problem.w), 0.5)
+    return problem._replace(y=y - center), center, (inside | (problem.w == 0)).all()
+
+
+def _with_loss(
+    solution: Solution, task: _Task, models: Models, center: Array, valid: Array
+) -> Solution:
+    """`solution` with its intercept, and the mean loss and squared error of each model."""
+    problem: RowProblem = task.problem
+
+    def errors(model: tuple[Array, Array]) -> tuple[Array, Array]:
+        prediction = task.smooth.predict(*model)
+        squares = (problem.y - task.loss.mean(prediction)) ** 2
+        return task.smooth.mean_loss(prediction), matmul(problem.w, squares)
+
+    mean_loss, mean_square = loops.map_batch(errors, (models.coef, models.offset))
+    return solution._replace(
+        offset=models.offset + center,
+        mean_square=mean_square,
+        valid=valid & ~jnp.isnan(mean_loss),
+        details={"loss": mean_loss},
+    )
+
+
+def _largest_over_outputs(function: Callable[[Problem], Array], problem: Problem) -> Array:
+    if problem.yy.ndim == 0:
+        return function(problem)
+    return loops.map_batch(lambda k: function(problem.output(k)), jnp.arange(len(problem.yy))).max()
+
+
+def _check(
+    data: Data,
+    names: Sequence[str] | None,
+    path: Any,
+    arguments: Mapping[str, Any],
+    static: Mapping[str, Any],
+) -> None:
+    check_options(data, names, path, arguments, static)
+    loss = arguments.get("loss")
+    if loss is None or not is_concrete(data.y) or not is_concrete(data.weights):
+        return
+    y, (low, high) = np.asarray(data.y), loss.domain
+    outside = np.isfinite(y) & ((y < low) | (y > high))
+    if data.weights is not None:
+        outside = (outside.T & (np.asarray(data.weights) > 0)).T
+    if outside.any():
+        first = np.unravel_index(np.argmax(outside), y.shape)
+        remedy = "Code the two classes as 0 and 1." if high == 1 else "Use another loss."
+        raise ValueError(
+            f"y must be in [{low:g}, {high:g}] for the {type(loss).__name__} loss, but row "
+            f"{first[0]} has {y[first]:g}. {remedy}"
+        )
+
+
+def _check_program(data: Data, *rest: Any) -> None:
+    _check(data, *rest)
+    rows, p = data.X.shape
+    linear_programs.check_program_size(
+        "The quantile loss", min(rows, p), rows, 'Use loss="huber", or fewer rows or columns.'
+    )

@@ -1,0 +1,25 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from sklearn.linear_model import LassoLars
+
+import jaxreg
+from tests.datasets import standardized
+from tests.methods.optimality import designs, fit_quickly, lasso_violation, weighted_data
+
+LAMS = np.array([0.05, 9.0, 0.5, 0.01])
+
+
+@designs
+@pytest.mark.parametrize("phi", [0.0, 0.3, 1.0])
+def test_is_the_lasso_again_on_the_selection(design, phi):
+    X, y, weights = weighted_data(design)
+    fit = fit_quickly(jaxreg.relaxed_lasso, X, y, LAMS, weights=weights, phi=phi)
+    A, b, scale = standardized(X, y, weights)
+    for lam, coef in zip(LAMS, fit.coef * scale, strict=True):
+        chosen = np.abs(LassoLars(lam / len(A), fit_intercept=False).fit(A, b).coef_) > 1e-12
+        assert not coef[~chosen].any()
+        threshold = np.where(chosen, phi * lam, np.inf)
+        assert lasso_violation(A.T @ (b - A @ coef), coef, threshold) < 1e-8
+        if phi == 0:
+            assert_allclose(coef[chosen], np.linalg.lstsq(A[:, chosen], b)[0], atol=1e-6)
