@@ -67,7 +67,7 @@ def counted(closed: Any, inputs: Sequence[Any], counts: Counts) -> tuple[list[An
     for equation in jaxpr.eqns:
         operands, name = [read(v) for v in equation.invars], equation.primitive.name
         if name in CONTROL_FLOW:
-            outputs, counts = CONTROL_FLOW[name](equation.params, operands, counts)
+            outputs, counts = CONTROL_FLOW[name](equation, operands, counts)
         else:
             fixed = fixed.plus(cost_of(equation, not results.isdisjoint(equation.outvars)))
             bound = equation.primitive.get_bind_params(equation.params)
@@ -93,7 +93,8 @@ def cost_of(equation: Any, is_result: bool) -> Counts:
     return Counts(kernels=float(stores), operations=float(operations), bytes=float(stores * size))
 
 
-def count_while(params: Any, operands: list[Any], counts: Counts) -> Any:
+def count_while(equation: Any, operands: list[Any], counts: Counts) -> Any:
+    params = equation.params
     first, second = params["cond_nconsts"], params["cond_nconsts"] + params["body_nconsts"]
 
     def unfinished(state: Any) -> Any:
@@ -113,8 +114,14 @@ def count_while(params: Any, operands: list[Any], counts: Counts) -> Any:
     return lax.while_loop(unfinished, step, (operands[second:], counts))
 
 
-def count_scan(params: Any, operands: list[Any], counts: Counts) -> Any:
-    constants, carried = params["num_consts"], params["num_carry"]
+def count_scan(equation: Any, operands: list[Any], counts: Counts) -> Any:
+    def unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
+        return sum(a.aval.ndim == b.ndim for a, b in zip(outer, inner, strict=True))
+
+    # JAX releases name these two numbers differently, but the shapes give them away.
+    params = equation.params
+    carried = unstacked(equation.outvars, params["jaxpr"].out_avals)
+    constants = unstacked(equation.invars, params["jaxpr"].in_avals) - carried
 
     def step(state: Any, items: list[Any]) -> Any:
         inputs = [*operands[:constants], *state[0], *items]
@@ -128,13 +135,14 @@ def count_scan(params: Any, operands: list[Any], counts: Counts) -> Any:
     return [*state, *stacked], counts
 
 
-def count_cond(params: Any, operands: list[Any], counts: Counts) -> Any:
-    branches = [functools.partial(counted, branch) for branch in params["branches"]]
+def count_cond(equation: Any, operands: list[Any], counts: Counts) -> Any:
+    branches = [functools.partial(counted, branch) for branch in equation.params["branches"]]
     return lax.switch(operands[0], branches, operands[1:], counts.plus(Counts(waits=1)))
 
 
-def count_call(params: Any, operands: list[Any], counts: Counts) -> Any:
-    return counted(params["jaxpr"] if "jaxpr" in params else params["call_jaxpr"], operands, counts)
+def count_call(equation: Any, operands: list[Any], counts: Counts) -> Any:
+    name = "jaxpr" if "jaxpr" in equation.params else "call_jaxpr"
+    return counted(equation.params[name], operands, counts)
 
 
 CONTROL_FLOW = {"while": count_while, "scan": count_scan, "cond": count_cond}
@@ -153,7 +161,7 @@ def measure(method: Callable[..., Any], rows: int, batch: int) -> Counts:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=WORKLOADS, default=list(WORKLOADS))
-    parser.add_argument("--batch", type=int, default=16, help="replicates to count on")
+    parser.add_argument("--batch", type=int, default=8, help="replicates to count on")
     parser.add_argument("--width", type=int, default=4096, help="replicates side by side")
     parser.add_argument("--wait", type=float, default=20e-6, help="seconds for each host wait")
     parser.add_argument("--launch", type=float, default=5e-6, help="seconds for each kernel")
