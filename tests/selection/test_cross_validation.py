@@ -1,0 +1,379 @@
+import dataclasses
+import functools
+import json
+import shutil
+import subprocess
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from sklearn.linear_model import Lasso
+from sklearn.model_selection import KFold, ShuffleSplit, TimeSeriesSplit
+
+import jaxreg
+from jaxreg import Status, cross_validate, ridge
+from jaxreg.core.arrays import Summarised
+from tests.datasets import load_arrays, simulate, standardized
+from tests.selection.helpers import (
+    LABELS,
+    LASSO_GRID,
+    RIDGE_GRID,
+    compilations,
+    numpy_ridge,
+    pairs_of,
+    plain_loop,
+)
+
+X, y = simulate()
+COUNTS = np.random.default_rng(0).integers(0, 4, len(X)).astype(float)
+FRAME = pd.DataFrame(X, columns=list("abcdefgh"))
+
+
+def ridge_cv(X=X, y=y, grid=RIDGE_GRID, folds=LABELS, **options):
+    return cross_validate(ridge, X, y, grid, folds=folds, **options)
+
+
+def assert_matches(cv, expected, rtol=1e-9):
+    for got, wanted in zip((cv.fold_errors, cv.mean, cv.se), expected, strict=True):
+        assert_allclose(got, wanted, rtol=rtol)
+
+
+def sklearn_lasso(X, y, lam, weights):
+    scale = standardized(X, y, weights)[2]
+    model = Lasso(lam, tol=1e-13, max_iter=10**6, precompute=True)
+    model.fit((X - X.mean(0)) / scale, y, sample_weight=weights)
+    return lambda rows: model.predict((rows - X.mean(0)) / scale)
+
+
+@pytest.mark.parametrize("weights", [None, COUNTS * 10.0 ** (np.arange(40) % 7 - 3)])
+def test_matches_a_plain_loop(weights):
+    cv = ridge_cv(weights=weights)
+    errors, mean, se = plain_loop(numpy_ridge, X, y, RIDGE_GRID, pairs_of(LABELS), weights)
+    assert_matches(cv, (errors, mean, se))
+    best = mean.argmin()
+    assert cv.best.param == RIDGE_GRID[best] == cv.param[cv.best_index]
+    assert cv.one_se.param == RIDGE_GRID[mean <= mean[best] + se[best]].max()
+    assert_allclose(cv.one_se.predict(X), numpy_ridge(X, y, float(cv.one_se.param), weights)(X))
+    assert cv.converged.all()
+
+
+@functools.cache
+def real_lasso(name):
+    X, y = load_arrays(name)
+    labels, grid = np.arange(len(X)) % 5, LASSO_GRID[:5] * y.std() / 2
+    return X, y, labels, grid, cross_validate(jaxreg.lasso, X, y, grid, folds=labels)
+
+
+REAL = ["diabetes", "prostate", "spam", "hitters", "mtcars"]
+
+
+@pytest.mark.parametrize("name", REAL)
+def test_lasso_matches_a_plain_loop_on_real_data(name):
+    X, y, labels, grid, cv = real_lasso(name)
+    assert_matches(cv, plain_loop(sklearn_lasso, X, y, grid, pairs_of(labels)), rtol=1e-6)
+
+
+@pytest.mark.skipif(shutil.which("Rscript") is None, reason="R is absent")
+@pytest.mark.parametrize("name", REAL)
+def test_lasso_matches_cv_glmnet(name, tmp_path):
+    X, y, labels, grid, cv = real_lasso(name)
+    np.savetxt(tmp_path / "data", np.column_stack([labels + 1, y, X]))
+    (tmp_path / "cv.R").write_text(f"""
+        d <- as.matrix(read.table("data"))
+        cv <- glmnet::cv.glmnet(d[, -(1:2)], d[, 2], foldid = d[, 1], thresh = 1e-20,
+                                maxit = 1e8, lambda = c({", ".join(map(str, grid))}))
+        cat(jsonlite::toJSON(cv[c("cvm", "cvsd", "lambda.min", "lambda.1se")], digits = NA))""")
+    run = subprocess.run(["Rscript", "cv.R"], cwd=tmp_path, capture_output=True, text=True)
+    if "there is no package" in run.stderr:
+        pytest.skip("glmnet or jsonlite is absent")
+    theirs = json.loads(run.stdout)
+    assert_allclose([cv.mean, cv.se], [theirs["cvm"], theirs["cvsd"]], rtol=1e-6)
+    assert_allclose([cv.best.param, cv.one_se.param], theirs["lambda.min"] + theirs["lambda.1se"])
+
+
+def test_labels_may_be_text_or_categories():
+    text = np.array(["fold a", "fold b", "fold c", "fold d"])[LABELS]
+    for labels in list(text), pd.Series(text, dtype="category"), jnp.asarray(LABELS * 1.5 - 2):
+        assert_array_equal(ridge_cv(folds=labels).fold_errors, ridge_cv().fold_errors)
+
+
+@pytest.mark.parametrize(
+    "splitter", [KFold(4), ShuffleSplit(4, test_size=15, random_state=0), TimeSeriesSplit(4)]
+)
+def test_serves_any_splitter(splitter):
+    expected = plain_loop(numpy_ridge, X, y, RIDGE_GRID, list(splitter.split(X)))
+    assert_matches(ridge_cv(folds=splitter), expected)
+    assert_matches(ridge_cv(folds=splitter.split(X)), expected)
+
+
+def test_rows_named_twice_count_twice():
+    draws = np.random.default_rng(0).integers(0, 40, (4, 2, 30))
+    pairs = [tuple(pair) for pair in draws]
+    assert_matches(ridge_cv(folds=pairs), plain_loop(numpy_ridge, X, y, RIDGE_GRID, pairs))
+
+
+def test_a_count_deals_a_fixed_even_shuffle():
+    def held_out(X, y, lam, weights):
+        """Predicts a number whose bits are the rows that were left out."""
+        fit = ridge(X, y, lam)
+        return dataclasses.replace(fit, coef=0 * fit.coef, intercept=(weights == 0) @ 2.0**y)
+
+    def prediction(y, prediction):
+        return prediction
+
+    def masks(**options):
+        cv = cross_validate(held_out, X, np.arange(40), 1.0, folds=6, error=prediction, **options)
+        return np.round(np.asarray(cv.fold_errors)).astype(int)[:, None] >> np.arange(40) & 1
+
+    first = masks()
+    assert_array_equal(first.sum(0), 1)
+    assert sorted(first.sum(1)) == [6, 6, 7, 7, 7, 7]
+    assert np.count_nonzero(np.diff(first.argmax(0))) > 20
+    assert_array_equal(masks(), first)
+    assert not np.array_equal(masks(key=jax.random.PRNGKey(1)), first)
+
+
+def test_weights_equal_repeated_and_dropped_rows():
+    rows = np.repeat(np.arange(40), COUNTS.astype(int))
+    repeated = plain_loop(numpy_ridge, X[rows], y[rows], RIDGE_GRID, pairs_of(LABELS[rows]))
+    assert_matches(ridge_cv(weights=COUNTS), repeated)
+
+    copies = plain_loop(numpy_ridge, X[rows], y[rows], RIDGE_GRID, pairs_of(np.arange(len(rows))))
+    loo = ridge_cv(folds="loo", weights=COUNTS)
+    assert_allclose([loo.mean, loo.se], copies[1:], rtol=1e-9)
+
+    kept = COUNTS > 0
+    dropped = ridge_cv(X[kept], y[kept], folds=4)
+    masked = ridge_cv(np.where(kept[:, None], X, 1e200), folds=4, weights=kept)
+    assert_allclose(masked.fold_errors, dropped.fold_errors, rtol=1e-9)
+
+
+def test_a_fold_without_weight_is_left_out():
+    rest = LABELS != 2
+    cv = ridge_cv(weights=rest)
+    _, mean, se = plain_loop(numpy_ridge, X[rest], y[rest], RIDGE_GRID, pairs_of(LABELS[rest]))
+    assert np.isnan(cv.fold_errors[2]).all()
+    assert_allclose([cv.mean, cv.se], [mean, se], rtol=1e-9)
+
+
+def test_other_errors_and_several_outputs():
+    Y = np.column_stack([y, X[:, 4] - y])
+    expected = plain_loop(numpy_ridge, X, Y, RIDGE_GRID, pairs_of(LABELS), error=np.abs)
+    assert_matches(ridge_cv(y=Y, error="absolute"), expected)
+
+
+@pytest.mark.parametrize("name", ["lasso", "ridge"])
+def test_tall_data_shares_one_pass_and_isolates_an_extreme_row(name):
+    X, y = simulate((2000, 24))
+    X[:, 1] += 1e9
+    labels = np.arange(2000) % 7 % 4
+    X[:, 2] = np.where(labels == 1, X[:, 2], 0.1)
+    method, fit = getattr(jaxreg, name), sklearn_lasso if name == "lasso" else numpy_ridge
+    cv = cross_validate(method, X, y, LASSO_GRID, folds=labels)
+    varying = plain_loop(fit, X, y, LASSO_GRID, pairs_of(labels)[2:])[0]
+    constant = plain_loop(fit, np.delete(X, 2, 1), y, LASSO_GRID, [pairs_of(labels)[1]] * 2)[0]
+    assert_allclose(cv.fold_errors[1:], [constant[0], *varying], rtol=1e-6)
+
+    # The extreme value is in a column that fold 1 ignores, so any change would be a leak.
+    X[1, 2] = 1e100
+    moved = cross_validate(method, X, y, LASSO_GRID, folds=labels)
+    assert_allclose(moved.fold_errors[1], cv.fold_errors[1], rtol=1e-12)
+
+
+def test_only_built_in_methods_get_moments():
+    X, y = simulate((2000, 24))
+    given = []
+
+    @functools.wraps(jaxreg.lasso)
+    def mine(X, y, lam, weights):
+        given.append(X)
+        return ridge(X, y, lam, weights=weights)
+
+    jax.eval_shape(lambda X: cross_validate(mine, X, y, 1.0), X)
+    assert len(given) == 2
+    assert not any(isinstance(X, Summarised) for X in given)
+    program = str(jax.make_jaxpr(lambda X: cross_validate(jaxreg.lasso, X, y, 1.0).mean)(X))
+    assert "f64[10,25,25]" in program
+
+
+def test_the_rule_moves_toward_the_simpler_model_in_any_order():
+    shuffled = ridge_cv(grid=RIDGE_GRID[[3, 5, 0, 4, 1, 2]])
+    assert shuffled.one_se.param == ridge_cv().one_se.param > shuffled.best.param
+
+    for sizes in np.arange(9), np.arange(9)[::-1]:
+        cv = cross_validate(jaxreg.forward_stepwise, X, y, sizes, folds=LABELS)
+        within = cv.mean <= cv.mean.min() + cv.se[cv.best_index]
+        assert cv.one_se.param == sizes[within].min() < sizes[within].max()
+
+
+def test_a_users_parameter_is_ordered_by_the_fit_it_gives():
+    def by_freedom(X, y, freedom, weights):
+        fit = ridge(X, y, 1 / freedom, weights=weights)
+        return dataclasses.replace(fit, param=freedom, param_name="freedom")
+
+    cv = cross_validate(by_freedom, X, y, 1 / RIDGE_GRID, folds=LABELS)
+    assert cv.one_se_index == ridge_cv().one_se_index
+
+
+def test_nan_never_wins_and_a_flat_curve_gives_the_simplest_model():
+    def spoilt(X, y, lam, weights, below):
+        fit = ridge(X, y, lam, weights=weights)
+        return dataclasses.replace(fit, intercept=jnp.where(lam < below, jnp.nan, fit.intercept))
+
+    cv = cross_validate(spoilt, X, y, RIDGE_GRID, folds=LABELS, below=5.0)
+    assert cv.best.param == cv.one_se.param == 10
+    with pytest.raises(ValueError, match="No model has a finite"):
+        cross_validate(spoilt, X, y, RIDGE_GRID, folds=LABELS, below=1e9)
+    flat = ridge_cv(y=np.full(40, 2.0), grid=RIDGE_GRID[::-1])
+    assert flat.best.param == flat.one_se.param == 300
+
+
+def test_a_method_without_a_parameter():
+    cv = cross_validate(jaxreg.ols, X, y, folds=LABELS)
+    assert cv.mean.shape == cv.best.shape == ()
+    assert_allclose(cv.mean, plain_loop(numpy_ridge, X, y, [0], pairs_of(LABELS))[1][0])
+
+
+def test_a_second_parameter_gets_its_own_grids():
+    ratios = [0.2, 1.0]
+    cv = cross_validate(jaxreg.elastic_net, X, y, folds=LABELS, over={"l1_ratio": ratios})
+    assert cv.param.shape == cv.mean.shape == cv.path.shape == (2, 100)
+    assert_allclose(cv.param[0], 5 * cv.param[1])
+    expected = plain_loop(sklearn_lasso, X, y, cv.param[1, ::20].tolist(), pairs_of(LABELS))
+    assert_allclose(cv.fold_errors[:, 1, ::20], expected[0], rtol=1e-6)
+    line, position = np.unravel_index(np.argmin(cv.mean), (2, 100))
+    assert (cv.best_options["l1_ratio"], cv.best_index) == (ratios[line], position)
+    assert_array_equal(cv.one_se.coef, cv.path.coef[line, cv.one_se_index])
+    assert list(cv.to_frame().columns) == ["l1_ratio", "lam", "df", "mean", "se"]
+
+
+def test_frames_keep_names_and_options_may_use_them():
+    factors = dict(zip("hgfedcba", [np.inf] * 5 + [1, 2, 1.0], strict=True))
+    cv = ridge_cv(FRAME, penalty_factor=factors)
+    assert cv.best.names == cv.path.names == tuple("abcdefgh")
+    assert_array_equal(cv.best.predict(FRAME.iloc[:, ::-1]), cv.best.predict(FRAME))
+    assert np.all(cv.path.coef[:, 3:] == 0)
+    assert_allclose(ridge_cv(FRAME, penalty_factor=pd.Series(factors)).mean, cv.mean)
+    assert "4-fold cross-validation; best lam=" in repr(cv)
+
+
+def test_text_options_reach_the_folds():
+    method = functools.partial(jaxreg.group_lasso, groups=list("xxyyzzzw"), solver="cd")
+    cv = cross_validate(method, X, y, LASSO_GRID, folds=LABELS, weights=np.ones(40))
+    fit = method(X, y, LASSO_GRID, weights=1.0 * (LABELS != 0))
+    assert_allclose(cv.fold_errors[0], ((fit.predict(X) - y)[:, LABELS == 0] ** 2).mean(1))
+
+
+def test_folds_that_do_not_converge_are_reported():
+    def stalls(X, y, lam, weights):
+        fit = ridge(X, y, lam, weights=weights)
+        stalled = (weights[1] == 0) & (lam < 2)
+        return dataclasses.replace(fit, status=stalled.astype(jnp.int32))
+
+    with pytest.warns(jaxreg.ConvergenceWarning, match="2 of 24 models in 1 of 4 folds"):
+        cv = cross_validate(stalls, X, y, RIDGE_GRID, folds=LABELS)
+    assert_array_equal(cv.converged, RIDGE_GRID >= 2)
+    assert "2 fits in the folds not solved" in repr(cv)
+
+
+def test_new_values_do_not_recompile():
+    def run(seed, factors):
+        rng, key = np.random.default_rng(seed), jax.random.key(seed)
+        method = functools.partial(ridge, penalty_factor=factors)
+        grid, w = RIDGE_GRID * (seed + 1), rng.uniform(size=40)
+        for folds in 4, rng.integers(0, 4, 40):
+            cross_validate(method, *simulate(seed=seed), grid, folds=folds, key=key, weights=w)
+
+    run(0, [1] * 8)
+    with compilations() as seen:
+        run(1, np.arange(8))
+        run(2, [0.5] * 8)
+    assert not seen
+
+
+def test_composes_with_jit_and_vmap_and_flags_only_the_bad_problem():
+    def run(y, labels):
+        return ridge_cv(y=y, folds=[(labels != k, labels == k) for k in range(4)])
+
+    cv = jax.jit(jax.vmap(run, (0, None)))(jnp.stack([y, y * np.nan]), LABELS)
+    assert_allclose(cv.mean[0], ridge_cv().mean)
+    assert_allclose(cv.one_se.coef[0], ridge_cv().one_se.coef)
+    assert_array_equal(cv.best.status, [Status.SOLVED, Status.INVALID])
+    assert np.isnan(cv.best.coef[1]).all()
+    assert_array_equal(cv.converged.all(1), [True, False])
+
+
+def test_the_mean_is_differentiable():
+    def mean(lam, weights):
+        return ridge_cv(grid=lam, weights=weights).mean
+
+    def plain(lam, weights):
+        return plain_loop(numpy_ridge, X, y, [lam], pairs_of(LABELS), weights)[1][0]
+
+    d_lam, d_weights = jax.jit(jax.grad(mean, (0, 1)))(2.0, COUNTS)
+    way, h = np.random.default_rng(0).uniform(size=40), 1e-7
+    assert_allclose(d_lam, (plain(2 + h, COUNTS) - plain(2 - h, COUNTS)) / (2 * h), rtol=1e-5)
+    assert_allclose(d_weights @ way, (plain(2, COUNTS + h * way) - plain(2, COUNTS)) / h, rtol=1e-5)
+
+
+def test_a_mesh_and_the_accelerator_strategy_give_the_same_errors():
+    expected = plain_loop(numpy_ridge, X, y, RIDGE_GRID, pairs_of(LABELS % 3))
+    assert_matches(ridge_cv(folds=LABELS % 3, mesh=jax.make_mesh((4,), ("devices",))), expected)
+    with jaxreg.strategy("accelerator"):
+        assert_matches(ridge_cv(folds=LABELS % 3, batch_size=2), expected)
+
+
+def test_threads_give_the_same_errors(monkeypatch):
+    monkeypatch.setattr("jaxreg.selection.cross_validation._WORTH_THREADS", 0)
+    monkeypatch.setattr("jaxreg.core.batching.thread_count", lambda: 2)
+    expected = plain_loop(numpy_ridge, X, y, RIDGE_GRID, pairs_of(np.arange(40)))
+    assert_matches(ridge_cv(folds="loo"), expected)
+
+
+def test_float32_stays_float32():
+    cv = ridge_cv(X.astype(np.float32), y.astype(np.float32))
+    assert {leaf.dtype.name for leaf in jax.tree.leaves(cv)} == {"float32", "int32"}
+    assert_allclose(cv.mean, ridge_cv().mean, rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"folds": 41}, "41 folds, but X has only 40 rows"),
+        ({"folds": 4, "weights": np.arange(40) < 3}, "only 3 rows of positive weight"),
+        ({"folds": 1}, "at least 2"),
+        ({"folds": 2.5}, "must be an integer"),
+        ({"folds": "kfold"}, "a count"),
+        ({"folds": LABELS[1:]}, "one label for each of the 40 rows"),
+        ({"folds": np.zeros(40)}, "at least two labels"),
+        ({"folds": [None] + ["a", "b", "c"] * 13}, "no label for row 0"),
+        ({"folds": [([0, 1], [40])]}, "test rows of fold 0 must lie in 0 to 39"),
+        ({"folds": [([], [3])]}, "training rows of fold 0 are empty"),
+        ({"X": FRAME, "folds": pd.Series(LABELS)[::-1]}, "different indexes"),
+        ({"X": FRAME.assign(c=np.nan)}, "column 'c', row 0"),
+        ({"folds": 4, "key": 0}, "jax.random.key"),
+        ({"grid": -RIDGE_GRID}, "lam must be"),
+        ({"lam": 1.0}, "given twice"),
+        ({"standardise": True}, "standardise"),
+        ({"loss": "absolute"}, "pass error="),
+        ({"error": "mse"}, "error must be"),
+        ({"error": lambda y, p: jnp.mean(y - p)}, "a value for each row"),
+        ({"over": {"lam": [1.0]}}, "own path"),
+        ({"over": {"penalty_factor": 1.0}}, "must list the values"),
+    ],
+)
+def test_bad_input_is_explained(options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        ridge_cv(**options)
+
+
+def test_a_bad_method_or_traced_labels_are_explained():
+    with pytest.raises(TypeError, match="must take a weights keyword"):
+        cross_validate(lambda X, y, lam: ridge(X, y, lam), X, y)
+    with pytest.raises(TypeError, match=r"must return a jaxreg\.Fit"):
+        cross_validate(lambda X, y, lam, weights: X, X, y)
+    with pytest.raises(TypeError, match="cannot be traced"):
+        jax.jit(lambda labels: ridge_cv(folds=labels))(LABELS)
