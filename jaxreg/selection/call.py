@@ -18,9 +18,11 @@ from jaxreg.core.fit import Fit
 from jaxreg.core.moments import Moments
 from jaxreg.core.table import static_field
 
-# Floats are traced and all else is static, except for these options.
+# Floats and JAX arrays are traced and all else is static, except for these options.
 _ALWAYS_STATIC = frozenset({"groups", "force"})
-_ALWAYS_TRACED = frozenset({"penalty_factor", "lower", "upper", "l1_ratio", "init", "a", "gamma"})
+_ALWAYS_TRACED = frozenset(
+    {"penalty_factor", "group_weights", "lower", "upper", "l1_ratio", "phi", "init"}
+)
 
 
 class Constant:
@@ -65,6 +67,10 @@ class Bound:
         _, static, tree, fixed = self.rest.value
         leaves = [a if b is None else b for a, b in zip(self.traced, fixed, strict=True)]
         return {**static, **jax.tree.unflatten(tree, leaves)}
+
+    def frozen(self) -> "Bound":
+        """The same with every keyword static, for a function that reads them in Python."""
+        return Bound([], Constant((self.function, self.keywords, jax.tree.structure({}), [])))
 
     def __call__(self, *args: Any, **more: Any) -> Any:
         return self.function(*args, **{**self.keywords, **more})
@@ -160,11 +166,13 @@ def _without_index(name: str, value: Any, names: Sequence[str] | None) -> Any:
     """A series of numbers as an array in the order of the columns, which can be traced."""
     if name in _ALWAYS_STATIC or not hasattr(value, "to_numpy") or len(value.shape) != 1:
         return value
-    if np.asarray(value).dtype.kind != "f" or set(map(str, getattr(value, "index", ()))) != set(
-        names or ()
-    ):
+    if np.asarray(value).dtype.kind not in "iuf":
         return value
-    return np.asarray(align_to_columns(name, value, names))
+    labels = list(getattr(value, "index", ()))
+    if names is not None and set(map(str, labels)) == set(names):
+        return np.asarray(align_to_columns(name, value, names))
+    # Any other labels may mean something to the method, such as the names of groups.
+    return value
 
 
 def _as_numbers(name: str, value: Any) -> Any:
@@ -174,8 +182,8 @@ def _as_numbers(name: str, value: Any) -> Any:
         return value if whole and name not in _ALWAYS_TRACED else np.asarray(value, float)
     if name in _ALWAYS_TRACED and _is_number(value):
         return float(value)
-    if name in _ALWAYS_TRACED and isinstance(value, np.ndarray | jax.Array):
-        return value * 1.0 if value.dtype.kind in "iu" else value
+    if name in _ALWAYS_TRACED and isinstance(value, np.ndarray) and value.dtype.kind in "iu":
+        return value.astype(float)
     return value
 
 
@@ -184,10 +192,9 @@ def _is_number(value: Any) -> bool:
 
 
 def _is_traced(leaf: Any) -> bool:
-    if isinstance(leaf, np.ndarray | np.generic | jax.Array):
-        inexact = jnp.issubdtype(leaf.dtype, jnp.floating)
-        return inexact or not is_concrete(leaf) or jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-    return isinstance(leaf, float)
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind == "f"
+    return isinstance(leaf, float | jax.Array)
 
 
 def _key(value: Any) -> Hashable:

@@ -171,7 +171,7 @@ def _reduce_shards(data: Data, labels: Array, mesh: Mesh, folds: int) -> Data:
             return factor_of(data._replace(weights=jnp.where(labels == fold, data.weights, 0)))
 
         each = lax.all_gather(lax.map(factor, jnp.arange(folds)), "rows", axis=1)
-        return blocks_of(jax.vmap(join)(each), data.y.shape[1:])
+        return blocks_of(loops.map_batch(join, each), data.y.shape[1:])
 
     rows, whole = PartitionSpec("rows"), PartitionSpec()
     on_shards = jax.shard_map(reduce, mesh=mesh, in_specs=rows, out_specs=whole, check_vma=False)

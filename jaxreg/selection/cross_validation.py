@@ -1,5 +1,6 @@
 """Cross-validation of any method, with all the folds in one compiled map."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -108,7 +109,14 @@ def cross_validate(
     path = _fit_all(experiment, param, settings)
     grid = _grid(path, param, call.param_name)
     numbered = np.arange(len(plan.rows), dtype=np.int32), plan
-    scores = spread.map(_score_settings, (experiment, grid, settings), numbered)
+    try:
+        scores = spread.map(_score_settings, (experiment, grid, settings), numbered)
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError):
+        if call.built_in or not all(map(is_concrete, call.method.traced)):
+            raise
+        # A user's method may branch on an option. Each new value of it then recompiles.
+        experiment = experiment._replace(call=dataclasses.replace(call, method=call.method.frozen()))
+        scores = spread.map(_score_settings, (experiment, grid, settings), numbered)
     result = summarise(
         path, path.param if grid is None else grid, scores, settings, axes, plan.one_copy
     )

@@ -68,16 +68,18 @@ _KNOWN = {
     "penalty_factor": _POSITIVE,
     "df": _POSITIVE,
     "l1_ratio": _UNIT,
-    "s": _UNIT,
+    "quantile": _UNIT,
+    "group_weights": _POSITIVE,
     "lower": _FREE,
     "upper": _FREE,
 }
-_KNOWN_FOR_METHOD = {("scad", "a"): Domain(2, math.inf), ("mcp", "gamma"): Domain(1, math.inf)}
+# A user's method may mean something else by names as short as these.
+_BUILT_IN = {"s": _UNIT, "phi": _UNIT, "a": Domain(2, math.inf), "gamma": Domain(1, math.inf)}
 _WHOLE = frozenset({"size", "components", "rank", "max_iter"})
 
 
 def load_domains(
-    init: Mapping[str, Any], bounds: Mapping[str, Any] | None, method: str
+    init: Mapping[str, Any], bounds: Mapping[str, Any] | None, built_in: bool
 ) -> dict[str, Domain]:
     """The domain of each entry of `init`, after checking that it starts inside."""
     bounds = bounds or {}
@@ -89,7 +91,7 @@ def load_domains(
             raise ValueError(
                 f"{name} is a whole number, so it has no gradient. Choose it with cross_validate."
             )
-        natural = _KNOWN_FOR_METHOD.get((method, name)) or _KNOWN.get(name)
+        natural = (_KNOWN | _BUILT_IN if built_in else _KNOWN).get(name)
         if name in bounds:
             domain = _load_bounds(name, bounds[name], natural or _FREE)
         else:

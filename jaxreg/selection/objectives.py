@@ -28,7 +28,7 @@ from jaxreg.selection.held_out import (
     total_error,
 )
 
-_SIGMA2 = Argument("sigma2", 0)
+_SIGMA2 = Argument("noise_variance", 0)
 
 
 class CrossValidated(NamedTuple):
@@ -105,13 +105,13 @@ def load_objective(
     folds: Any,
     key: Any,
     error: Any,
-    sigma2: Any,
+    noise_variance: Any,
 ) -> tuple[Objective, str]:
     """The objective that `tune`'s arguments describe, and its name."""
     if not callable(criterion):
         check_choice("criterion", criterion, ("cv", "loo", "gcv", "sure"))
-    if sigma2 is not None and criterion != "sure":
-        raise TypeError('sigma2 is used only by criterion="sure".')
+    if noise_variance is not None and criterion != "sure":
+        raise TypeError('noise_variance is used only by criterion="sure".')
     if criterion not in ("cv", "loo") and error is not None:
         raise TypeError("error is the loss on held-out rows, and this criterion holds none out.")
     if validation is not None:
@@ -122,7 +122,7 @@ def load_objective(
     if callable(criterion):
         return Scored(call, data, Bound.of(criterion, {})), "a custom criterion"
     if criterion in ("gcv", "sure"):
-        return Scored(call, data, _load_estimate(criterion, call, data, sigma2)), criterion.upper()
+        return Scored(call, data, _load_estimate(criterion, call, data, noise_variance)), criterion.upper()
     if criterion == "loo" and call.method.function is ridge and error in (None, "squared"):
         errors = Bound.of(ridge_loo, {**call.method.keywords, "per_output": True})
         return ClosedForm(dataclasses.replace(call, method=errors), data), "leave-one-out error"
@@ -131,7 +131,7 @@ def load_objective(
     return CrossValidated(Experiment(call, load_error(error, call), data), plan), name
 
 
-def _load_estimate(criterion: str, call: Call, data: Data, sigma2: Any) -> Bound:
+def _load_estimate(criterion: str, call: Call, data: Data, noise_variance: Any) -> Bound:
     """GCV or SURE, as estimates of the mean squared error of a prediction."""
     keywords = call.method.keywords
     if keywords.get("loss", "squared") != "squared":
@@ -140,20 +140,20 @@ def _load_estimate(criterion: str, call: Call, data: Data, sigma2: Any) -> Bound
     intercept = keywords.get("intercept", True)
     if criterion == "gcv":
         return Bound.of(_gcv, {"n": n, "intercept": intercept})
-    if sigma2 is None:
+    if noise_variance is None:
         full = dataclasses.replace(call, method=Bound.of(ols, {}), param_name=None, built_in=True)
         fit = full.fit(data, None, None, intercept=intercept)
         spare = n * fit.intercept.size - _parameters(fit, intercept)
         if is_concrete(spare) and spare < 0.5:
             raise ValueError(
                 "Least squares leaves no residual degrees of freedom, so SURE cannot estimate the "
-                'noise variance. Pass sigma2, or use criterion="cv".'
+                'noise variance. Pass noise_variance, or use criterion="cv".'
             )
-        sigma2 = jnp.where(spare < 0.5, jnp.nan, fit.rss / spare)
+        noise_variance = jnp.where(spare < 0.5, jnp.nan, fit.rss / spare)
     else:
-        sigma2 = _SIGMA2.load(sigma2, data.X.dtype, None, 0)
-        _SIGMA2.check(sigma2)
-    return Bound.of(_sure, {"n": n, "intercept": intercept, "sigma2": sigma2})
+        noise_variance = _SIGMA2.load(noise_variance, data.X.dtype, None, 0)
+        _SIGMA2.check(noise_variance)
+    return Bound.of(_sure, {"n": n, "intercept": intercept, "noise_variance": noise_variance})
 
 
 def _parameters(fit: Fit, intercept: bool) -> Array:
@@ -165,8 +165,8 @@ def _gcv(fit: Fit, n: Array, intercept: bool) -> Array:
     return jnp.where(spare > 0, fit.rss / n / jnp.where(spare > 0, spare, 1) ** 2, jnp.inf)
 
 
-def _sure(fit: Fit, n: Array, intercept: bool, sigma2: Array) -> Array:
-    return (fit.rss + 2 * sigma2 * _parameters(fit, intercept)) / n
+def _sure(fit: Fit, n: Array, intercept: bool, noise_variance: Array) -> Array:
+    return (fit.rss + 2 * noise_variance * _parameters(fit, intercept)) / n
 
 
 def _load_validation(validation: Any, call: Call, data: Data, error: Bound) -> Bound:

@@ -25,25 +25,28 @@ class Spread(NamedTuple):
 
     def map(self, function: Callable[[Any, Any], Any], shared: Any, batch: Any) -> Any:
         """`function(shared, item)` for each item of `batch`, stacked."""
-        threads = batching.thread_count()
         if self.mesh is not None and batching.is_eager():
             on_mesh = batching.copy_to_mesh((shared, batch), self.mesh)
             results = _mapped(function, self.mesh, self.batch_size, *on_mesh)
             # The results are small, and what follows needs them free of the mesh.
             return jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf)), results)
-        if not self.large or threads == 1 or on_accelerator() or not batching.is_eager():
+        cores = batching.thread_count()
+        if not self.large or cores == 1 or on_accelerator() or not batching.is_eager():
             return _mapped(function, self.mesh, self.batch_size, shared, batch)
 
         batch = jax.tree.map(np.asarray, batch)
         count = len(jax.tree.leaves(batch)[0])
-        size = -(-count // (_PARTS_PER_THREAD * threads))
+        size = -(-count // (_PARTS_PER_THREAD * cores))
 
-        def run(start: int) -> Any:
+        def part(start: int) -> Any:
             # The last part repeats its last fold, so that all parts share one compilation.
             items = np.minimum(start + np.arange(size), count - 1)
-            part = jax.tree.map(lambda leaf: leaf[items], batch)
-            return jax.block_until_ready(_mapped(function, None, None, shared, part))
+            return jax.tree.map(lambda leaf: leaf[items], batch)
 
+        def run(start: int) -> Any:
+            return jax.block_until_ready(_mapped(function, None, None, shared, part(start)))
+
+        threads = batching.thread_count(_mapped.trace(function, None, None, shared, part(0)).jaxpr.jaxpr)
         parts = list(batching.map_in_threads(run, range(0, count, size), threads))
         return _joined(parts, count)
 

@@ -14,6 +14,7 @@ from jaxreg.core.data import Data, check_values, load_data, warn
 from jaxreg.core.fit import Fit, Status
 from jaxreg.core.method import ConvergenceWarning
 from jaxreg.core.table import Table, Tabular, static_field
+from jaxreg.methods.groups import load_groups
 from jaxreg.selection.call import accepts, load_call, unwrap
 from jaxreg.selection.domains import load_domains
 from jaxreg.selection.objectives import load_objective
@@ -86,7 +87,7 @@ def tune(
     key: Any = None,
     weights: Any = None,
     error: Any = None,
-    sigma2: Any = None,
+    noise_variance: Any = None,
     bounds: Mapping[str, Any] | None = None,
     max_steps: int = 300,
     rtol: Any = 1e-4,
@@ -106,7 +107,7 @@ def tune(
             those in [0, 1]. The default needs no learning rate.
         criterion: `"cv"`, `"loo"`, `"gcv"`, `"sure"`, or a function from one `Fit` to a number.
         validation: `(X, y)` or `(X, y, weights)`, to minimise the error there instead.
-        sigma2: The noise variance for `"sure"`. The default comes from least squares.
+        noise_variance: σ², for `"sure"`. The default comes from least squares.
         bounds: `{name: (low, high)}`, with None for no end. An argument that jaxreg does not know
             is otherwise kept positive if it starts so.
         max_steps: The most steps of the descent.
@@ -121,12 +122,12 @@ def tune(
     init = _load_init(init, options, data, names)
     init, group_of = _load_groups(method, init, options, data, names)
     call, param = load_call(method, None, options, names)
-    domains = load_domains(init, bounds, getattr(method, "__name__", "") if call.built_in else "")
+    domains = load_domains(init, bounds, call.built_in)
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise TypeError(f"optimizer must be like optax.adam(0.1), but is {optimizer!r}.")
     _RTOL.check(rtol)
     objective, label = load_objective(
-        call, data, X, criterion, validation, folds=folds, key=key, error=error, sigma2=sigma2
+        call, data, X, criterion, validation, folds=folds, key=key, error=error, noise_variance=noise_variance
     )
     param = None if param is None else as_array(call.param_name or "param", param)
     arguments = Arguments(call, param, group_of)
@@ -155,7 +156,7 @@ def _load_init(
     for name, value in init.items():
         if name in options:
             raise TypeError(f"{name} is both in init and fixed as an option. Drop one.")
-        if "groups" not in options:
+        if name != "group_weights" and "groups" not in options:
             value = align_to_columns(name, value, names)
         loaded[name] = as_array(f"init[{name!r}]", value).astype(data.X.dtype)
     return loaded
@@ -168,27 +169,31 @@ def _load_groups(
     data: Data,
     names: tuple[str, ...] | None,
 ) -> tuple[dict[str, Any], np.ndarray | None]:
-    """Takes `groups` out of `options`, if it is there only to tie penalty factors together."""
-    if "penalty_factor" not in init or not callable(method) or accepts(method, "groups", True):
+    """`init` with a value for each column or group, and the group of each column if tied.
+
+    `groups` leaves `options` if it is there only to tie penalty factors together.
+    """
+    p, group_of = data.X.shape[1], None
+    if not {"penalty_factor", "group_weights"} & set(init) or not callable(method):
         return init, None
-    count, group_of = data.X.shape[1], None
-    if "groups" in options:
-        labels = np.asarray(align_to_columns("groups", options.pop("groups"), names))
-        if labels.shape != (count,):
-            raise ValueError(
-                f"groups must have one label for each of the {count} columns of X, but has shape "
-                f"{labels.shape}."
-            )
-        distinct, group_of = np.unique(labels, return_inverse=True)
-        count = len(distinct)
-    factors = init["penalty_factor"]
-    if group_of is not None and factors.shape not in ((), (count,)):
-        raise ValueError(
-            f"init['penalty_factor'] must be a scalar or have one value for each of the {count} "
-            f"groups, but has shape {factors.shape}."
-        )
-    factors = factors if factors.ndim else factors * np.ones(count, factors.dtype)
-    return {**init, "penalty_factor": factors}, group_of
+    layout = load_groups(options["groups"], None, names, p)[0] if "groups" in options else None
+    counts = {"penalty_factor": p, "group_weights": p if layout is None else len(layout.sizes)}
+    if layout is not None and "penalty_factor" in init:
+        grouped = accepts(method, "groups", by_name=True) or options.get("penalty") == "group_lasso"
+        shape, count = init["penalty_factor"].shape, len(layout.sizes)
+        if not grouped:
+            del options["groups"]
+        if not (grouped and shape == (p,)):
+            if shape not in ((), (count,)) or layout.columns is not None:
+                raise ValueError(
+                    "init['penalty_factor'] must be a scalar or have one value for each of the "
+                    f"{count} groups, which must not overlap, but has shape {shape}."
+                )
+            counts["penalty_factor"], group_of = count, layout.labels
+    return {
+        name: value * np.ones(counts[name], value.dtype) if name in counts and not value.ndim else value
+        for name, value in init.items()
+    }, group_of
 
 
 def _report(outcome: Outcome, arguments: Arguments, data: Data, init: dict[str, Any]) -> None:

@@ -267,6 +267,14 @@ def test_text_options_reach_the_folds():
     assert_allclose(cv.fold_errors[0], ((fit.predict(X) - y)[:, LABELS == 0] ** 2).mean(1))
 
 
+def test_a_users_method_may_branch_on_an_option():
+    def either(X, y, lam, weights, times):
+        return ridge(X, y, lam * times if times > 1 else lam, weights=weights)
+
+    cv = cross_validate(either, X, y, RIDGE_GRID / 2, folds=LABELS, times=2.0)
+    assert_allclose(cv.mean, ridge_cv().mean)
+
+
 def test_folds_that_do_not_converge_are_reported():
     def stalls(X, y, lam, weights):
         fit = ridge(X, y, lam, weights=weights)
@@ -328,7 +336,7 @@ def test_a_mesh_and_the_accelerator_strategy_give_the_same_errors():
 
 def test_threads_give_the_same_errors(monkeypatch):
     monkeypatch.setattr("jaxreg.selection.cross_validation._WORTH_THREADS", 0)
-    monkeypatch.setattr("jaxreg.core.batching.thread_count", lambda: 2)
+    monkeypatch.setattr("jaxreg.core.batching.thread_count", lambda *_: 2)
     expected = plain_loop(numpy_ridge, X, y, RIDGE_GRID, pairs_of(np.arange(40)))
     assert_matches(ridge_cv(folds="loo"), expected)
 

@@ -14,7 +14,7 @@ from jaxreg import Status, cross_validate, ridge, tune
 from tests.datasets import load_arrays, simulate, standardized
 from tests.selection.helpers import LABELS, compilations, numpy_ridge, pairs_of, plain_loop
 
-X, y = simulate(noise=2)
+X, y = simulate(seed=1, noise=3)
 FINE = np.geomspace(1e-2, 1e3, 400)
 
 
@@ -85,7 +85,7 @@ def test_criteria_reach_their_closed_forms(criterion):
 
 def test_a_validation_set_is_matched_by_name_and_takes_any_optimizer():
     frame = pd.DataFrame(X, columns=list("abcdefgh"))
-    rows = frame.iloc[:12, ::-1], y[:12] + X[:12, 5], np.arange(12)
+    rows = frame.iloc[:12, ::-1], (y[:12] + y.mean()) / 2, np.arange(12)
     result = ridge_tuned(X=frame, validation=rows, optimizer=optax.adam(0.05))
     errors = [(numpy_ridge(X, y, lam)(X[:12]) - rows[1]) ** 2 @ rows[2] / 66 for lam in FINE]
     assert_allclose(result.loss, min(errors), rtol=1e-5)
@@ -155,7 +155,7 @@ def test_column_factors_of_zero_and_infinity_stay_and_a_huge_lam_is_undone():
     factors = np.array([0, 1, 1, 1, 1, 1, 1, np.inf])
     result = ridge_tuned({"penalty_factor": factors}, lam=1e10, criterion="gcv")
     assert_array_equal(result.params["penalty_factor"][::7], [0, np.inf])
-    assert result.loss < jaxreg.ridge_gcv(X, y, FINE).min()
+    assert result.loss < jaxreg.ridge_gcv(X[:, :7], y, FINE).min()
 
 
 def test_can_be_vmapped_in_float32_and_flags_only_the_bad_problem():
@@ -185,7 +185,7 @@ def test_has_no_derivative():
         ({"lam": 1.0}, "both in init"),
         ({"criterion": "aic"}, "criterion must be one of"),
         ({"criterion": lambda fit: fit.coef}, "one number"),
-        ({"criterion": "sure", "weights": 1.0 * (np.arange(40) < 9)}, "Pass sigma2"),
+        ({"criterion": "sure", "weights": 1.0 * (np.arange(40) < 9)}, "Pass noise_variance"),
         ({"validation": (X[:, 1:], y)}, "In validation: .*8 columns"),
         ({"bounds": {"lam": (2, 1)}}, "no valid values"),
         ({"optimizer": "adam"}, "optax"),
