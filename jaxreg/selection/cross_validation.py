@@ -13,7 +13,7 @@ from jax import Array
 from jaxreg.core import loops
 from jaxreg.core.arguments import check_count
 from jaxreg.core.arrays import as_array, is_concrete
-from jaxreg.core.batching import resolve_mesh
+from jaxreg.core.batching import copy_to_mesh, is_eager, resolve_mesh
 from jaxreg.core.data import Data, check_values, load_data, warn
 from jaxreg.core.fit import Fit, Status
 from jaxreg.core.method import ConvergenceWarning
@@ -115,7 +115,9 @@ def cross_validate(
         if call.built_in or not all(map(is_concrete, call.method.traced)):
             raise
         # A user's method may branch on an option. Each new value of it then recompiles.
-        experiment = experiment._replace(call=dataclasses.replace(call, method=call.method.frozen()))
+        experiment = experiment._replace(
+            call=dataclasses.replace(call, method=call.method.frozen())
+        )
         scores = spread.map(_score_settings, (experiment, grid, settings), numbered)
     result = summarise(
         path, path.param if grid is None else grid, scores, settings, axes, plan.one_copy
@@ -126,6 +128,8 @@ def cross_validate(
 
 def _on_device(data: Data) -> Data:
     """Moves the data once, not once for each compiled call. Inside `jit` it stays concrete."""
+    if is_eager():
+        return copy_to_mesh(data, None)
     with jax.ensure_compile_time_eval():
         return jax.tree.map(lambda a: jax.device_put(a) if isinstance(a, np.ndarray) else a, data)
 

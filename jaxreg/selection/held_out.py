@@ -22,7 +22,9 @@ from jaxreg.selection.pooling import pool_moments
 _WORTH_SHARING = 1 << 20
 _SPARE_ELEMENTS = 1 << 24
 # These factor the rows themselves, for accuracy, and so have no use for moments.
-_FACTOR_ROWS = frozenset({"ols", "ridge", "ridge_by_df", "ridge_by_bound", "pcr", "pls", "reduced_rank"})
+_FACTOR_ROWS = frozenset(
+    {"ols", "ridge", "ridge_by_df", "ridge_by_bound", "pcr", "pls", "reduced_rank"}
+)
 
 
 def squared_error(y: Array, prediction: Array) -> Array:

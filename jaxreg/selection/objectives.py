@@ -122,7 +122,9 @@ def load_objective(
     if callable(criterion):
         return Scored(call, data, Bound.of(criterion, {})), "a custom criterion"
     if criterion in ("gcv", "sure"):
-        return Scored(call, data, _load_estimate(criterion, call, data, noise_variance)), criterion.upper()
+        return Scored(
+            call, data, _load_estimate(criterion, call, data, noise_variance)
+        ), criterion.upper()
     if criterion == "loo" and call.method.function is ridge and error in (None, "squared"):
         errors = Bound.of(ridge_loo, {**call.method.keywords, "per_output": True})
         return ClosedForm(dataclasses.replace(call, method=errors), data), "leave-one-out error"

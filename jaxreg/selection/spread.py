@@ -46,7 +46,9 @@ class Spread(NamedTuple):
         def run(start: int) -> Any:
             return jax.block_until_ready(_mapped(function, None, None, shared, part(start)))
 
-        threads = batching.thread_count(_mapped.trace(function, None, None, shared, part(0)).jaxpr.jaxpr)
+        threads = batching.thread_count(
+            _mapped.trace(function, None, None, shared, part(0)).jaxpr.jaxpr
+        )
         parts = list(batching.map_in_threads(run, range(0, count, size), threads))
         return _joined(parts, count)
 

@@ -127,7 +127,15 @@ def tune(
         raise TypeError(f"optimizer must be like optax.adam(0.1), but is {optimizer!r}.")
     _RTOL.check(rtol)
     objective, label = load_objective(
-        call, data, X, criterion, validation, folds=folds, key=key, error=error, noise_variance=noise_variance
+        call,
+        data,
+        X,
+        criterion,
+        validation,
+        folds=folds,
+        key=key,
+        error=error,
+        noise_variance=noise_variance,
     )
     param = None if param is None else as_array(call.param_name or "param", param)
     arguments = Arguments(call, param, group_of)
@@ -191,7 +199,9 @@ def _load_groups(
                 )
             counts["penalty_factor"], group_of = count, layout.labels
     return {
-        name: value * np.ones(counts[name], value.dtype) if name in counts and not value.ndim else value
+        name: value * np.ones(counts[name], value.dtype)
+        if name in counts and not value.ndim
+        else value
         for name, value in init.items()
     }, group_of
 

@@ -67,7 +67,10 @@ def test_new_values_do_not_recompile_and_the_choice_follows_the_units():
 
 def hat_matrices():
     A = standardized(X, y)[0]
-    return np.array([A @ np.linalg.solve(A.T @ A + lam / 40 * np.eye(8), A.T) for lam in FINE]) + 1 / 40
+    return (
+        np.array([A @ np.linalg.solve(A.T @ A + lam / 40 * np.eye(8), A.T) for lam in FINE])
+        + 1 / 40
+    )
 
 
 @pytest.mark.parametrize("criterion", ["loo", "gcv", "sure"])
@@ -103,7 +106,9 @@ def echo(X, y, strength, weights, shift=0.0, share=0.5):
 def distance(fit):
     strength, shift, share = fit.coef
     # NaN on one side, a kink at the minimum, and a minimum on a bound.
-    return 1 + jnp.sqrt(300 - strength) * 0 + jnp.log(strength / 250) ** 2 + abs(shift - 2) - share / 2
+    return (
+        1 + jnp.sqrt(300 - strength) * 0 + jnp.log(strength / 250) ** 2 + abs(shift - 2) - share / 2
+    )
 
 
 def test_a_users_method_criterion_and_bounds():
