@@ -10,13 +10,13 @@ from jax import Array
 
 from jaxreg.core import loops
 from jaxreg.core.arguments import Argument, check_choice
-from jaxreg.core.arrays import is_concrete
 from jaxreg.core.data import Data, check_values, load_data
 from jaxreg.core.fit import Fit, Status, load_new_rows
 from jaxreg.core.moments import Moments, moments_of
 from jaxreg.methods.ols import ols
 from jaxreg.methods.ridge import ridge, ridge_loo
 from jaxreg.selection.call import Bound, Call
+from jaxreg.selection.criteria import criteria
 from jaxreg.selection.folds import Folds, load_folds
 from jaxreg.selection.held_out import (
     Experiment,
@@ -28,7 +28,7 @@ from jaxreg.selection.held_out import (
     total_error,
 )
 
-_SIGMA2 = Argument("noise_variance", 0)
+_NOISE_VARIANCE = Argument("noise_variance", 0, ends="()")
 
 
 class CrossValidated(NamedTuple):
@@ -138,37 +138,28 @@ def _load_estimate(criterion: str, call: Call, data: Data, noise_variance: Any) 
     keywords = call.method.keywords
     if keywords.get("loss", "squared") != "squared":
         raise ValueError(f'{criterion.upper()} holds only for squared loss. Use criterion="cv".')
-    n = float(len(data.X)) if data.weights is None else data.weights.sum()
-    intercept = keywords.get("intercept", True)
+    shared = {"weights": data.weights, "intercept": keywords.get("intercept", True)}
     if criterion == "gcv":
-        return Bound.of(_gcv, {"n": n, "intercept": intercept})
-    if noise_variance is None:
+        # GCV uses no variance, and any number saves estimating one.
+        noise_variance = 1.0
+    elif noise_variance is None:
         full = dataclasses.replace(call, method=Bound.of(ols, {}), param_name=None, built_in=True)
-        fit = full.fit(data, None, None, intercept=intercept)
-        spare = n * fit.intercept.size - _parameters(fit, intercept)
-        if is_concrete(spare) and spare < 0.5:
-            raise ValueError(
-                "Least squares leaves no residual degrees of freedom, so SURE cannot estimate the "
-                'noise variance. Pass noise_variance, or use criterion="cv".'
-            )
-        noise_variance = jnp.where(spare < 0.5, jnp.nan, fit.rss / spare)
-    else:
-        noise_variance = _SIGMA2.load(noise_variance, data.X.dtype, None, 0)
-        _SIGMA2.check(noise_variance)
-    return Bound.of(_sure, {"n": n, "intercept": intercept, "noise_variance": noise_variance})
+        fit = full.fit(data, None, None, intercept=shared["intercept"])
+        noise_variance = criteria(fit, data.X, data.y, **shared).noise_variance
+    elif not isinstance(noise_variance, str):
+        noise_variance = _NOISE_VARIANCE.load(noise_variance, data.X.dtype, None, 0)
+        _NOISE_VARIANCE.check(noise_variance)
+    given = {"X": data.X, "y": data.y, "noise_variance": noise_variance, **shared}
+    return Bound.of(_gcv if criterion == "gcv" else _sure, given)
 
 
-def _parameters(fit: Fit, intercept: bool) -> Array:
-    return fit.df + intercept * fit.intercept.size
+def _gcv(fit: Fit, **given: Any) -> Array:
+    return criteria(fit, **given).gcv
 
 
-def _gcv(fit: Fit, n: Array, intercept: bool) -> Array:
-    spare = 1 - _parameters(fit, intercept) / (n * fit.intercept.size)
-    return jnp.where(spare > 0, fit.rss / n / jnp.where(spare > 0, spare, 1) ** 2, jnp.inf)
-
-
-def _sure(fit: Fit, n: Array, intercept: bool, noise_variance: Array) -> Array:
-    return (fit.rss + 2 * noise_variance * _parameters(fit, intercept)) / n
+def _sure(fit: Fit, **given: Any) -> Array:
+    """Stein's estimate, with the noise added back, is Mallows's Cp."""
+    return criteria(fit, **given).cp
 
 
 def _load_validation(validation: Any, call: Call, data: Data, error: Bound) -> Bound:
