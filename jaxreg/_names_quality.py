@@ -1,1 +1,3 @@
-__all__: list[str] = []
+from jaxreg.selection.conditions import optimality
+
+__all__ = ["optimality"]

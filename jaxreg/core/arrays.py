@@ -6,9 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreg.core.limits import MAX_ELEMENTS, check_size
+from jaxreg.core.limits import check_size
 
-MAX_DENSE_ELEMENTS = MAX_ELEMENTS
 _ALIGNMENT = 64
 _WORTH_ALIGNING_BYTES = 1 << 20
 
