@@ -1,0 +1,160 @@
+"""Regression on principal components and on partial least squares directions."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
+
+from jaxreg.core.arguments import check_count
+from jaxreg.core.arrays import as_array
+from jaxreg.core.fit import Fit
+from jaxreg.methods.directions import pcr, pls
+from jaxreg.sklearn._base import LinearRegressor, parameters
+from jaxreg.sklearn._sample import Sample
+
+
+class _Derived(ClassNamePrefixFeaturesOutMixin, TransformerMixin, LinearRegressor):
+    n_components: Any
+    scale: bool
+    fit_intercept: bool
+
+    def transform(self, X: Any) -> np.ndarray:
+        """The components of the rows of X, (n, n_components_)."""
+        return self._scaled(as_array("X", self._load_new(X))) @ self._rotations
+
+    @property
+    def _n_features_out(self) -> int:
+        return self.n_components_
+
+    def _scaled(self, X: np.ndarray) -> np.ndarray:
+        return (X - self._x_mean) / self._x_scale
+
+    def _fit_path(self, sample: Sample, method: Callable[..., Fit]) -> Fit:
+        """The models from 0 components up, the last being the one wanted."""
+        most = min(sample.rows, sample.columns)
+        count = check_count(
+            "n_components", most if self.n_components is None else self.n_components
+        )
+        if count > most:
+            raise ValueError(
+                f"n_components is {count}, but can be at most {most}, with "
+                f"n_samples={sample.rows} and n_features={sample.columns}."
+            )
+        path = sample.call(method, sample.counts(0, count), **self._flags(standardize="scale"))
+        directions = path.details["direction"][1 : count + 1, : sample.columns]
+        self.n_components_ = count
+        if self.n_components is None:
+            self.n_components_ = int(directions.any(1).sum())
+        self._rotations = directions[: self.n_components_].T
+        self._x_mean, self._x_scale = self._units(sample.X, sample.weights)
+        return path
+
+    def _units(self, values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The centre and the scale of each column, with scikit-learn's divisor of n − 1."""
+        n, mean = weights.sum(), np.zeros(values.shape[1])
+        if self.fit_intercept:
+            # Measured from one of its own values, a constant column has no round-off.
+            origin = values[np.argmax(weights)]
+            mean = origin + weights @ (values - origin) / n
+        if not self.scale:
+            return mean, np.ones_like(mean)
+        scale = np.sqrt(weights @ (values - mean) ** 2 / (n - 1 if n >= 2 else n))
+        return mean, np.where(scale > 0, scale, 1)
+
+
+@parameters
+class PCR(_Derived):
+    """Least squares on the first principal components: `PCA`, then `LinearRegression`.
+
+    Args:
+        n_components: How many. None takes all that there are.
+        scale: Whether to take the components of columns scaled to unit variance.
+        fit_intercept: Whether to centre the data and fit one.
+
+    Attributes:
+        coef_, intercept_: For the original columns: (p,) and a float, or (K, p) and (K,).
+        components_: (n_components_, p), the principal axes. Any beyond the rank of X are zero.
+        explained_variance_ratio_: (n_components_,), the share of X's variance along each.
+    """
+
+    n_components: int | None = None
+    _: KW_ONLY
+    scale: bool = False
+    fit_intercept: bool = True
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fits X (n, p) and y (n,) or (n, K). Weights count rows."""
+        sample = self._load(X, y, sample_weight)
+        path = self._fit_path(sample, pcr)
+        self._store(sample, path.coef[-1], path.intercept[-1])
+        self._rotations = self._rotations * _signs(self._rotations)
+        self.components_ = self._rotations.T
+        explained = path.details["explained_variance"]
+        self.explained_variance_ratio_ = np.diff(explained)[: self.n_components_]
+        return self
+
+
+@parameters
+class PLS(_Derived):
+    """Partial least squares, as scikit-learn's `PLSRegression`.
+
+    `max_iter`, `tol` and `copy` are accepted and have no effect: each direction is found exactly.
+
+    Args:
+        n_components: How many directions.
+        scale: Whether to scale the columns of X and y to unit variance.
+        fit_intercept: Whether to centre the data and fit one.
+
+    Attributes:
+        coef_, intercept_: (K, p) and (K,), so that a prediction is `X @ coef_.T + intercept_`.
+            `PLSRegression` keeps the mean of y as its `intercept_`, and centres X to predict.
+        x_weights_, x_rotations_, x_loadings_: (p, n_components), as in `PLSRegression`.
+        x_scores_, y_loadings_: (n, n_components) and (K, n_components), likewise.
+    """
+
+    n_components: int = 2
+    _: KW_ONLY
+    scale: bool = True
+    fit_intercept: bool = True
+    max_iter: int = 500
+    tol: float = 1e-6
+    copy: bool = True
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fits X (n, p) and y (n,) or (n, K). Weights count rows."""
+        sample = self._load(X, y, sample_weight)
+        y_mean, y_scale = self._units(sample.y, sample.weights)
+        path = self._fit_path(sample.replace(y=sample.padded.y / y_scale), pls)
+        self.coef_ = (path.coef[-1, : sample.columns] * y_scale).T
+        self.intercept_ = path.intercept[-1] * y_scale
+        self.n_iter_, self._flat = 1, sample.flat
+
+        # Each rotation is its weight vector plus earlier ones, and those are orthonormal.
+        weights, triangle = np.linalg.qr(self._rotations)
+        signs = _signs(weights) * self._rotations.any(0)
+        self.x_weights_ = weights * signs
+        self._rotations = self._rotations * signs * _reciprocal(np.diagonal(triangle))
+        self.x_rotations_ = self._rotations
+        scaled = self._scaled(sample.X)
+        self.x_scores_ = scaled @ self._rotations
+        regress = sample.weights[:, None] * self.x_scores_
+        regress *= _reciprocal(sample.weights @ self.x_scores_**2)
+        self.x_loadings_ = scaled.T @ regress
+        self.y_loadings_ = ((sample.y - y_mean) / y_scale).T @ regress
+        return self
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The predictions for the rows of X, with the shape that y had."""
+        predictions = super().predict(X)
+        return predictions[:, 0] if self._flat else predictions
+
+
+def _signs(vectors: np.ndarray) -> np.ndarray:
+    """The sign of each column's largest entry, which scikit-learn makes positive."""
+    return np.sign(vectors[np.abs(vectors).argmax(0), np.arange(vectors.shape[1])])
+
+
+def _reciprocal(values: np.ndarray) -> np.ndarray:
+    return np.divide(1, values, out=np.zeros_like(values), where=values != 0)

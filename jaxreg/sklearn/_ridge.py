@@ -1,0 +1,227 @@
+"""Ridge regression, at a given `alpha` or at the best of several."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import KW_ONLY
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from sklearn.base import BaseEstimator, RegressorMixin
+from sklearn.metrics import check_scoring
+
+from jaxreg.core.arguments import Argument, check_flag
+from jaxreg.core.data import Data
+from jaxreg.core.linalg import divide_or_zero, epsilon, matmul
+from jaxreg.core.prepare import prepare_rows
+from jaxreg.methods.elastic_net import elastic_net
+from jaxreg.methods.ridge import ridge, ridge_loo
+from jaxreg.sklearn._base import LinearRegressor, SplitsRows, load_numbers, parameters
+from jaxreg.sklearn._sample import Sample
+from jaxreg.solvers.spectrum import ridge_spectrum
+
+_ALPHA = Argument("alpha", 0, shape="path")
+_ALPHAS = Argument("alphas", 0, shape="path")
+# Without a penalty, a row's leave-one-out prediction need not exist.
+_POSITIVE_ALPHAS = Argument("alphas", 0, ends="()", shape="path")
+
+
+@parameters
+class _RidgeModel(LinearRegressor):
+    _: KW_ONLY
+    fit_intercept: bool = True
+    standardize: bool = False
+
+    def _options(self) -> dict[str, bool]:
+        return self._flags(standardize="standardize")
+
+    def _fit_at(self, sample: Sample, alpha: Any) -> None:
+        factors = np.broadcast_to(alpha, sample.outputs)
+        fit = sample.call(ridge, 1.0, output_factor=factors, **self._options())
+        self._store(sample, fit.coef, fit.intercept)
+
+
+@parameters
+class Ridge(_RidgeModel):
+    """Minimises RSS + alpha·‖β‖², as scikit-learn's `Ridge` does.
+
+    `copy_X`, `max_iter`, `tol`, `solver` and `random_state` are accepted and have no effect: they
+    steer scikit-learn's solvers, not the answer.
+
+    Args:
+        alpha: The strength of the penalty, or one for each output.
+        fit_intercept: Whether to fit an unpenalised intercept.
+        standardize: Whether to penalise the columns as scaled to unit variance.
+        positive: Whether to keep every coefficient at or above zero.
+
+    Attributes:
+        coef_, intercept_: (p,) and a float, or (K, p) and (K,).
+        n_iter_: (K,), the solver's steps; a direct solve is one.
+    """
+
+    alpha: Any = 1.0
+    _: KW_ONLY
+    positive: bool = False
+    copy_X: bool = True
+    max_iter: int | None = None
+    tol: float = 1e-4
+    solver: str = "auto"
+    random_state: Any = None
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+        """Fits X (n, p) and y (n,) or (n, K). Weights count rows."""
+        sample, alpha = self._load(X, y, sample_weight), load_numbers(_ALPHA, self.alpha)
+        if alpha.size not in (1, sample.outputs):
+            raise ValueError(
+                f"alpha must be one number, or one for each of the {sample.outputs} outputs, but "
+                f"has {alpha.size}. To choose among several, use RidgeCV."
+            )
+        if not check_flag("positive", self.positive):
+            self._fit_at(sample, alpha)
+            self.n_iter_ = np.ones(sample.outputs, int)
+            return self
+        lams = np.broadcast_to(alpha, sample.outputs) / sample.weights.sum()
+        options = {"l1_ratio": 0.0, "lower": 0.0, **self._options()}
+        fits = [sample.call(elastic_net, lam, output=k, **options) for k, lam in enumerate(lams)]
+        coef = np.column_stack([fit.coef for fit in fits])
+        self._store(sample, coef, np.array([fit.intercept for fit in fits]))
+        self.n_iter_ = np.maximum([fit.n_iter for fit in fits], 1)
+        return self
+
+
+@parameters
+class RidgeCV(SplitsRows, _RidgeModel):
+    """Ridge at the `alpha` with the best cross-validated score, as scikit-learn's `RidgeCV`.
+
+    The arguments and attributes not listed here are those of `Ridge`. `gcv_mode` has no effect.
+
+    Args:
+        alphas: The values to try.
+        cv: None for exact leave-one-out from one factorisation, which holds out a whole row
+            whatever its weight. Otherwise a count of folds, a splitter or (train, test) pairs.
+        scoring: A scorer or its name. The default is the negative mean squared error for
+            leave-one-out, and R² otherwise.
+        store_cv_results: Whether to keep `cv_results_`. For leave-one-out only.
+        alpha_per_target: Whether each output gets its own `alpha_`. For leave-one-out only.
+
+    Attributes:
+        alpha_, best_score_: The choice and its score.
+        cv_results_: (n, alphas) or (n, K, alphas): each row's weighted squared error when it is
+            left out, or with a `scoring` its prediction.
+    """
+
+    alphas: Any = (0.1, 1.0, 10.0)
+    _: KW_ONLY
+    scoring: Any = None
+    cv: Any = None
+    gcv_mode: str | None = None
+    store_cv_results: bool = False
+    alpha_per_target: bool = False
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Self:
+        """Chooses `alpha` and fits all rows. `params` are routed to the splitter."""
+        sample = self._load(X, y, sample_weight)
+        for name in ("store_cv_results", "alpha_per_target"):
+            if check_flag(name, getattr(self, name)) and self.cv is not None:
+                raise ValueError(f"{name}=True needs leave-one-out. Pass cv=None.")
+        alphas = load_numbers(_POSITIVE_ALPHAS if self.cv is None else _ALPHAS, self.alphas).ravel()
+        if self.cv is None:
+            self._route(params)
+            scores = self._score_rows(sample, alphas)
+        else:
+            scores = self._score_folds(sample, alphas, params)
+        if np.isnan(scores).all(0).any():
+            raise ValueError(
+                "No alpha has a score: it is NaN for all of them. R² needs two test rows in every "
+                'fold; use fewer folds, or scoring="neg_mean_squared_error".'
+            )
+        self.alpha_, self.best_score_ = alphas[np.nanargmax(scores, 0)], np.nanmax(scores, 0)
+        self._fit_at(sample, self.alpha_)
+        return self
+
+    def _score_folds(self, sample: Sample, alphas: np.ndarray, params: Any) -> np.ndarray:
+        scorer, scores = check_scoring(self, self.scoring), []
+        y, model = sample.y[:, 0] if sample.flat else sample.y, Ridge()
+        for train, test in self._split(sample, params):
+            path = sample.restricted(train).call(ridge, sample.grid(alphas), **self._options())
+            held_out, keywords = (sample.X[test], y[test]), _weights_for(scorer, sample, test)
+            for alpha, coef, intercept in zip(alphas, path.coef, path.intercept, strict=False):
+                model.alpha = alpha
+                model._store(sample, coef, intercept)
+                scores.append(scorer(model, *held_out, **keywords))
+        return np.reshape(scores, (-1, len(alphas))).mean(0)
+
+    def _score_rows(self, sample: Sample, alphas: np.ndarray) -> np.ndarray:
+        """The leave-one-out scores: (alphas,), or (alphas, K) if each output chooses its own."""
+        if np.count_nonzero(sample.weights) < 2:
+            raise ValueError("Leave-one-out needs two rows of positive weight, but n_samples=1.")
+        apart = self.alpha_per_target and sample.outputs > 1
+        if self.scoring is not None or self.store_cv_results:
+            residuals = sample.call(_left_out_residuals, sample.grid(alphas), **self._options())
+            residuals = residuals[: len(alphas), : sample.rows]
+            squares = sample.weights[:, None] * residuals**2
+            results = squares if self.scoring is None else sample.y - residuals
+            if self.store_cv_results:
+                self.cv_results_ = np.moveaxis(results[..., 0] if sample.flat else results, 0, -1)
+            if self.scoring is not None:
+                return self._score_predictions(sample, results, apart)
+            errors = squares.mean(1)
+        else:
+            # ridge_loo holds out one unit of weight, which is the whole row if none weighs more.
+            unit = sample.weights.max()
+            errors = sample.replace(weights=sample.padded.weights / unit).call(
+                ridge_loo, sample.grid(alphas / unit), per_output=True, **self._options()
+            )
+            errors = errors[: len(alphas)] * sample.weights.mean()
+        return -errors if apart else -errors.mean(1)
+
+    def _score_predictions(self, sample: Sample, predictions: np.ndarray, apart: bool) -> Any:
+        scorer = check_scoring(self, self.scoring)
+        keywords = _weights_for(scorer, sample, slice(None))
+
+        def score(outputs: Any) -> list[float]:
+            y = sample.y[:, outputs]
+            return [scorer(_Echo(), each[:, outputs], y, **keywords) for each in predictions]
+
+        if apart:
+            return np.transpose([score(k) for k in range(sample.outputs)])
+        return np.array(score(0 if sample.flat else slice(None)))
+
+
+class _Echo(RegressorMixin, BaseEstimator):
+    """Lets a scorer, which wants a model and rows, score predictions that are already made."""
+
+    def predict(self, X: np.ndarray) -> np.ndarray:
+        return X
+
+
+def _weights_for(scorer: Callable[..., float], sample: Sample, rows: Any) -> dict[str, Any]:
+    """The weights of `rows` as a keyword, if there are any and the scorer takes them."""
+    metric = getattr(scorer, "_score_func", scorer)
+    accepted = inspect.signature(metric).parameters
+    takes_weights = "sample_weight" in accepted or "kwargs" in accepted
+    return {"sample_weight": sample.weights[rows]} if sample.weighted and takes_weights else {}
+
+
+@functools.partial(jax.jit, static_argnames=("intercept", "standardize"))
+def _left_out_residuals(
+    X: Array, y: Array, alphas: Array, weights: Array, intercept: bool, standardize: bool
+) -> Array:
+    """Each row's residual when the fit leaves it out, (alphas, rows, K).
+
+    It is the residual over 1 − leverage. Each of those is its least-squares value plus what the
+    penalty removes, so that the ratio keeps its digits when least squares fits the row exactly.
+    """
+    problem, _ = prepare_rows(Data(X, y, weights), intercept, standardize)
+    spectrum = ridge_spectrum(problem, even=standardize)
+    lam, U = alphas / problem.n, matmul(spectrum.directions, problem.X.T)
+    removed = lam[:, None] * spectrum.costs * spectrum.shrinkage(lam)
+    slack = 1 - problem.w * (intercept + (U**2).sum(0))
+    exact = slack < epsilon(slack) ** 0.6
+    residuals = jnp.where(exact, 0, problem.y.T - matmul(spectrum.scores, U))
+    residuals = residuals + matmul(removed[:, None] * spectrum.scores, U)
+    slack = jnp.where(exact, 0, slack) + problem.w * matmul(removed, U**2)
+    return divide_or_zero(residuals, slack[:, None]).mT

@@ -1,0 +1,122 @@
+"""Pads training data to one of a few shapes, since each new shape costs seconds to compile.
+
+Added rows have weight 0 and added columns are zero, so neither changes a fit.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxreg.core.arrays import as_dtype
+from jaxreg.core.data import Data
+
+_FEWEST_COLUMNS = 32
+_FEWEST_ELEMENTS = 256 * _FEWEST_COLUMNS
+# Up to this size a fit takes about a millisecond, so twice the rows cost nothing that matters.
+_SMALL_ELEMENTS = 1 << 16
+# From this size on, the passes over X that a bigger program saves repay its compilation.
+_LARGE_ELEMENTS = 1 << 20
+_GRID_LENGTH = 100
+
+
+@dataclasses.dataclass(frozen=True)
+class Sample:
+    """Training data in float64.
+
+    Attributes:
+        padded: What the functions are given. Its y is (rows, K), and it always has weights.
+        rows, columns: The size of the real data, which comes first.
+        weighted: Whether the user gave weights.
+        flat: Whether the user's y was a vector.
+    """
+
+    padded: Data
+    rows: int
+    columns: int
+    weighted: bool
+    flat: bool
+
+    @classmethod
+    def of(cls, X: Any, y: np.ndarray, weights: np.ndarray | None, pad_columns: bool) -> "Sample":
+        """Pads X (n, p), y (n,) or (n, K), and the weights (n,)."""
+        n, p = X.shape
+        width = max(p, _FEWEST_COLUMNS) if pad_columns else p
+        height = padded_rows(n, max(p, _FEWEST_COLUMNS))
+        # This is the only copy of X: JAX borrows what `as_dtype` has laid out.
+        design = np.require(as_dtype(np.broadcast_to(0.0, (height, width)), float), None, "CW")
+        design[:n, :p] = X
+        response = np.pad(y.reshape(n, -1).astype(float), ((0, height - n), (0, 0)))
+        counts = np.pad(np.ones(n) if weights is None else weights, (0, height - n))
+        return cls(Data(design, response, counts), n, p, weights is not None, y.ndim == 1)
+
+    @property
+    def X(self) -> np.ndarray:
+        """The real rows and columns."""
+        return self.padded.X[: self.rows, : self.columns]
+
+    @property
+    def y(self) -> np.ndarray:
+        """The real responses, (n, K)."""
+        return self.padded.y[: self.rows]
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The real rows' weights."""
+        return self.padded.weights[: self.rows]
+
+    @property
+    def outputs(self) -> int:
+        """K."""
+        return self.padded.y.shape[1]
+
+    @property
+    def is_large(self) -> bool:
+        """Whether run time matters more than sharing compiled programs."""
+        return self.padded.X.size >= _LARGE_ELEMENTS
+
+    def call(
+        self, function: Callable[..., Any], *param: Any, output: int | None = None, **options: Any
+    ) -> Any:
+        """`function(X, y, *param, weights=, **options)` in float64, as NumPy arrays.
+
+        y is (rows, K), or the vector for one `output`.
+        """
+        X, y, weights = self.padded
+        y = y if output is None else y[:, output]
+        with jax.enable_x64(True):
+            return jax.tree.map(np.array, function(X, y, *param, weights=weights, **options))
+
+    def replace(self, **arrays: np.ndarray) -> "Sample":
+        """The sample with another padded `y` or `weights`."""
+        return dataclasses.replace(self, padded=self.padded._replace(**arrays))
+
+    def restricted(self, rows: np.ndarray) -> "Sample":
+        """The sample in which each row counts as often as `rows` names it."""
+        counts = np.bincount(rows, minlength=len(self.padded.X))
+        return self.replace(weights=self.padded.weights * counts)
+
+    def grid(self, values: np.ndarray) -> np.ndarray:
+        """`values`, with the last repeated up to a common length if that costs little."""
+        extra = -len(values) % _GRID_LENGTH if self.padded.X.size <= _SMALL_ELEMENTS else 0
+        return np.pad(values, (0, extra), mode="edge")
+
+    def counts(self, first: int, last: int) -> np.ndarray:
+        """`first` to `last`, with `last` repeated up to a length that few values of it change."""
+        room = min(self.padded.X.shape[1], max(_FEWEST_COLUMNS, _power_of_two(last)))
+        return np.clip(np.arange(room + 1), first, last)
+
+
+def padded_rows(rows: int, columns: int) -> int:
+    """The rows to pad to: a power of two for small data, and at most 1/8 more otherwise."""
+    coarse = _power_of_two(max(rows, _FEWEST_ELEMENTS // columns))
+    if coarse * columns <= _SMALL_ELEMENTS:
+        return coarse
+    step = max(_power_of_two(rows) // 16, 1)
+    return -(-rows // step) * step
+
+
+def _power_of_two(at_least: int) -> int:
+    return 1 << max(at_least - 1, 0).bit_length()
