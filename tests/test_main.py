@@ -1,3 +1,4 @@
+import runpy
 import sys
 
 import jax
@@ -61,6 +62,14 @@ def test_parts_resume_and_merge_even_without_matplotlib(capsys, monkeypatch):
     assert_is_figure_3_16("all/merged.csv", 20)
     assert status_of("merge all/merged.json results/figure_3_16_from9.json") == 1
     assert "9 to 19 of one key would count twice" in capsys.readouterr().err
+
+
+def test_runs_as_a_module(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["jaxreg", "study", "--help"])
+    monkeypatch.delitem(sys.modules, "jaxreg.__main__")
+    with pytest.raises(SystemExit, match="0"):
+        runpy.run_module("jaxreg", run_name="__main__")
+    assert "--replicates" in capsys.readouterr().out
 
 
 def test_figure_3_6_with_another_seed():

@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 import jaxreg
-from jaxreg.studies import Study, figure_3_16
+from jaxreg.studies import Study, run, simulate
 
 SCRIPT = """
 import sys
@@ -39,6 +39,21 @@ alone, together = (
     jaxreg.cross_validate(jaxreg.ridge, X, y, folds=5, mesh=devices) for devices in (None, mesh)
 )
 np.testing.assert_allclose(together.mean, alone.mean, rtol=1e-10)
+"""
+
+# The command line with a study that is quick to compile, since each process compiles it.
+COMMAND = """
+import sys
+import jaxreg
+from jaxreg import __main__ as command
+
+def small(key, replicates, **options):
+    return jaxreg.studies.run(
+        lambda key: jaxreg.studies.simulate(key, 40, 8).y, key, replicates, **options
+    )
+
+command._FIGURES["3.16"] = small
+sys.exit(command.main())
 """
 
 
@@ -75,13 +90,13 @@ def test_replicate_and_cross_validate_across_processes(tmp_path):
 def test_command_line_joins_and_only_the_first_process_writes(tmp_path):
     def arguments(address, index):
         joining = f"--coordinator {address} --processes 2 --process-id {index}"
-        return f"-m jaxreg study 3.16 --replicates 21 --resume {joining}".split()
+        return ["-c", COMMAND, *f"study 3.16 --replicates 21 --resume {joining}".split()]
 
     first, second = run_pair(tmp_path, arguments)
     assert "21 replicates" in first
     assert "on 2 x cpu" in first
     assert "replicates" not in second
     assert not list((tmp_path / "1").iterdir())
-    found = Study.load(tmp_path / "0/results/figure_3_16.json")
-    alone = figure_3_16(jax.random.key(0), 21)
+    found = Study.load(tmp_path / "0/results/small.json")
+    alone = run(lambda key: simulate(key, 40, 8).y, jax.random.key(0), 21)
     np.testing.assert_allclose(found.to_frame(), alone.to_frame(), rtol=1e-9)
