@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxreg.core import loops
-from jaxreg.core.kernels import in_turn, single_kernel
+from jaxreg.core.kernels import at, in_turn, put, single_kernel
 from jaxreg.core.linalg import epsilon
 from jaxreg.core.problem import GramProblem
 from jaxreg.core.strategy import on_accelerator
@@ -24,6 +24,7 @@ from jaxreg.solvers.subset_bounds import (
     FIXED,
     Incumbents,
     additive_weights,
+    bar_for,
     child,
     promising,
     ranks,
@@ -59,48 +60,61 @@ def best_subsets(
     """The subsets of least RSS with `extra` (L,) columns beside the `forced` (p,) ones."""
     p = len(forced)
     width = _ACCELERATOR_NODES_A_STEP if on_accelerator() else 1
-    base = single_kernel(forced_model)(problem, forced)
-    free = ~jnp.asarray(forced) & (base.tableau.pivots > resolution(problem.gram))
-    greedy = single_kernel(grow)(base, free, p)
-    sizes = jnp.minimum(base.count + extra, greedy.count)
-
-    # Forward selection is already best for no column, for one, and for as many as the rank.
-    every = jnp.arange(p + 1, dtype=jnp.int32)
-    open_sizes = (every > base.count + 1) & (every < greedy.count)
-    open_sizes &= (every[:, None] == sizes[None, :]).any(1)
-    # Without a margin, round-off would keep every subset of a tie in the search.
-    margin = jnp.asarray(16 * epsilon(problem.gram), problem.gram.dtype)
-    best = Incumbents(jnp.where(open_sizes, greedy.history - margin, -jnp.inf), _nested(greedy))
+    base, root, sizes, best = _begin(problem, extra, forced)
+    is_open = best.bars > -jnp.inf
 
     def step(search: _Search) -> _Search:
         height = jnp.maximum(search.height - width, 0)
-        labels = jax.lax.dynamic_slice_in_dim(search.stack, height, width).astype(jnp.int32)
-        live = jnp.arange(width, dtype=jnp.int32) < search.height
-        models, live = _each(lambda *node: _fit_node(base, *node), labels, live)
-        best = _record(search.best, models, live, margin)
-        subtrees, stable = _each(lambda *node: _branch(best.bars, *node), models, labels, live)
-        nodes, complete = search.nodes + live.sum(dtype=jnp.int32), search.complete
-        children = subtrees.children
-        if not on_accelerator():
+        labels = lax.dynamic_slice_in_dim(search.stack, height, width)
+        best, subtrees, stable = _expand(base, labels, search.height, search.best)
+        if on_accelerator():
+            nodes, complete = search.nodes + (search.height - height), search.complete
+        else:
+            # A fit from scratch takes as long as p nodes of the descent, and is charged so.
             top = jax.tree.map(lambda part: part[0], subtrees)
             top = top._replace(children=top.children & stable[0])
-            children &= ~stable[0]
-            # A fit from scratch takes as long as p nodes of the descent, and is charged so.
-            nodes = search.nodes + p
-            best, visited, complete = descend(top, best, margin, max_nodes - nodes)
-            nodes += visited
-        return _Search(
-            *_push(search.stack, height, subtrees.labels, children), best, nodes, complete
-        )
+            best, visited, complete = descend(top, best, max_nodes - (search.nodes + p))
+            nodes = search.nodes + p + visited
+            subtrees = subtrees._replace(children=subtrees.children & ~stable[0])
+        stack, height = _push(search.stack, height, subtrees.labels, subtrees.children)
+        return _Search(stack, height, best, nodes, complete)
 
     # At most `width` nodes' children wait at each depth, and a node at depth d has p − d or fewer.
-    stack = jnp.full((width * (p * (p + 1) // 2 + 1), p), DROPPED, jnp.int8)
-    root = jnp.where(base.tableau.swept, FIXED, jnp.where(free, 0, DROPPED)).astype(stack.dtype)
-    height = open_sizes.any().astype(jnp.int32)
-    start = _Search(stack.at[0].set(root), height, best, jnp.int32(0), jnp.asarray(True))
+    stack = jnp.broadcast_to(root, (width * (p * (p + 1) // 2 + 1), p))
+    start = _Search(stack, is_open.any().astype(jnp.int32), best, jnp.int32(0), jnp.asarray(True))
     end = loops.while_loop(lambda s: (s.height > 0) & (s.nodes < max_nodes), step, start)
     finished = end.complete & (end.height == 0)
-    return Subsets(end.best.subsets[sizes], finished | ~open_sizes[sizes], end.nodes)
+    return Subsets(end.best.subsets[sizes], finished | ~is_open[sizes], end.nodes)
+
+
+@single_kernel
+def _begin(
+    problem: GramProblem, extra: Array, forced: np.ndarray
+) -> tuple[Growth, Array, Array, Incumbents]:
+    """The forced model, the root's labels, each model's size, and forward selection's subsets."""
+    base = forced_model(problem, forced)
+    free = ~jnp.asarray(forced) & (base.tableau.pivots > resolution(problem.gram))
+    root = jnp.where(base.tableau.swept, FIXED, jnp.where(free, 0, DROPPED)).astype(jnp.int8)
+    greedy = grow(base, free, len(forced))
+    sizes = jnp.minimum(base.count + extra, greedy.count)
+
+    # Forward selection is already best for no column, for one, and for as many as the rank.
+    every = jnp.arange(len(forced) + 1, dtype=jnp.int32)
+    is_open = (every > base.count + 1) & (every < greedy.count)
+    is_open &= (every[:, None] == sizes[None, :]).any(1)
+    bars = jnp.where(is_open, bar_for(greedy.history), -jnp.inf)
+    return base, root, sizes, Incumbents(bars, _nested(greedy))
+
+
+@single_kernel
+def _expand(
+    base: Growth, labels: Array, waiting: Array, best: Incumbents
+) -> tuple[Incumbents, Subtree, Array]:
+    """Fits and branches the first `waiting` nodes of `labels` (width, p)."""
+    labels, live = labels.astype(jnp.int32), jnp.arange(len(labels), dtype=jnp.int32) < waiting
+    models, live = _each(lambda *node: _fit_node(base, *node), labels, live)
+    best = _record(best, models, live)
+    return best, *_each(lambda *node: _branch(best.bars, *node), models, labels, live)
 
 
 def _each(function: Callable[..., Any], *batches: Any) -> Any:
@@ -111,7 +125,6 @@ def _each(function: Callable[..., Any], *batches: Any) -> Any:
     return jax.tree.map(lambda part: part[None], result)
 
 
-@single_kernel
 def _fit_node(base: Growth, labels: Array, live: Array) -> tuple[Growth, Array]:
     """Forward selection through the kept columns, and whether the fixed ones are independent."""
     fixed = labels == FIXED
@@ -128,7 +141,7 @@ def _nested(model: Growth) -> Array:
     return entry[None, :] < jnp.arange(p + 1, dtype=jnp.int32)[:, None]
 
 
-def _record(best: Incumbents, models: Growth, live: Array, margin: Array) -> Incumbents:
+def _record(best: Incumbents, models: Growth, live: Array) -> Incumbents:
     """Lets every subset met while fitting these nodes challenge its incumbent."""
     sizes = jnp.arange(len(best.bars), dtype=jnp.int32)
     met = live[:, None] & (sizes[None, :] <= models.count[:, None])
@@ -136,7 +149,7 @@ def _record(best: Incumbents, models: Growth, live: Array, margin: Array) -> Inc
     challengers = jax.vmap(_nested)(models)[rss.argmin(0), sizes]
     wins = rss.min(0) < best.bars
     return Incumbents(
-        jnp.where(wins, rss.min(0) - margin, best.bars),
+        jnp.where(wins, bar_for(rss.min(0)), best.bars),
         jnp.where(wins[:, None], challengers, best.subsets),
     )
 
@@ -171,10 +184,10 @@ def _branch(bars: Array, model: Growth, labels: Array, live: Array) -> tuple[Sub
 def _circuit(tableau: Tableau, free: Array) -> Array:
     """The free columns of one linear dependence among the kept, or none if there is none."""
     aliased = free & ~tableau.swept
-    column = aliased.argmax()
-    combination = tableau.table[column, :-1]
+    column = lax.argmax(aliased, 0, jnp.int32)
+    combination = at(tableau.table, column)[:-1]
     involved = tableau.swept & (combination**2 > resolution(combination) / len(free))
-    return (free & involved).at[column].set(True) & aliased.any()
+    return put(free & involved, column, True) & aliased.any()
 
 
 def _push(stack: Array, height: Array, labels: Array, children: Array) -> tuple[Array, Array]:

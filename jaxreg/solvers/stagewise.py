@@ -1,12 +1,13 @@
 """Forward stagewise regression: FS (ESL 3.3.3) and FS_ε (Algorithm 3.4)."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxreg.core import loops
-from jaxreg.core.kernels import at, put, single_kernel
+from jaxreg.core.kernels import argmax_magnitude, at, put, single_kernel
 from jaxreg.core.linalg import divide_or_zero, matmul
 from jaxreg.core.problem import GramProblem, Problem
 from jaxreg.core.strategy import on_accelerator
@@ -49,6 +50,24 @@ class _Walk(NamedTuple):
     size: Array
     column: Array
     move: Array
+
+
+class _Cache(NamedTuple):
+    """The Gram matrix's `rows` for the `columns` met last. The path keeps returning to them."""
+
+    rows: Array
+    columns: Array
+    oldest: Array
+
+    def slot(self, column: Array) -> Array:
+        """Where the column's row is, or −1."""
+        slots = jnp.arange(len(self.columns), dtype=jnp.int32)
+        return jnp.where(self.columns == column, slots, -1).max()
+
+    def added(self, column: Array, row: Array) -> "_Cache":
+        """The cache with this row in place of the oldest."""
+        rows, columns = put(self.rows, self.oldest, row), put(self.columns, self.oldest, column)
+        return _Cache(rows, columns, (self.oldest + 1) % len(columns))
 
 
 def path_end(problem: Problem, rule: Rule) -> Stages:
@@ -99,7 +118,7 @@ def _walk_through(problem: Problem, rule: Rule, targets: Array, measure: str) ->
 
     def next_step(correlations: Array) -> tuple[Array, Array]:
         strength = jnp.abs(correlations)
-        column = lax.argmax(jnp.where(strength > floor, strength * priority, 0), 0, jnp.int32)
+        column = argmax_magnitude(jnp.where(strength > floor, strength * priority, 0))
         correlation = at(correlations, column)
         if rule.step_size is None:
             move = correlation * at(reciprocal, column)
@@ -119,13 +138,13 @@ def _walk_through(problem: Problem, rule: Rule, targets: Array, measure: str) ->
         here, stride = position(walk)
         return (walk.move != 0) & (here + stride <= target)
 
-    def step(walk: _Walk, move: Array) -> _Walk:
+    def step(walk: _Walk, move: Array, gram_row: Array) -> _Walk:
         before = at(walk.coef, walk.column)
         after = before + move
         if rule.step_size is not None:
             # A coefficient that has walked back to zero must not keep the round-off of its trip.
             after = jnp.round(after / rule.step_size) * rule.step_size
-        correlations = walk.correlations - move * _gram_row(problem, walk.column)
+        correlations = walk.correlations - move * gram_row
         return _Walk(
             put(walk.coef, walk.column, after),
             correlations,
@@ -135,31 +154,77 @@ def _walk_through(problem: Problem, rule: Rule, targets: Array, measure: str) ->
             *next_step(correlations),
         )
 
-    def walk_to(walk: _Walk, target: Array) -> tuple[_Walk, Stages]:
+    def walk_to(state: tuple[_Walk, Any], target: Array) -> tuple[tuple[_Walk, Any], Stages]:
         def unfinished(walk: _Walk) -> Array:
             return is_short_of(walk, target) & (walk.steps < rule.max_iter)
 
-        def advance(walk: _Walk) -> _Walk:
-            if not on_accelerator():
-                return step(walk, walk.move)
-            return loops.fori_loop(
-                0,
-                _STEPS_BETWEEN_TESTS,
-                lambda _, w: step(w, jnp.where(unfinished(w), w.move, 0)),
-                walk,
-            )
-
-        walk = loops.while_loop(unfinished, advance, walk)
+        walk, cache = _repeat(problem, step, unfinished, *state)
         here, stride = position(walk)
         reached = ~is_short_of(walk, target)
         share = jnp.where(reached, jnp.clip(divide_or_zero(target - here, stride), 0, 1), 0)
         part = share * walk.move
         coef = put(walk.coef, walk.column, at(walk.coef, walk.column) + part)
-        return walk, Stages(coef, walk.steps, walk.arc_length + jnp.abs(part), reached)
+        return (walk, cache), Stages(coef, walk.steps, walk.arc_length + jnp.abs(part), reached)
 
     xy, zero = problem.xy, jnp.zeros((), dtype)
     start = _Walk(jnp.zeros_like(xy), xy, jnp.int32(0), zero, zero, *next_step(xy))
-    return loops.scan(walk_to, start, targets)[1]
+    return loops.scan(walk_to, (start, _empty_cache(problem)), targets)[1]
+
+
+def _repeat(
+    problem: Problem,
+    step: Callable[[_Walk, Array, Array], _Walk],
+    unfinished: Callable[[_Walk], Array],
+    walk: _Walk,
+    cache: _Cache | None,
+) -> tuple[_Walk, _Cache | None]:
+    """Takes `step(walk, move, gram_row)` for as long as the walk is `unfinished`."""
+    if cache is not None:
+        return _repeat_from_cache(problem, step, unfinished, walk, cache)
+
+    def one(walk: _Walk, move: Array | None = None) -> _Walk:
+        return step(walk, walk.move if move is None else move, _gram_row(problem, walk.column))
+
+    def block(walk: _Walk) -> _Walk:
+        return loops.fori_loop(
+            0, _STEPS_BETWEEN_TESTS, lambda _, w: one(w, jnp.where(unfinished(w), w.move, 0)), walk
+        )
+
+    return loops.while_loop(unfinished, block if on_accelerator() else one, walk), None
+
+
+def _repeat_from_cache(
+    problem: Problem,
+    step: Callable[[_Walk, Array, Array], _Walk],
+    unfinished: Callable[[_Walk], Array],
+    walk: _Walk,
+    cache: _Cache,
+) -> tuple[_Walk, _Cache]:
+    def run(state: tuple[_Walk, _Cache]) -> tuple[_Walk, _Cache]:
+        walk, cache = state
+        # A loop of at most one trip, since a conditional would copy the cache.
+        cache = loops.while_loop(
+            lambda cache: cache.slot(walk.column) < 0,
+            lambda cache: cache.added(walk.column, _gram_row(problem, walk.column)),
+            cache,
+        )
+        walk = loops.while_loop(
+            lambda walk: unfinished(walk) & (cache.slot(walk.column) >= 0),
+            lambda walk: step(walk, walk.move, at(cache.rows, cache.slot(walk.column))),
+            walk,
+        )
+        return walk, cache
+
+    return loops.while_loop(lambda state: unfinished(state[0]), run, (walk, cache))
+
+
+def _empty_cache(problem: Problem) -> _Cache | None:
+    if isinstance(problem, GramProblem) or on_accelerator():
+        return None
+    slots, p = min(problem.X.shape), len(problem.diagonal)
+    return _Cache(
+        jnp.zeros((slots, p), problem.X.dtype), jnp.full(slots, -1, jnp.int32), jnp.int32(0)
+    )
 
 
 def _gram_row(problem: Problem, column: Array) -> Array:

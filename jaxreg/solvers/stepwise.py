@@ -40,7 +40,7 @@ def forward(
         return fit_nested(problem, ranking.order[:largest], counts), counts
     ranking, qr = single_kernel(_forward_on_rows)(problem, forced, extra.max(), largest)
     counts = ranking.counts(extra)
-    return fit_nested_rows(problem, ranking.order, counts, qr.factor, qr.projections), counts
+    return fit_nested_rows(problem, ranking.order, counts, qr.inverse, qr.projections), counts
 
 
 def backward(problem: GramProblem, extra: Array, forced: np.ndarray) -> tuple[Array, Array]:
@@ -90,13 +90,13 @@ class _Orthogonalisation(NamedTuple):
 
     Attributes:
         basis: (k, rows), the rows of Q'.
-        factor: (k, k), R', padded with the identity.
+        inverse: (k, k), the inverse of R'.
         projections: (k,), Q'y.
         correlations, pivots: (p,), as in a `Tableau`. A pivot of 0 rules a column out.
     """
 
     basis: Array
-    factor: Array
+    inverse: Array
     projections: Array
     correlations: Array
     pivots: Array
@@ -130,7 +130,7 @@ def _forward_on_rows(
         loadings, projection = matmul(direction * root, X), matmul(direction, y)
         return _Orthogonalisation(
             basis=put(basis, count, direction),
-            factor=put(state.factor, count, put(jnp.where(enters, row, 0), count, norm)),
+            inverse=put(state.inverse, count, put(-matmul(row, state.inverse), count, 1) / norm),
             projections=put(state.projections, count, projection),
             correlations=state.correlations - loadings * (projection * per_unit_y),
             pivots=put(state.pivots - loadings**2, column, 0),
@@ -147,7 +147,7 @@ def _forward_on_rows(
 
     base = _Orthogonalisation(
         basis=jnp.zeros((largest, len(X)), dtype),
-        factor=jnp.eye(largest, dtype=dtype),
+        inverse=jnp.zeros((largest, largest), dtype),
         projections=jnp.zeros(largest, dtype),
         correlations=problem.xy * per_unit_y,
         pivots=problem.diagonal,

@@ -18,8 +18,9 @@ from jax import Array
 
 from jaxreg.core import loops
 from jaxreg.core.kernels import at
-from jaxreg.core.linalg import divide_or_zero, matmul
+from jaxreg.core.linalg import divide_or_zero, epsilon, matmul
 from jaxreg.core.strategy import on_accelerator
+from jaxreg.solvers.tableau import diagonal_of
 
 # A node is stored as one label for each column: one of these, or a free column's rank.
 DROPPED, FIXED = -2, -1
@@ -41,17 +42,25 @@ class Incumbents(NamedTuple):
     subsets: Array
 
 
+def bar_for(rss: Array) -> Array:
+    """Just below `rss`. Without the margin, round-off would keep all of a tie in the search."""
+    return rss - 16 * epsilon(rss)
+
+
 def additive_weights(inverse: Array) -> Array:
     """w such that dropping any set D raises the RSS by at least the sum of w_j b_j² over D.
 
     `inverse` is H, zero outside the free columns. Dropping a column only shrinks H in the order of
     positive semidefinite matrices, so w holds at every node below as well.
     """
-    reciprocal = divide_or_zero(1, jnp.diagonal(inverse))
+    reciprocal = divide_or_zero(1, diagonal_of(inverse))
     root = jnp.sqrt(reciprocal)
-    power = inverse * jnp.outer(root, root)
-    for _ in range(3):
-        power = matmul(power, power)
+
+    def squared(_: Array, matrix: Array) -> Array:
+        # Row by row, because a single kernel can hold no product of matrices.
+        return loops.map_batch(lambda row: matmul(row, matrix), matrix)
+
+    power = loops.fori_loop(0, 3, squared, inverse * jnp.outer(root, root))
     # The sum of the 16th powers of the eigenvalues bounds the largest, within a few per cent.
     return divide_or_zero(reciprocal, (power**2).sum() ** (1 / 16))
 

@@ -8,7 +8,8 @@ from jax import Array, lax
 
 from jaxreg.core import loops
 from jaxreg.core.kernels import at, put, single_kernel
-from jaxreg.solvers.subset_bounds import DROPPED, Incumbents, child, promising, ranks
+from jaxreg.solvers.subset_bounds import DROPPED, Incumbents, bar_for, child, promising, ranks
+from jaxreg.solvers.tableau import diagonal_of
 
 # Vectors that fill whole SIMD registers need no scalar loop for their last elements.
 _LANES = 8
@@ -71,9 +72,8 @@ class _Descent(NamedTuple):
     nodes: Array
 
 
-def descend(
-    top: Subtree, best: Incumbents, margin: Array, budget: Array
-) -> tuple[Incumbents, Array, Array]:
+@single_kernel
+def descend(top: Subtree, best: Incumbents, budget: Array) -> tuple[Incumbents, Array, Array]:
     """The new incumbents, the nodes visited, and whether the `budget` of nodes sufficed."""
     p = len(top.labels)
     padding = -p % _LANES
@@ -83,14 +83,11 @@ def descend(
 
     top = Subtree(padded(top.labels, DROPPED), *map(padded, top[1:]))
     best = Incumbents(padded(best.bars, -jnp.inf), padded(best.subsets))
-    best, nodes, complete = _descend(top, best, margin, budget)
+    best, nodes, complete = _descend(top, best, budget)
     return Incumbents(best.bars[: p + 1], best.subsets[: p + 1, :p]), nodes, complete
 
 
-@single_kernel
-def _descend(
-    top: Subtree, best: Incumbents, margin: Array, budget: Array
-) -> tuple[Incumbents, Array, Array]:
+def _descend(top: Subtree, best: Incumbents, budget: Array) -> tuple[Incumbents, Array, Array]:
     p = len(top.labels)
     index = jnp.arange(p, dtype=jnp.int32)
 
@@ -113,7 +110,7 @@ def _descend(
         rss = parent.rss + z**2
         coef, diagonal = parent.coef - z * downdate, parent.diagonal - downdate**2
         labels = child(parent.labels, rank)
-        best = _challenge(state.best, labels != DROPPED, rss, margin)
+        best = _challenge(state.best, labels != DROPPED, rss)
 
         costs, free = coef**2 / diagonal, labels >= 0
         labels = jnp.where(free, ranks(costs, free), labels)
@@ -128,8 +125,7 @@ def _descend(
         move = next_move(trail, next_ranks, downdates)
         return _Descent(move, trail, next_ranks, downdates, best, state.nodes + 1)
 
-    diagonal = jnp.where(index[:, None] == index[None, :], top.inverse, 0).sum(1)
-    first = _Node(top.labels, top.children, top.rss, top.coef, diagonal)
+    first = _Node(top.labels, top.children, top.rss, top.coef, diagonal_of(top.inverse))
     trail = jax.tree.map(lambda part: jnp.broadcast_to(part, (p, *part.shape)), first)
     rank = _next_rank(first, p)
     column = jnp.where(top.labels == rank, index, 0).max()
@@ -145,10 +141,10 @@ def _next_rank(node: _Node, after: Array | int) -> Array:
     return jnp.where(node.children & (node.labels < after), node.labels, -1).max()
 
 
-def _challenge(best: Incumbents, kept: Array, rss: Array, margin: Array) -> Incumbents:
+def _challenge(best: Incumbents, kept: Array, rss: Array) -> Incumbents:
     size = kept.sum(dtype=jnp.int32)
     wins = rss < at(best.bars, size)
     return Incumbents(
-        put(best.bars, size, jnp.where(wins, rss - margin, at(best.bars, size))),
+        put(best.bars, size, jnp.where(wins, bar_for(rss), at(best.bars, size))),
         put(best.subsets, size, jnp.where(wins, kept, at(best.subsets, size))),
     )

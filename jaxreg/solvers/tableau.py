@@ -40,8 +40,7 @@ class Tableau(NamedTuple):
     @property
     def pivots(self) -> Array:
         """The diagonal: for an unswept column, the part of it that the model leaves unexplained."""
-        p = len(self.swept)
-        return lax.slice(self.table.reshape(-1), (0,), (p * (p + 2),), (p + 2,))
+        return diagonal_of(self.table)[:-1]
 
     @property
     def changes(self) -> Array:
@@ -59,6 +58,11 @@ class Growth(NamedTuple):
     order: Array
     count: Array
     history: Array
+
+
+def diagonal_of(matrix: Array) -> Array:
+    """The diagonal, as a strided slice that a single kernel can hold."""
+    return lax.slice(matrix.reshape(-1), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
 def resolution(array: Array) -> float:

@@ -88,10 +88,7 @@ def two_way(
         helps = at(change, group) < -resolution(change) * criterion.price
         moving = helps & (search.moves < max_moves)
         members = jnp.where(moving, toggled(members, group), members)
-        if singletons:
-            tableau = sweep(tableau, group, moving)
-        else:
-            tableau = refit(tableau, members)
+        tableau = sweep(tableau, group, moving) if singletons else refit(tableau, members)
         # The count passes the limit only when a helpful move was refused.
         return _Search(tableau, members, search.moves + helps.astype(jnp.int32), ~helps)
 
@@ -113,7 +110,7 @@ def _column_effects(tableau: Tableau) -> tuple[Array, Array]:
     independent = tableau.pivots > resolution(block) * (
         1 + matmul(swept.astype(block.dtype), block**2)
     )
-    d_rank = swept.astype(jnp.int32) * -1 + independent.astype(jnp.int32)
+    d_rank = independent.astype(jnp.int32) - swept.astype(jnp.int32)
     return -d_rank.astype(block.dtype) * tableau.changes, d_rank
 
 

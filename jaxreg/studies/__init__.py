@@ -1,17 +1,26 @@
 """Simulation studies: data generators, running summaries, and two figures of the textbook."""
 
+from jaxreg.studies._bootstrap import Bootstrap, bootstrap
+from jaxreg.studies._diagnostics import bias_variance, degrees_of_freedom, support_recovery
 from jaxreg.studies._figures import figure_3_6, figure_3_16
 from jaxreg.studies._generators import Simulation, covariance, simulate
+from jaxreg.studies._irrepresentable import irrepresentable
 from jaxreg.studies._run import run, squared_error
 from jaxreg.studies._study import Study
 
 __all__ = [
+    "Bootstrap",
     "Simulation",
     "Study",
+    "bias_variance",
+    "bootstrap",
     "covariance",
+    "degrees_of_freedom",
     "figure_3_6",
     "figure_3_16",
+    "irrepresentable",
     "run",
     "simulate",
     "squared_error",
+    "support_recovery",
 ]

@@ -58,7 +58,8 @@ class Bootstrap(Tabular):
 
     def _title(self) -> str:
         replicates = self.draws.shape[self.flagged.ndim] * self.flagged.size
-        return f"Bootstrap of {self.fit.method}: {replicates:,} replicates, {int(self.flagged.sum()):,} flagged"
+        flagged = int(self.flagged.sum())
+        return f"Bootstrap of {self.fit.method}: {replicates:,} replicates, {flagged:,} flagged"
 
     def _table(self) -> Table:
         axis = len(self.fit.shape)

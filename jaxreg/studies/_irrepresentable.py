@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.scipy.linalg import cho_solve
 
 from jaxreg.core.arguments import Argument, check_flag
 from jaxreg.core.arrays import as_array
 from jaxreg.core.data import Data, check_values, load_data
 from jaxreg.core.linalg import matmul
 from jaxreg.core.prepare import prepare_rows
-from jaxreg.solvers.refit import masked_cholesky
+from jaxreg.solvers.cholesky import inverse_factor
+from jaxreg.solvers.refit import restricted
 from jaxreg.solvers.tableau import resolution
 
 _COEF = Argument("coef", ends="()", shape="columns")
@@ -75,13 +75,11 @@ def _irrepresentable(
     products = jnp.where(
         used[:, None], matmul(problem.X[:, order].T * problem.w[None], problem.X), 0
     )
-    factor = masked_cholesky(products[:, order], used)
-    slopes = cho_solve((factor, True), products)
+    inverse = inverse_factor(restricted(products[:, order], used))
+    slopes = matmul(inverse.T, matmul(inverse, products))
     if not standardize:
         slopes *= units.scale[None, :] / units.scale[order, None]
     norms = jnp.abs(matmul(jnp.sign(coef[order]), slopes)) if signed else jnp.abs(slopes).sum(0)
-    independent = (jnp.diagonal(factor) ** 2 > resolution(factor)).all() & (
-        real.sum() == used.sum()
-    )
+    independent = ((inverse**2).sum(1) < 1 / resolution(inverse)).all() & (real.sum() == used.sum())
     value = jnp.where(independent, jnp.where(real, 0, norms).max(), jnp.inf)
     return jnp.where(units.valid & jnp.isfinite(coef).all(), value, jnp.nan)

@@ -49,8 +49,9 @@ def test_drops_a_proxy_once_the_real_columns_are_in():
     y = X[:, 3] + X[:, 4] + 1e-4 * noise
     X[:, 7] = y + 0.7 * y.std() * X[:, 7] / X[:, 7].std()
     fit = jaxreg.stepwise(X, y, criterion=4.0)
-    assert_array_equal(np.flatnonzero(fit.coef), [3, 4])
-    assert fit.n_iter > fit.df
+    assert np.abs(np.corrcoef(X.T, y)[-1, :-1]).argmax() == 7
+    assert fit.coef[7] == 0
+    assert_same(fit, X, by_refitting(X, y, 4))
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -1,4 +1,3 @@
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -6,9 +5,13 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxreg
-from jaxreg.studies._bootstrap import bootstrap
-from jaxreg.studies._diagnostics import bias_variance, degrees_of_freedom, support_recovery
-from jaxreg.studies._irrepresentable import irrepresentable
+from jaxreg.studies import (
+    bias_variance,
+    bootstrap,
+    degrees_of_freedom,
+    irrepresentable,
+    support_recovery,
+)
 from tests.datasets import WIDE, simulate, standardized
 
 KEY = jax.random.key(0)
