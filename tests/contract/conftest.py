@@ -11,7 +11,7 @@ ENTRIES = all_entries()
 
 
 def pytest_configure(config):
-    config.addinivalue_line("markers", "when(*traits, unless, mode): which methods a test is for")
+    config.addinivalue_line("markers", "when(*traits, unless, entry, mode): where a test applies")
 
 
 def pytest_generate_tests(metafunc):
@@ -24,6 +24,8 @@ def pytest_generate_tests(metafunc):
     for entry in ENTRIES:
         traits = {*entry.traits, *(["param"] if entry.params else [])}
         if not set(marker.args) <= traits or set(marker.kwargs.get("unless", ())) & traits:
+            continue
+        if not marker.kwargs.get("entry", lambda entry: True)(entry):
             continue
         for mode in {"entry": [None], "run": MODES, "run_path": PATH_MODES}[name]:
             if mode and mode.shape == WIDE and "wide" not in traits:

@@ -53,18 +53,21 @@ def spoilt(case):
     return cases
 
 
-def test_every_public_method_is_in_the_catalog():
-    methods = {
+def public_methods():
+    return {
         name
         for name, function in inspect.getmembers(jaxreg, inspect.isfunction)
         if list(inspect.signature(function).parameters)[:2] == ["X", "y"]
         and inspect.signature(function).return_annotation in (jaxreg.Fit, "Fit")
     }
+
+
+def test_every_public_method_is_in_the_catalog():
     sources = [path.read_text() for path in Path(catalog.__file__).parent.glob("*.py")]
     nodes = [node for source in sources for node in ast.walk(ast.parse(source))]
     used = {getattr(node, "attr", None) or getattr(node, "id", None) for node in nodes}
-    assert "ridge" in methods
-    assert methods <= used
+    assert "ridge" in public_methods()
+    assert public_methods() <= used
 
 
 def test_the_catalog_is_well_formed():
