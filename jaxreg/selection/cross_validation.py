@@ -2,6 +2,8 @@
 
 import dataclasses
 import math
+import operator
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -119,6 +121,8 @@ def cross_validate(
             call=dataclasses.replace(call, method=call.method.frozen())
         )
         scores = spread.map(_score_settings, (experiment, grid, settings), numbered)
+    if call.built_in and is_eager():
+        scores = _retry_unsolved(experiment, grid, settings, plan, scores)
     result = summarise(
         path, path.param if grid is None else grid, scores, settings, axes, plan.one_copy
     )
@@ -204,6 +208,29 @@ def _score_settings(
         return scores._replace(weight=scores.weight[0])
     error, status, weight = score((None if grid is None else grid[0], {}))
     return Scores(error[None], status[None], weight)
+
+
+def _retry_unsolved(
+    experiment: Experiment, grid: Any, settings: dict[str, Any], plan: Folds, scores: Scores
+) -> Scores:
+    """Refits unsolved folds one by one, since only a direct call compiles a method's fallback."""
+    status = np.asarray(scores.status)
+    failed = np.argwhere(status.reshape(*status.shape[:2], -1).max(2) == Status.MAX_ITER)
+    if not len(failed):
+        return scores
+    error, status = np.array(scores.error), status.copy()
+    for number, line in failed:
+        fold = jax.tree.map(operator.itemgetter(number), plan)
+        setting = {name: values[line] for name, values in settings.items()}
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            again = score_fold(
+                experiment, None if grid is None else grid[line], setting, number, fold
+            )
+        if np.count_nonzero(again.status) >= np.count_nonzero(status[number, line]):
+            # The method has no fallback, or it does not help.
+            break
+        error[number, line], status[number, line] = again.error, again.status
+    return scores._replace(error=jnp.asarray(error), status=jnp.asarray(status))
 
 
 def _report(result: CrossValidation) -> None:

@@ -1,5 +1,6 @@
 """Fits each fold and measures its error on the rows that it left out."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -13,6 +14,8 @@ from jaxreg.core.fit import Fit, Status
 from jaxreg.core.limits import MAX_GRAM_COLUMNS
 from jaxreg.core.linalg import divide_or_zero, sum_over_rows
 from jaxreg.core.moments import Moments, merge, moments_of, no_moments
+from jaxreg.methods.penalized import load_loss
+from jaxreg.penalties.losses import Logistic, Loss, Poisson, Squared
 from jaxreg.selection.call import Bound, Call
 from jaxreg.selection.factor import block_length, width
 from jaxreg.selection.folds import Folds
@@ -21,23 +24,11 @@ from jaxreg.selection.pooling import pool_moments
 # Below this many products for one Gram matrix, sharing moments saves less than compiling it costs.
 _WORTH_SHARING = 1 << 20
 _SPARE_ELEMENTS = 1 << 24
+_LOSS_NAMES = ("squared", "absolute", "huber", "quantile", "logistic", "poisson")
 # These factor the rows themselves, for accuracy, and so have no use for moments.
 _FACTOR_ROWS = frozenset(
     {"ols", "ridge", "ridge_by_df", "ridge_by_bound", "pcr", "pls", "reduced_rank"}
 )
-
-
-def squared_error(y: Array, prediction: Array) -> Array:
-    """The square of each residual."""
-    return (y - prediction) ** 2
-
-
-def absolute_error(y: Array, prediction: Array) -> Array:
-    """The size of each residual."""
-    return jnp.abs(y - prediction)
-
-
-_ERRORS = {"squared": squared_error, "absolute": absolute_error}
 
 
 class Experiment(NamedTuple):
@@ -66,16 +57,30 @@ class Scores(NamedTuple):
 
 def load_error(error: Any, call: Call) -> Bound:
     """The held-out loss. By default it is the one that the method minimises."""
+    options = call.method.keywords
     if error is None:
-        error = "squared"
-    if callable(error):
+        # A user's method may mean anything by `loss`, so only the usual meanings are followed.
+        error = options.get("loss", "squared")
+        if not (call.built_in or isinstance(error, Loss) or error in _LOSS_NAMES):
+            raise TypeError(f"The method's loss is {error!r}. Say how to score it, with error=.")
+    if callable(error) and not isinstance(error, Loss):
         return Bound.of(error, {})
-    if error not in _ERRORS:
+    if not isinstance(error, Loss) and error not in _LOSS_NAMES:
         raise ValueError(
-            f"error must be one of {', '.join(map(repr, _ERRORS))} or a function "
+            f"error must be one of {', '.join(map(repr, _LOSS_NAMES))} or a function "
             f"error(y, prediction), not {error!r}."
         )
-    return Bound.of(_ERRORS[error], {})
+    loss, defaults = load_loss(error)
+    fields = {name: options.get(name, default) for name, default in defaults.items()}
+    loss = dataclasses.replace(loss, **fields) if fields else loss
+    # These three are half a deviance, and it is the deviance that people report.
+    times = 2 if isinstance(loss, Squared | Logistic | Poisson) else 1
+    return Bound.of(_loss_value, {"loss": loss, "times": times})
+
+
+def _loss_value(y: Array, prediction: Array, loss: Loss, times: int) -> Array:
+    values = times * loss.value(y.ravel(), prediction.ravel()).reshape(y.shape)
+    return jnp.where((y < loss.domain[0]) | (y > loss.domain[1]), jnp.nan, values)
 
 
 def shares_moments(call: Call, data: Data, folds: Folds | None = None) -> bool:
@@ -107,7 +112,7 @@ def held_out_moments(data: Data, fold: Folds) -> Moments:
 
 
 def score_fold(
-    experiment: Experiment, param: Any, options: Mapping[str, Any], number: Array, fold: Folds
+    experiment: Experiment, param: Any, options: Mapping[str, Any], number: Any, fold: Folds
 ) -> Scores:
     """Fits the fold's training rows at `param`, with further `options`, and scores the fit."""
     call, error, data, moments, blocks = experiment
@@ -117,8 +122,11 @@ def score_fold(
         held_out = jnp.arange(len(blocks.X)) // block_length(data) == number
         training = blocks._replace(weights=jnp.where(held_out, 0, blocks.weights))
     moments = None if moments is None else pool_moments(moments, without=number)
-    fit = call.fit(training, moments, param, **options)
+    return _scores(error, call.fit(training, moments, param, **options), data, fold)
 
+
+@jax.jit
+def _scores(error: Bound, fit: Fit, data: Data, fold: Folds) -> Scores:
     def add(total: tuple[Array, Array], block: Data) -> tuple[Array, Array]:
         return total[0] + total_error(error, fit, block), total[1] + block.weights.sum()
 

@@ -1,15 +1,45 @@
-"""Plain NumPy answers for the tests of cross-validation and tuning."""
+"""A small method and plain NumPy answers for the tests of cross-validation and tuning."""
 
 import contextlib
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from jaxreg.core.arguments import LAM, Argument
+from jaxreg.core.method import Method, Solution
 from tests.datasets import standardized
 
 LABELS = np.array([0, 1, 2, 3] * 7 + [0] * 8 + [1] * 4)
 RIDGE_GRID = np.array([300.0, 30.0, 10.0, 3.0, 1.0, 0.01])
 LASSO_GRID = np.array([1.0, 0.3, 0.1, 0.03, 0.01, 0.001])
+
+
+def _solve(problem, path, penalty_factor):
+    gram, xy, _, n, *_ = problem.as_gram()
+    penalty = jnp.eye(len(gram), dtype=gram.dtype) * penalty_factor / n
+    return Solution(jax.lax.map(lambda lam: jnp.linalg.solve(gram + lam * penalty, xy), path), df=0)
+
+
+_RIDGE = Method(
+    "ridge",
+    LAM,
+    _solve,
+    lambda problem, penalty_factor: jnp.geomspace(1e3, 1e-2, 20) / jnp.min(penalty_factor),
+    [Argument("penalty_factor", 0, shape="columns")],
+    differentiable=True,
+)
+
+
+def small_ridge(X, y, lam=None, *, weights=None, penalty_factor=1.0):
+    """Ridge in a form that compiles several times faster than the real one."""
+    return _RIDGE(X, y, lam, weights=weights, penalty_factor=penalty_factor)
+
+
+def padded(X, y, shape):
+    """X, y and weights with zero columns and weightless rows, so that sets share one program."""
+    more = [(0, size - now) for size, now in zip(shape, X.shape, strict=True)]
+    return np.pad(X, more), np.pad(y, more[0]), np.pad(np.ones(len(y)), more[0])
 
 
 def numpy_ridge(X, y, lam, weights=None):

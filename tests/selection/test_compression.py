@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxreg
 from jaxreg import compress, cross_validate
 from tests.datasets import TALL, WIDE, simulate
-from tests.selection.helpers import LABELS, RIDGE_GRID, compilations
+from tests.selection.helpers import LABELS, RIDGE_GRID, compilations, small_ridge
 
 MANY = (9000, 8)
 
@@ -127,8 +127,8 @@ def test_one_bad_problem_under_vmap_spoils_only_itself():
 def test_cross_validation_from_blocks_equals_that_from_rows():
     X, y = simulate()
     w = uneven_weights(len(X))
-    direct = cross_validate(jaxreg.ridge, X, y, RIDGE_GRID, folds=4, weights=w)
-    cv = cross_validate(jaxreg.ridge, param=RIDGE_GRID, **compress(X, y, w, folds=4)._asdict())
+    direct = cross_validate(small_ridge, X, y, RIDGE_GRID, folds=4, weights=w)
+    cv = cross_validate(small_ridge, param=RIDGE_GRID, **compress(X, y, w, folds=4)._asdict())
     assert_allclose(cv.fold_errors, direct.fold_errors, rtol=1e-9)
     assert_allclose(cv.se, direct.se, rtol=1e-9)
 

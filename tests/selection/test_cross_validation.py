@@ -3,6 +3,7 @@ import functools
 import json
 import shutil
 import subprocess
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -14,8 +15,9 @@ from sklearn.linear_model import Lasso
 from sklearn.model_selection import KFold, ShuffleSplit, TimeSeriesSplit
 
 import jaxreg
-from jaxreg import Status, cross_validate, ridge
+from jaxreg import Status, cross_validate
 from jaxreg.core.arrays import Summarised
+from jaxreg.selection.call import Bound, Call
 from tests.datasets import load_arrays, simulate, standardized
 from tests.selection.helpers import (
     LABELS,
@@ -23,9 +25,11 @@ from tests.selection.helpers import (
     RIDGE_GRID,
     compilations,
     numpy_ridge,
+    padded,
     pairs_of,
     plain_loop,
 )
+from tests.selection.helpers import small_ridge as ridge
 
 X, y = simulate()
 COUNTS = np.random.default_rng(0).integers(0, 4, len(X)).astype(float)
@@ -60,11 +64,18 @@ def test_matches_a_plain_loop(weights):
     assert cv.converged.all()
 
 
+def padded_cv(method, X, y, grid, labels):
+    """Five folds at the shape of the spam data, which is tall enough to share moments."""
+    X, y, weights = padded(X, y, (4601, 57))
+    labels = np.concatenate([labels, np.arange(len(X) - len(labels)) % 5])
+    return cross_validate(method, X, y, grid, folds=labels, weights=weights)
+
+
 @functools.cache
 def real_lasso(name):
     X, y = load_arrays(name)
     labels, grid = np.arange(len(X)) % 5, LASSO_GRID[:5] * y.std() / 2
-    return X, y, labels, grid, cross_validate(jaxreg.lasso, X, y, grid, folds=labels)
+    return X, y, labels, grid, padded_cv(jaxreg.lasso, X, y, grid, labels)
 
 
 REAL = ["diabetes", "prostate", "spam", "hitters", "mtcars"]
@@ -169,17 +180,17 @@ def test_other_errors_and_several_outputs():
 def test_tall_data_shares_one_pass_and_isolates_an_extreme_row(name):
     X, y = simulate((2000, 24))
     X[:, 1] += 1e9
-    labels = np.arange(2000) % 7 % 4
+    labels, grid = np.arange(2000) % 7 % 5, LASSO_GRID[:5]
     X[:, 2] = np.where(labels == 1, X[:, 2], 0.1)
     method, fit = getattr(jaxreg, name), sklearn_lasso if name == "lasso" else numpy_ridge
-    cv = cross_validate(method, X, y, LASSO_GRID, folds=labels)
-    varying = plain_loop(fit, X, y, LASSO_GRID, pairs_of(labels)[2:])[0]
-    constant = plain_loop(fit, np.delete(X, 2, 1), y, LASSO_GRID, [pairs_of(labels)[1]] * 2)[0]
+    cv = padded_cv(method, X, y, grid, labels)
+    varying = plain_loop(fit, X, y, grid, pairs_of(labels)[2:])[0]
+    constant = plain_loop(fit, np.delete(X, 2, 1), y, grid, [pairs_of(labels)[1]] * 2)[0]
     assert_allclose(cv.fold_errors[1:], [constant[0], *varying], rtol=1e-6)
 
     # The extreme value is in a column that fold 1 ignores, so any change would be a leak.
     X[1, 2] = 1e100
-    moved = cross_validate(method, X, y, LASSO_GRID, folds=labels)
+    moved = padded_cv(method, X, y, grid, labels)
     assert_allclose(moved.fold_errors[1], cv.fold_errors[1], rtol=1e-12)
 
 
@@ -232,39 +243,63 @@ def test_nan_never_wins_and_a_flat_curve_gives_the_simplest_model():
 
 
 def test_a_method_without_a_parameter():
-    cv = cross_validate(jaxreg.ols, X, y, folds=LABELS)
+    cv = cross_validate(jaxreg.ols, X, y, folds=LABELS, solver="svd")
     assert cv.mean.shape == cv.best.shape == ()
     assert_allclose(cv.mean, plain_loop(numpy_ridge, X, y, [0], pairs_of(LABELS))[1][0])
 
 
 def test_a_second_parameter_gets_its_own_grids():
-    ratios = [0.2, 1.0]
-    cv = cross_validate(jaxreg.elastic_net, X, y, folds=LABELS, over={"l1_ratio": ratios})
-    assert cv.param.shape == cv.mean.shape == cv.path.shape == (2, 100)
-    assert_allclose(cv.param[0], 5 * cv.param[1])
-    expected = plain_loop(sklearn_lasso, X, y, cv.param[1, ::20].tolist(), pairs_of(LABELS))
-    assert_allclose(cv.fold_errors[:, 1, ::20], expected[0], rtol=1e-6)
-    line, position = np.unravel_index(np.argmin(cv.mean), (2, 100))
-    assert (cv.best_options["l1_ratio"], cv.best_index) == (ratios[line], position)
+    factors = np.array([[1] * 8, [2, 2, 2] + [50] * 5])
+    cv = ridge_cv(grid=None, over={"penalty_factor": factors})
+    assert cv.param.shape == cv.mean.shape == cv.path.shape == (2, 20)
+    assert_allclose(cv.param[0], 2 * cv.param[1])
+    expected = plain_loop(numpy_ridge, X, y, cv.param[0].tolist(), pairs_of(LABELS))
+    assert_allclose(cv.fold_errors[:, 0], expected[0], rtol=1e-9)
+    line, position = np.unravel_index(np.argmin(cv.mean), (2, 20))
+    assert cv.best_index == position
+    assert_array_equal(cv.best_options["penalty_factor"], factors[line])
     assert_array_equal(cv.one_se.coef, cv.path.coef[line, cv.one_se_index])
-    assert list(cv.to_frame().columns) == ["l1_ratio", "lam", "df", "mean", "se"]
 
 
 def test_frames_keep_names_and_options_may_use_them():
-    factors = dict(zip("hgfedcba", [np.inf] * 5 + [1, 2, 1.0], strict=True))
-    cv = ridge_cv(FRAME, penalty_factor=factors)
+    factors = dict(zip("hgfedcba", [np.inf] * 5 + [1, 1, 1.0], strict=True))
+    cv = cross_validate(jaxreg.ridge, FRAME, y, RIDGE_GRID, folds=LABELS, penalty_factor=factors)
+    assert_matches(cv, plain_loop(numpy_ridge, X[:, :3], y, RIDGE_GRID, pairs_of(LABELS)))
     assert cv.best.names == cv.path.names == tuple("abcdefgh")
     assert_array_equal(cv.best.predict(FRAME.iloc[:, ::-1]), cv.best.predict(FRAME))
-    assert np.all(cv.path.coef[:, 3:] == 0)
-    assert_allclose(ridge_cv(FRAME, penalty_factor=pd.Series(factors)).mean, cv.mean)
     assert "4-fold cross-validation; best lam=" in repr(cv)
+    assert list(cv.to_frame().columns) == ["lam", "df", "mean", "se"]
+
+    series = pd.Series([1e99] * 5 + [1, 1, 1], index=list("hgfedcba"))
+    mine = ridge_cv(FRAME, penalty_factor=series)
+    assert_allclose(mine.mean, cv.mean)
+    assert mine.best.names == cv.best.names
 
 
-def test_text_options_reach_the_folds():
-    method = functools.partial(jaxreg.group_lasso, groups=list("xxyyzzzw"), solver="cd")
-    cv = cross_validate(method, X, y, LASSO_GRID, folds=LABELS, weights=np.ones(40))
-    fit = method(X, y, LASSO_GRID, weights=1.0 * (LABELS != 0))
-    assert_allclose(cv.fold_errors[0], ((fit.predict(X) - y)[:, LABELS == 0] ** 2).mean(1))
+def test_the_default_error_is_the_methods_own_loss():
+    def fixed(X, y, lam, weights, loss, quantile=0.5):
+        fit = ridge(X, y, lam)
+        return dataclasses.replace(fit, coef=0 * fit.coef, intercept=lam)
+
+    classes = 1.0 * (y > 2)
+    deviance = 2 * (np.logaddexp(0, 0.3) - 0.3 * classes)
+    cv = cross_validate(fixed, X, classes, 0.3, folds=LABELS, loss="logistic")
+    assert_allclose(cv.mean, deviance.mean())
+    cv = cross_validate(fixed, X, y, 0.3, folds=LABELS, loss="quantile", quantile=0.9)
+    assert_allclose(cv.mean, np.maximum(0.9 * (y - 0.3), 0.1 * (0.3 - y)).mean())
+
+
+def test_a_fold_that_needs_the_methods_fallback_gets_it():
+    def recovers(X, y, lam, weights):
+        fit = ridge(X, y, lam, weights=weights)
+        failed = isinstance(fit.coef, jax.core.Tracer)
+        return dataclasses.replace(fit, coef=fit.coef + failed, status=fit.status + failed)
+
+    call = Call(Bound.of(recovers, {}), param_name="lam", built_in=True)
+    with mock.patch("jaxreg.selection.cross_validation.load_call", return_value=(call, RIDGE_GRID)):
+        cv = ridge_cv()
+    assert cv.converged.all()
+    assert_allclose(cv.fold_errors, ridge_cv().fold_errors)
 
 
 def test_a_users_method_may_branch_on_an_option():
@@ -325,6 +360,16 @@ def test_the_mean_is_differentiable():
     way, h = np.random.default_rng(0).uniform(size=40), 1e-7
     assert_allclose(d_lam, (plain(2 + h, COUNTS) - plain(2 - h, COUNTS)) / (2 * h), rtol=1e-5)
     assert_allclose(d_weights @ way, (plain(2, COUNTS + h * way) - plain(2, COUNTS)) / h, rtol=1e-5)
+
+
+def test_second_derivatives_survive_the_map_over_folds():
+    def mean(lam):
+        return cross_validate(jaxreg.lasso, X, y, lam, folds=LABELS).mean
+
+    # Between knots the held-out error is quadratic in lam.
+    low, middle, high = plain_loop(sklearn_lasso, X, y, [0.099, 0.1, 0.101], pairs_of(LABELS))[1]
+    second = jax.jit(jax.grad(jax.grad(mean)))(0.1)
+    assert_allclose(second, (low - 2 * middle + high) / 1e-6, rtol=1e-5)
 
 
 def test_a_mesh_and_the_accelerator_strategy_give_the_same_errors():

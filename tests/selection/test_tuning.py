@@ -10,27 +10,32 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxreg
-from jaxreg import Status, cross_validate, ridge, tune
+from jaxreg import Status, cross_validate, tune
 from tests.datasets import load_arrays, simulate, standardized
-from tests.selection.helpers import LABELS, compilations, numpy_ridge, pairs_of, plain_loop
+from tests.selection.helpers import (
+    LABELS,
+    compilations,
+    numpy_ridge,
+    padded,
+    pairs_of,
+    plain_loop,
+    small_ridge,
+)
 
 X, y = simulate(seed=1, noise=3)
+DIABETES = 442, 10
 FINE = np.geomspace(1e-2, 1e3, 400)
 
 
-def ridge_tuned(init=None, X=X, y=y, **options):
-    return tune(ridge, X, y, {"lam": 1.0} if init is None else init, folds=LABELS, **options)
-
-
-def padded(X, y, shape=(442, 10)):
-    """The data with zero columns and weightless rows, so that all the sets share one program."""
-    more = [(0, size - now) for size, now in zip(shape, X.shape, strict=True)]
-    return np.pad(X, more), np.pad(y, more[0]), np.pad(np.ones(len(y)), more[0])
+def ridge_tuned(init=None, X=X, y=y, method=small_ridge, **options):
+    return tune(method, X, y, {"lam": 1.0} if init is None else init, folds=LABELS, **options)
 
 
 @pytest.mark.parametrize("name", ["diabetes", "prostate", "simulated"])
 def test_ends_within_a_thousandth_of_a_fine_grid_from_any_start(name):
-    X, y, w = padded(*(simulate(noise=3, rho=0.9) if name == "simulated" else load_arrays(name)))
+    X, y, w = padded(
+        *(simulate(noise=3, rho=0.9) if name == "simulated" else load_arrays(name)), DIABETES
+    )
     lams, ratios = y[w > 0].std() * np.geomspace(10, 1e-5, 400), np.linspace(0, 1, 21)
     grid = cross_validate(
         jaxreg.elastic_net, X, y, lams, folds=5, weights=w, over={"l1_ratio": ratios}
@@ -83,7 +88,9 @@ def test_criteria_reach_their_closed_forms(criterion):
         "gcv": np.mean(residuals**2, 1) / (1 - leverages.mean(1)) ** 2,
         "sure": np.mean(residuals**2, 1) + 2 * sigma2 * leverages.mean(1),
     }[criterion]
-    assert_allclose(ridge_tuned(criterion=criterion).loss, expected.min(), rtol=1e-5)
+    assert_allclose(
+        ridge_tuned(method=jaxreg.ridge, criterion=criterion).loss, expected.min(), rtol=1e-5
+    )
 
 
 def test_a_validation_set_is_matched_by_name_and_takes_any_optimizer():
@@ -95,7 +102,7 @@ def test_a_validation_set_is_matched_by_name_and_takes_any_optimizer():
     assert result.fit.names == tuple(frame.columns)
 
 
-NULL = functools.cache(lambda: ridge(X, y, 1.0))
+NULL = functools.cache(lambda: small_ridge(X, y, 1.0))
 
 
 def echo(X, y, strength, weights, shift=0.0, share=0.5):
@@ -128,7 +135,7 @@ def test_a_flat_criterion_is_not_called_an_optimum():
 
 
 def test_recovers_with_duplicate_active_columns():
-    X, y, w = padded(*simulate())
+    X, y, w = padded(*simulate(), DIABETES)
     plain = tune(jaxreg.lasso, X, y, {"lam": 1e3}, weights=w)
     X[:, 8], X[:, 9] = X[:, 0], -X[:, 1]
     doubled = tune(jaxreg.lasso, X, y, {"lam": 1e3}, weights=w)
@@ -139,11 +146,11 @@ def test_recovers_with_duplicate_active_columns():
 @pytest.mark.parametrize("name", ["ridge", "group_lasso"])
 def test_a_penalty_for_each_group_beats_one_for_all_on_fresh_data(name):
     rng = np.random.default_rng(0)
-    groups = np.repeat(np.arange(20), 4)
-    coef = rng.normal(size=80) * np.where(groups < 4, 2, 0.05)
+    groups = np.repeat(list("abcdefghijklmnopqrst"), 4)
+    coef = rng.normal(size=80) * np.where(np.arange(80) < 16, 2, 0.05)
     X = rng.normal(size=(160, 80))
     y = X @ coef + 2 * rng.normal(size=160)
-    method = getattr(jaxreg, name)
+    method = small_ridge if name == "ridge" else jaxreg.group_lasso
     options = {"groups": groups} if name == "group_lasso" else {}
     each = tune(method, X, y, {"lam": 1.0, "penalty_factor": np.ones(20)}, groups=groups)
     path = method(X, y, **options)
@@ -158,7 +165,9 @@ def test_a_penalty_for_each_group_beats_one_for_all_on_fresh_data(name):
 
 def test_column_factors_of_zero_and_infinity_stay_and_a_huge_lam_is_undone():
     factors = np.array([0, 1, 1, 1, 1, 1, 1, np.inf])
-    result = ridge_tuned({"penalty_factor": factors}, lam=1e10, criterion="gcv")
+    result = ridge_tuned(
+        {"penalty_factor": factors}, method=jaxreg.ridge, lam=1e10, criterion="gcv"
+    )
     assert_array_equal(result.params["penalty_factor"][::7], [0, np.inf])
     assert result.loss < jaxreg.ridge_gcv(X[:, :7], y, FINE).min()
 
