@@ -100,7 +100,7 @@ def _solve(
     init: Array | None = None,
     **arguments: Any,
 ) -> Solution:
-    loss = _take_loss(arguments, path.dtype)
+    loss = take_loss(arguments, path.dtype)
     problem, center, valid = _with_usable_y(problem, loss, fits_offset)
     posed, start = family.pose(problem, **arguments), None
     task = _Task(posed.problem, loss, posed.penalty, fits_offset)
@@ -145,7 +145,7 @@ def _default_path(
     init: Array | None = None,
     **arguments: Any,
 ) -> Array:
-    loss = _take_loss(arguments, problem.n.dtype)
+    loss = take_loss(arguments, problem.n.dtype)
 
     def top(problem: Problem) -> Array:
         posed = family.pose(_with_usable_y(problem, loss, fits_offset)[0], **arguments)
@@ -221,7 +221,7 @@ def _degrees_of_freedom(task: _Task, path: Array, models: Models, shrinks: bool)
 def _solve_program(
     problem: Any, path: Array, *, fits_offset: bool, tol: Any, max_iter: Any, **arguments: Any
 ) -> Solution:
-    loss = _take_loss(arguments, path.dtype)
+    loss = take_loss(arguments, path.dtype)
     problem, center, valid = _with_usable_y(problem, loss, fits_offset)
     setup = linear_programs.quantile_program(
         problem, loss, arguments["penalty_factor"], fits_offset
@@ -233,7 +233,7 @@ def _solve_program(
 
 
 def _program_default_path(problem: Problem, *, fits_offset: bool, **arguments: Any) -> Array:
-    loss, factor = _take_loss(arguments, problem.n.dtype), arguments["penalty_factor"]
+    loss, factor = take_loss(arguments, problem.n.dtype), arguments["penalty_factor"]
 
     def top(problem: Problem) -> Array:
         problem, _, _ = _with_usable_y(problem, loss, fits_offset)
@@ -243,7 +243,7 @@ def _program_default_path(problem: Problem, *, fits_offset: bool, **arguments: A
     return default_grid(problem, _largest_over_outputs(top, problem))
 
 
-def _take_loss(arguments: dict[str, Any], dtype: Any) -> Any:
+def take_loss(arguments: dict[str, Any], dtype: Any) -> Any:
     """Removes the loss and its parameters from `arguments`, and joins them."""
     fields = {name: arguments.pop(name) for name in ("delta", "quantile") if name in arguments}
     loss = in_precision(arguments.pop("loss", None), dtype)
