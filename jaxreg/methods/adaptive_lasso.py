@@ -5,22 +5,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg.core import loops
-from jaxreg.core.arguments import LAM, Argument
+from jaxreg.core.arguments import Argument
 from jaxreg.core.fit import Fit
 from jaxreg.core.linalg import epsilon
-from jaxreg.core.method import Method, Solution
+from jaxreg.core.method import Solution
 from jaxreg.core.problem import Problem, RowProblem
+from jaxreg.methods.exact import ExactFamily
 from jaxreg.methods.lasso import LASSO
-from jaxreg.methods.sparse import (
-    SPARSE_ARGUMENTS,
-    check_options,
-    default_grid,
-    lam_max,
-    scale_columns,
-    uses_gram,
-    without_excluded,
-)
+from jaxreg.methods.sparse import Posed, scale_columns, uses_gram, without_excluded
 from jaxreg.solvers.ridge import coefficients, ridge_system
 
 
@@ -54,29 +46,18 @@ def _solve(
     return LASSO.solve(problem, path, penalty_factor=factor, **options)
 
 
-def _default_path(
-    problem: Problem, *, nu: Array, pilot_lam: Any, penalty_factor: Any, **_: Any
-) -> Array:
-    def top(problem: Problem) -> Array:
-        problem, factor = adapted(problem, nu, pilot_lam, penalty_factor)
-        posed = LASSO.pose(problem, penalty_factor=factor)
-        return lam_max(posed._replace(may_be_free=penalty_factor is not None))
-
-    if problem.yy.ndim == 0:
-        return default_grid(problem, top(problem))
-    outputs = jnp.arange(len(problem.yy))
-    return default_grid(problem, loops.map_batch(lambda k: top(problem.output(k)), outputs).max())
+def _pose(problem: Problem, nu: Array, pilot_lam: Any, penalty_factor: Any) -> Posed:
+    problem, factor = adapted(problem, nu, pilot_lam, penalty_factor)
+    posed = LASSO.pose(problem, penalty_factor=factor)
+    return posed._replace(may_be_free=penalty_factor is not None)
 
 
-_METHOD = Method(
+_METHOD = LASSO.method(
     "adaptive_lasso",
-    LAM,
-    _solve,
-    _default_path,
-    (*SPARSE_ARGUMENTS, Argument("nu", 0), Argument("pilot_lam", 0)),
-    check=check_options,
-    differentiable=True,
-    remedy="Raise max_iter or tol, or use float64.",
+    [Argument("nu", 0), Argument("pilot_lam", 0)],
+    solve=_solve,
+    default_path=ExactFamily(_pose).default_path,
+    uses_gram=None,
 )
 
 

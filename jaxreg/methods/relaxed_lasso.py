@@ -22,19 +22,18 @@ def _solve(
     *,
     phi: Array,
     penalty_factor: Array | None,
-    init: Array | None,
-    solver: str,
-    tol: Any,
-    max_iter: Any,
+    **options: Any,
 ) -> Solution:
-    options = {"solver": solver, "tol": tol, "max_iter": max_iter}
-    first = LASSO.solve(problem, path, penalty_factor=penalty_factor, init=init, **options)
+    first = LASSO.solve(problem, path, penalty_factor=penalty_factor, **options)
+    # The second stage starts from the first, which a homotopy cannot.
+    solver = "auto" if options["solver"] == "homotopy" else options["solver"]
+    settings = Settings(options["tol"], options["max_iter"], solver)
     penalty = LASSO.pose(problem, penalty_factor=penalty_factor).penalty
 
     def relax(model: tuple[Array, Array]) -> Solved:
         lam, coef = model
         chosen = scale_columns(problem, (coef != 0).astype(coef.dtype))
-        return solve_path(chosen, penalty, phi * lam[None], coef, Settings(tol, max_iter, solver))
+        return solve_path(chosen, penalty, phi * lam[None], coef, settings)
 
     second = map_over(relax, (path, first.coef))
     coef = second.coef[:, 0]

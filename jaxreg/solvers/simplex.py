@@ -90,8 +90,8 @@ class _Tableau(NamedTuple):
     edges: Array  # (k, k). Row s raises z of term tight[s] by one and holds the other tight terms.
     side: Array
     z: Array
-    pivots: Array
-    moving: Array
+    pivots: Any = 0
+    moving: Any = True
 
 
 class _Progress(NamedTuple):
@@ -136,7 +136,7 @@ def minimize(program: Program, cost: Array, start: Vertex, rank: int, max_iter: 
         edges = jnp.linalg.inv(basis)
         z = matmul(_solve(basis, edges, jittered[tight]), terms.matrix) - jittered
         budget = jnp.minimum(max_iter - vertex.n_iter, 2 * slots + _SPARE_SLOTS)
-        first = _Tableau(tight, edges, _resided(side, z, terms), z, jnp.int32(0), jnp.bool_(True))
+        first = _Tableau(tight, edges, _resided(side, z, terms), z)
         # Pivots that gain nothing are chasing round-off, so it must be larger than estimated.
         objective = matmul(_slopes(first.side, terms.low, terms.high), z) - matmul(
             terms.gain, z[m:]
@@ -257,6 +257,7 @@ def _descend(terms: _Terms, tableau: _Tableau, noise: Array, budget: Array) -> _
         descends = (at(descent, slot) > 0) & jnp.isfinite(step)
         return loops.cond(descends, moved, lambda: tableau._replace(moving=jnp.bool_(False)))
 
+    tableau = tableau._replace(pivots=jnp.int32(0), moving=jnp.bool_(True))
     return loops.while_loop(lambda t: t.moving & (t.pivots < budget), pivot, tableau)
 
 
