@@ -1,23 +1,25 @@
 """Triangular and singular value factorisations of a design. None of them has a derivative."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
 from jaxreg.core import loops
-from jaxreg.core.data import Data
 from jaxreg.core.kernels import at, put
 from jaxreg.core.linalg import divide_or_zero, epsilon, matmul, row_products, sum_over_rows
-from jaxreg.core.moments import moments_of
 from jaxreg.core.problem import RowProblem
+from jaxreg.core.strategy import on_accelerator
 
 # Below this many multiplications a route through cross-products saves less than it costs to
 # compile.
 _CROSS_PRODUCT_WORK = 10_000_000
 _QR_BLOCK_ROWS = 2048
+_SUM_BLOCK_ROWS = 1024
 
 
 class Singular(NamedTuple):
@@ -61,6 +63,24 @@ def reduce_rows(problem: RowProblem, solver: str = "auto") -> tuple[Array, Array
         safe, reduced = _cholesky(problem)
         return loops.cond(safe, lambda: reduced, orthogonally)
     return orthogonally()
+
+
+def sum_blocks(function: Callable[..., Array], w: Array, *arrays: Array) -> Array:
+    """`function(w, *arrays)`, a weighted sum over rows, in blocks that stay in the cache."""
+    rows, blocks = len(w), len(w) // _SUM_BLOCK_ROWS
+    if blocks < 2 or on_accelerator():
+        return function(w, *arrays)
+    size = -(-rows // blocks)
+
+    def block_sum(first: Array) -> Array:
+        # The last block is moved back to fit, and the rows it repeats get no weight.
+        start = jnp.minimum(first, rows - size)
+        weights, *parts = (lax.dynamic_slice_in_dim(part, start, size) for part in (w, *arrays))
+        return function(jnp.where(start + jnp.arange(size) >= first, weights, 0), *parts)
+
+    firsts = jnp.arange(0, rows, size)
+    zero = jnp.zeros(jax.eval_shape(block_sum, firsts[0]).shape, w.dtype)
+    return loops.scan(lambda total, first: (total + block_sum(first), None), zero, firsts)[0]
 
 
 def gram_schmidt(columns: Array, w: Array, steps: int) -> tuple[Array, Array]:
@@ -129,18 +149,16 @@ def _householder(matrix: Array) -> Array:
 def _cholesky(problem: RowProblem) -> tuple[Array, tuple[Array, Array]]:
     """Whether the Gram matrix is well enough conditioned, and the reduction through it."""
     p = problem.X.shape[1]
-    moments = moments_of(Data(problem.X, problem.y, problem.w))
-    mean = moments.origin + moments.mean
-    products = moments.covariance + jnp.outer(mean, mean)
+    products = sum_blocks(lambda w, X: row_products(X.T * jnp.sqrt(w)), problem.w, problem.X)
     norms = jnp.sqrt(problem.diagonal)
     inverse = divide_or_zero(1, norms)
     identity = jnp.eye(p, dtype=norms.dtype)
-    gram = products[:p, :p] * inverse * inverse[:, None] + identity * (norms == 0)
+    gram = products * inverse * inverse[:, None] + identity * (norms == 0)
     # The shifted matrix has a factor exactly when every eigenvalue exceeds the shift.
     shift = _least_safe_eigenvalue(jnp.abs(gram).sum(1).max())
     safe = jnp.isfinite(lax.linalg.cholesky(gram - shift * identity)[-1, -1])
     lower = lax.linalg.cholesky(gram)
-    b = solve_triangular(lower, products[:p, p:] * inverse[:, None], lower=True)
+    b = solve_triangular(lower, problem.xy * inverse[:, None], lower=True)
     return safe, (lower.T * norms, b)
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg.core.linalg import divide_or_zero, epsilon, matmul, sum_over_rows
-from jaxreg.core.strategy import on_accelerator
+from jaxreg.solvers.factor import sum_blocks
 from jaxreg.solvers.ridge import (
     smooth_df,
     smooth_mean_square,
@@ -19,26 +19,17 @@ from jaxreg.solvers.ridge import (
 )
 from jaxreg.solvers.ridge_system import RidgeSystem, with_data_derivative
 
-_BLOCK_ROWS = 1024
-
 
 def leave_one_out_error(system: RidgeSystem, lam: Array, intercept: bool) -> Array:
     """The mean squared error (L, K) on each row when one copy of it is left out."""
     frozen = lax.stop_gradient(system)
     problem, spectrum = frozen.problem, frozen.spectrum
-    rows, tolerance = len(problem.X), epsilon(lam) ** 0.6
+    tolerance = epsilon(lam) ** 0.6
     rates = spectrum.costs * spectrum.shrinkage(lam)
-    left_out, interpolates = _share_left_out(frozen), _interpolates(frozen, intercept)
-    size = rows if on_accelerator() else -(-rows // max(1, rows // _BLOCK_ROWS))
+    interpolates = _interpolates(frozen, intercept)
 
-    def block_error(first: Array) -> Array:
-        # The last block is moved back to fit, and the rows it repeats get no weight.
-        start = jnp.minimum(first, rows - size)
-        X, y, w, share = (
-            lax.dynamic_slice_in_dim(part, start, size)
-            for part in (problem.X, problem.y, problem.w, left_out)
-        )
-        counted = (w > 0) & (start + jnp.arange(size) >= first)
+    def block_error(w: Array, X: Array, y: Array, share: Array) -> Array:
+        counted = w > 0
         U = matmul(spectrum.directions, X.T)
         squares = U**2
         slack = 1 - share * (intercept + matmul(jnp.ones_like(spectrum.costs), squares))
@@ -51,7 +42,7 @@ def leave_one_out_error(system: RidgeSystem, lam: Array, intercept: bool) -> Arr
         errors = jnp.where(counted, divide_or_zero(residual, slack), 0) ** 2
         return matmul(errors, w) + jnp.where((counted & undefined).any(), jnp.inf, 0)
 
-    value = lax.map(block_error, jnp.arange(0, rows, size)).sum(0)
+    value = sum_blocks(block_error, problem.w, problem.X, problem.y, _share_left_out(frozen))
     return with_data_derivative(value, functools.partial(_smooth_loo, intercept), system, lam)
 
 

@@ -47,7 +47,7 @@ def test_unstandardised_columns_in_wild_units_keep_their_digits():
     assert_allclose(path.coef * units, expected, atol=1e-9)
 
 
-@pytest.mark.parametrize("shape", [(700, 130), (100, 1100)])
+@pytest.mark.parametrize("shape", [(2051, 70), (100, 1100)])
 def test_the_routes_through_cross_products_hand_over_when_ill_conditioned(shape):
     X, y = simulate(shape, rho=0.2)
     close = X.copy()
@@ -176,7 +176,9 @@ def test_the_errors_and_their_gradients_in_every_argument(function, reference, s
     value, gradients = jax.jit(jax.value_and_grad(ours, range(5)))(*point)
     assert_allclose(value, expected(*point), rtol=1e-9)
     for i, gradient in enumerate(gradients):
-        step = (1e-6 if gradient.ndim else 1e-3) * np.random.default_rng(i).normal(size=gradient.shape)
+        step = (1e-5 if gradient.ndim else 1e-3) * np.random.default_rng(i).normal(
+            size=gradient.shape
+        )
         high, low = (expected(*point[:i], point[i] + s, *point[i + 1 :]) for s in (step, -step))
         assert_allclose(np.vdot(gradient, step), (high - low) / 2, rtol=1e-5)
 
