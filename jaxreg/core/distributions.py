@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from jaxreg.core import loops
 from jaxreg.core.linalg import matmul
+from jaxreg.core.roots import follow_root
 
 # The trapezoid rule on (0, ∞) after the double-exponential change u = exp(t − exp(−t)).
 _STEP = 1 / 16
@@ -31,7 +32,8 @@ def f_tail(statistic: Array, df1: Any, df2: Any) -> Array:
 
 def f_quantile(level: Array, df1: Any, df2: Any) -> Array:
     """The value that F falls below with probability `level`."""
-    target = jnp.log1p(-level)
+    inputs = jnp.log1p(-level), jnp.asarray(df1, level.dtype), jnp.asarray(df2, level.dtype)
+    target, df1, df2 = lax.stop_gradient(jnp.broadcast_arrays(*inputs))
 
     def newton(_: Any, z: Array) -> Array:
         log_tail, hazard = _log_tail(z, df1, df2)
@@ -40,14 +42,10 @@ def f_quantile(level: Array, df1: Any, df2: Any) -> Array:
     # The log tail is concave, so Newton's method converges from anywhere. This bound on the
     # chi-squared quantile starts it where the density does not underflow.
     ratio = -2 * target / df1
-    start = jnp.log1p(jnp.sqrt(2 * ratio) + ratio) * jnp.ones_like(df2, level.dtype)
-    z = lax.custom_root(
-        lambda z: _log_tail(z, df1, df2)[0] - target,
-        start,
-        lambda _, z: loops.fori_loop(0, _NEWTON_STEPS, newton, z),
-        lambda slope, b: b / slope(jnp.ones_like(b)),
+    z = loops.fori_loop(0, _NEWTON_STEPS, newton, jnp.log1p(jnp.sqrt(2 * ratio) + ratio))
+    return jnp.exp(
+        follow_root(lambda inputs, z: _log_tail(z, *inputs[1:])[0] - inputs[0], inputs, z)
     )
-    return jnp.exp(z)
 
 
 def _log_tail(z: Array, df1: Any, df2: Any) -> tuple[Array, Array]:

@@ -13,6 +13,7 @@ from jax import Array, lax
 from jaxreg.core import loops
 from jaxreg.core.linalg import divide_or_zero, epsilon, matmul, sum_over_rows
 from jaxreg.core.problem import RowProblem
+from jaxreg.core.roots import follow_root
 from jaxreg.solvers.ridge_system import RidgeSystem, follow_solution, with_data_derivative
 from jaxreg.solvers.spectrum import least_squares_spectrum, ridge_spectrum
 
@@ -148,13 +149,12 @@ def match_target(system: RidgeSystem, target: Array, bound: bool) -> Matched:
     found = _solve_secular_equation(terms, spectrum.costs, reducible, power)
     interior = ~found.infinite & (found.lam > 0)
 
-    def excess(lam: Array) -> Array:
-        return jnp.where(interior, measure(system, lam) - target, lam - found.lam)
+    def excess(inputs: tuple[RidgeSystem, Array, Array], lam: Array) -> Array:
+        system, target, interior = inputs
+        # At either end λ stays where it is.
+        return jnp.where(interior, measure(system, lam) - target, lam)
 
-    lam = lax.custom_root(
-        excess, found.lam, lambda _, lam: lam, lambda slope, b: b / slope(jnp.ones_like(b))
-    )
-    return found._replace(lam=lam)
+    return found._replace(lam=follow_root(excess, (system, target, interior), found.lam))
 
 
 class _Newton(NamedTuple):

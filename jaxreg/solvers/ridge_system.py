@@ -15,6 +15,8 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxreg.core.linalg import divide_or_zero, epsilon, matmul, sum_over_rows
 from jaxreg.core.problem import RowProblem
+from jaxreg.core.roots import elementwise_slope, keep_nan, partial_jvp
+from jaxreg.core.rules import call_keeping_rule
 from jaxreg.solvers.spectrum import Spectrum
 
 Pair = tuple[Array, Array]
@@ -119,32 +121,18 @@ def with_data_derivative(
 def _vanishing(formula: Callable[..., Array]) -> Callable[..., Array]:
     """`formula` less its value at the present data: zeros like `like`, whatever λ is."""
 
-    def slope(system: RidgeSystem, lam: Array) -> Array:
-        return jax.jvp(lambda lam: formula(system, lam), (lam,), (jnp.ones_like(lam),))[1]
-
     @jax.custom_jvp
     def vanishing(system: RidgeSystem, lam: Array, like: Array) -> Array:
-        return jnp.zeros_like(like)
+        return keep_nan(like, 0.0)
 
     def rule(primals: Any, tangents: Any) -> Pair:
         (system, lam, like), (d_system, d_lam, _) = primals, tangents
-        leaves, structure = jax.tree.flatten(system)
-        changes = enumerate(jax.tree.leaves(d_system))
-        moving = {i: change for i, change in changes if not isinstance(change, SymbolicZero)}
-
-        def of_moving(values: dict[int, Array]) -> Array:
-            return formula(
-                structure.unflatten(values.get(*item) for item in enumerate(leaves)), lam
-            )
-
-        tangent = jnp.zeros_like(like)
-        if moving:
-            tangent += jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]
+        tangent = partial_jvp(lambda system: formula(system, lam), system, d_system, like)
         if not isinstance(d_lam, SymbolicZero):
             # This term is zero too, but it carries the mixed second derivatives.
             d_lam = d_lam.reshape(*lam.shape, *[1] * (like.ndim - lam.ndim))
-            tangent += d_lam * _vanishing(slope)(system, lam, like)
-        return vanishing(system, lam, like), tangent
+            tangent += d_lam * call_keeping_rule(_vanishing(elementwise_slope(formula)), *primals)
+        return call_keeping_rule(vanishing, *primals), tangent
 
     vanishing.defjvp(rule, symbolic_zeros=True)
     return vanishing

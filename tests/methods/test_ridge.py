@@ -170,17 +170,34 @@ def test_the_errors_and_their_gradients_in_every_argument(function, reference, s
         return function(X, y, lam, weights=weights, penalty_factor=factors)
 
     def expected(X, y, lam, weights, factors):
-        scale = standardized(X, y, weights)[2]
-        return reference(X, y, lam * np.diag(factors * scale**2), weights)
+        variances = np.average((X - np.average(X, 0, weights)) ** 2, 0, weights)
+        return reference(X, y, lam * np.diag(factors * variances), weights)
 
     value, gradients = jax.jit(jax.value_and_grad(ours, range(5)))(*point)
     assert_allclose(value, expected(*point), rtol=1e-9)
     for i, gradient in enumerate(gradients):
-        step = (1e-5 if gradient.ndim else 1e-3) * np.random.default_rng(i).normal(
-            size=gradient.shape
-        )
-        high, low = (expected(*point[:i], point[i] + s, *point[i + 1 :]) for s in (step, -step))
-        assert_allclose(np.vdot(gradient, step), (high - low) / 2, rtol=1e-5)
+        # A complex step differentiates the reference without cancellation.
+        step = np.random.default_rng(i).normal(size=gradient.shape)
+        moved = expected(*point[:i], point[i] + 1e-20j * step, *point[i + 1 :])
+        assert_allclose(np.vdot(gradient, step), moved.imag * 1e20, rtol=1e-8, atol=1e-12 * value)
+
+
+def test_mixed_second_derivatives_survive_a_loop():
+    X, y = simulate()
+    rng = np.random.default_rng(0)
+    step, outputs = rng.normal(size=TALL), np.array([y, y**2])
+
+    def total(point):
+        def score(y):
+            fit = jaxreg.ridge_by_df(X + point[0] * step, y, point[1], standardize=False)
+            return (fit.coef**2).sum()
+
+        return jax.lax.map(score, outputs).sum()
+
+    second = jax.jit(lambda point: jax.jvp(jax.grad(total), (point,), (np.ones(2),)))
+    point = np.array([0.0, 4.0])
+    difference = (second(point + 1e-5)[0] - second(point - 1e-5)[0]) / 2e-5
+    assert_allclose(second(point)[1], difference, rtol=1e-6)
 
 
 def test_sampling_bias_and_covariance_are_the_closed_forms():

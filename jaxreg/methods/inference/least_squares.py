@@ -4,6 +4,7 @@ import dataclasses
 import functools
 from typing import Any, Literal
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import block_diag
