@@ -44,7 +44,7 @@ def _search(problem: GramProblem, extra: Array, scope: Scope) -> Solution:
 def _check(data: Data, size: Any, scope: Scope) -> None:
     rows, counted = len(data.X), "rows"
     if data.weights is not None and is_concrete(data.weights) and np.any(np.asarray(data.weights)):
-        rows, counted = np.count_nonzero(np.asarray(data.weights)), "rows with weight"
+        rows, counted = int(np.count_nonzero(np.asarray(data.weights))), "rows with weight"
     if scope.p + scope.intercept > rows:
         raise ValueError(
             f"backward_stepwise starts from the full fit, which {rows} {counted} cannot determine "

@@ -54,14 +54,6 @@ def best_subset(
         weights: (n,), counts of the rows.
         intercept: Whether to fit one.
         standardize: Has no effect on a subset method.
-
-    Example:
-        The last column is the best alone, but is not in the best pair.
-
-        >>> X = [[1, 0, 1], [0, 1, 1], [2, 0, 2], [0, 3, 3], [1, 1, 3]]
-        >>> print(best_subset(X, [1.0, 1.0, 2.0, 3.0, 2.0], [1, 2]).coef.round(2))
-        [[0.   0.   0.75]
-         [1.   1.   0.  ]]
     """
     options = {"weights": weights, "max_nodes": max_nodes}
     return fit_sized(_METHOD, X, y, size, force, max_size, intercept, standardize, **options)

@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxreg.core import loops
 from jaxreg.core.arguments import Argument, check_choice
 from jaxreg.core.fit import Fit
 from jaxreg.core.method import Method, Solution
@@ -105,10 +106,13 @@ def _default_path(problem: Problem, along: str, **options: Any) -> Array:
     if along == "fraction":
         return shares
     rule = _rule(problem, **options)
-    outputs = [problem] if problem.yy.ndim == 0 else map(problem.output, range(len(problem.yy)))
-    ends = [path_end(output, rule) for output in outputs]
+    if problem.yy.ndim:
+        outputs = jnp.arange(len(problem.yy))
+        ends = loops.map_batch(lambda k: path_end(problem.output(k), rule), outputs)
+    else:
+        ends = path_end(problem, rule)
     # Asking for one step more than was allowed lets the last model report an unfinished path.
-    last = jnp.stack([jnp.where(end.reached, end.steps, end.steps + 1) for end in ends]).max()
+    last = jnp.where(ends.reached, ends.steps, ends.steps + 1).max()
     spare = jnp.maximum(last - (_PATH_LENGTH - 1), 0).astype(dtype)
     if rule.step_size is None:
         # The steps shrink geometrically. A power of two keeps round-off out of the grid.

@@ -64,9 +64,15 @@ def sized_method(
 
     solve = functools.partial(_solve, search)
     return Method(
-        name, SIZE, solve, _all_sizes, uses_gram=uses_gram, check=check_all, differentiable=True,
+        name,
+        SIZE,
+        solve,
+        _all_sizes,
+        uses_gram=uses_gram,
+        check=check_all,
+        differentiable=True,
         **options,
-    )  # fmt: skip
+    )
 
 
 def fit_sized(
@@ -98,16 +104,6 @@ def column_positions(name: str, columns: Any, names: Sequence[str] | None, p: in
             raise ValueError(f"{name} is a mask of length {len(items)}, but X has {p} columns.")
         return np.flatnonzero(items).tolist()
     return sorted({_position(name, item, names, p) for item in items})
-
-
-def total_weight(data: Data) -> float | None:
-    """n, or None if the weights are traced or are invalid, which is reported elsewhere."""
-    if data.weights is None:
-        return len(data.X)
-    if not is_concrete(data.weights):
-        return None
-    weights = np.asarray(data.weights, float)
-    return float(weights.sum()) if (weights >= 0).all() and weights.any() else None
 
 
 def _position(name: str, column: Any, names: Sequence[str] | None, p: int) -> int:

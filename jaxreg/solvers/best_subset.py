@@ -96,11 +96,11 @@ def _begin(
     free = ~jnp.asarray(forced) & (base.tableau.pivots > resolution(problem.gram))
     root = jnp.where(base.tableau.swept, FIXED, jnp.where(free, 0, DROPPED)).astype(jnp.int8)
     greedy = grow(base, free, len(forced))
-    sizes = jnp.minimum(base.count + extra, greedy.count)
+    sizes = jnp.minimum(base.size + extra, greedy.size)
 
     # Forward selection is already best for no column, for one, and for as many as the rank.
     every = jnp.arange(len(forced) + 1, dtype=jnp.int32)
-    is_open = (every > base.count + 1) & (every < greedy.count)
+    is_open = (every > base.size + 1) & (every < greedy.size)
     is_open &= (every[:, None] == sizes[None, :]).any(1)
     bars = jnp.where(is_open, bar_for(greedy.history), -jnp.inf)
     return base, root, sizes, Incumbents(bars, _nested(greedy))
@@ -114,7 +114,8 @@ def _expand(
     labels, live = labels.astype(jnp.int32), jnp.arange(len(labels), dtype=jnp.int32) < waiting
     models, live = _each(lambda *node: _fit_node(base, *node), labels, live)
     best = _record(best, models, live)
-    return best, *_each(lambda *node: _branch(best.bars, *node), models, labels, live)
+    subtrees, stable = _each(lambda *node: _branch(best.bars, *node), models, labels, live)
+    return best, subtrees, stable
 
 
 def _each(function: Callable[..., Any], *batches: Any) -> Any:
@@ -136,7 +137,7 @@ def _nested(model: Growth) -> Array:
     """The subset (p + 1, p) that `model` had at each size."""
     p = len(model.order)
     index = jnp.arange(p, dtype=jnp.int32)
-    entered = (model.order[:, None] == index[None, :]) & (index < model.count)[:, None]
+    entered = (model.order[:, None] == index[None, :]) & (index < model.size)[:, None]
     entry = jnp.where(entered, index[:, None], p).min(0)
     return entry[None, :] < jnp.arange(p + 1, dtype=jnp.int32)[:, None]
 
@@ -144,7 +145,7 @@ def _nested(model: Growth) -> Array:
 def _record(best: Incumbents, models: Growth, live: Array) -> Incumbents:
     """Lets every subset met while fitting these nodes challenge its incumbent."""
     sizes = jnp.arange(len(best.bars), dtype=jnp.int32)
-    met = live[:, None] & (sizes[None, :] <= models.count[:, None])
+    met = live[:, None] & (sizes[None, :] <= models.size[:, None])
     rss = jnp.where(met, models.history, jnp.inf)
     challengers = jax.vmap(_nested)(models)[rss.argmin(0), sizes]
     wins = rss.min(0) < best.bars

@@ -19,15 +19,15 @@ from jaxreg.solvers.tableau import Growth, best_entrant, grow, null_model, resol
 
 
 class Ranking(NamedTuple):
-    """Columns in order. The first `count` are independent, and the first `base` are forced."""
+    """Columns in order. The first `size` are independent, and the first `base` are forced."""
 
     order: Array
-    count: Array
+    size: Array
     base: Array
 
     def counts(self, extra: Array) -> Array:
         """The number of columns in each model."""
-        return jnp.minimum(self.base + extra, self.count)
+        return jnp.minimum(self.base + extra, self.size)
 
 
 def forward(
@@ -67,8 +67,8 @@ def forward_ranking(
 ) -> tuple[Ranking, Growth]:
     """The order in which columns enter, and the last model."""
     base = forced_model(problem, forced)
-    model = grow(base, jnp.asarray(~forced), base.count + extra)
-    return Ranking(model.order, model.count, base.count), model
+    model = grow(base, jnp.asarray(~forced), base.size + extra)
+    return Ranking(model.order, model.size, base.size), model
 
 
 def _shrink(full: Growth, forced: np.ndarray, smallest: Array) -> Array:
@@ -76,13 +76,13 @@ def _shrink(full: Growth, forced: np.ndarray, smallest: Array) -> Array:
     positions = jnp.arange(len(forced), dtype=jnp.int32)
 
     def drop(model: Growth) -> Growth:
-        tableau, order, last = model.tableau, model.order, model.count - 1
+        tableau, order, last = model.tableau, model.order, model.size - 1
         losses = jnp.where(tableau.swept & ~forced, tableau.changes, jnp.inf)
         column = lax.argmin(losses, 0, jnp.int32)
         order = jnp.where((order == column) & (positions < last), at(order, last), order)
         return Growth(sweep(tableau, column), put(order, last, column), last, model.history)
 
-    return loops.while_loop(lambda model: model.count > smallest, drop, full).order
+    return loops.while_loop(lambda model: model.size > smallest, drop, full).order
 
 
 class _Orthogonalisation(NamedTuple):
@@ -101,7 +101,7 @@ class _Orthogonalisation(NamedTuple):
     correlations: Array
     pivots: Array
     order: Array
-    count: Array
+    size: Array
 
 
 def _forward_on_rows(
@@ -116,7 +116,7 @@ def _forward_on_rows(
         return (state.pivots > resolution(X)) & allowed
 
     def step(state: _Orthogonalisation, allowed: np.ndarray) -> _Orthogonalisation:
-        basis, count = state.basis, state.count
+        basis, size = state.basis, state.size
         column = best_entrant(state.correlations, state.pivots, candidates(state, allowed))
         rest, row = at(X, column, axis=1) * root, jnp.zeros(largest, dtype)
         # One pass of Gram-Schmidt loses orthogonality on correlated columns; two do not.
@@ -129,18 +129,18 @@ def _forward_on_rows(
         direction = jnp.where(enters, rest / norm, 0)
         loadings, projection = matmul(direction * root, X), matmul(direction, y)
         return _Orthogonalisation(
-            basis=put(basis, count, direction),
-            inverse=put(state.inverse, count, put(-matmul(row, state.inverse), count, 1) / norm),
-            projections=put(state.projections, count, projection),
+            basis=put(basis, size, direction),
+            inverse=put(state.inverse, size, put(-matmul(row, state.inverse), size, 1) / norm),
+            projections=put(state.projections, size, projection),
             correlations=state.correlations - loadings * (projection * per_unit_y),
             pivots=put(state.pivots - loadings**2, column, 0),
-            order=put(state.order, count, column),
-            count=count + enters.astype(count.dtype),
+            order=put(state.order, size, column),
+            size=size + enters.astype(size.dtype),
         )
 
     def extend(state: _Orthogonalisation, allowed: np.ndarray, limit: Array) -> _Orthogonalisation:
         return loops.while_loop(
-            lambda s: (s.count < jnp.minimum(limit, largest)) & candidates(s, allowed).any(),
+            lambda s: (s.size < jnp.minimum(limit, largest)) & candidates(s, allowed).any(),
             lambda s: step(s, allowed),
             state,
         )
@@ -152,9 +152,9 @@ def _forward_on_rows(
         correlations=problem.xy * per_unit_y,
         pivots=problem.diagonal,
         order=jnp.zeros(largest, jnp.int32),
-        count=jnp.int32(0),
+        size=jnp.int32(0),
     )
     if forced.any():
         base = extend(base, forced, jnp.int32(largest))
-    last = extend(base, ~forced, base.count + extra)
-    return Ranking(last.order, last.count, base.count), last
+    last = extend(base, ~forced, base.size + extra)
+    return Ranking(last.order, last.size, base.size), last

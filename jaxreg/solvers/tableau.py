@@ -51,12 +51,12 @@ class Tableau(NamedTuple):
 class Growth(NamedTuple):
     """A model grown one column at a time.
 
-    The first `count` of `order` (p,) have entered, and `history` (p + 1,) is the RSS at each size.
+    The first `size` of `order` (p,) have entered, and `history` (p + 1,) is the RSS at each size.
     """
 
     tableau: Tableau
     order: Array
-    count: Array
+    size: Array
     history: Array
 
 
@@ -127,19 +127,19 @@ def grow(model: Growth, candidates: Array, limit: Any, first: Array | None = Non
         return candidates & (tableau.pivots > resolution(tableau.table))
 
     def step(state: _Growing) -> _Growing:
-        tableau, order, count, history = state.model
+        tableau, order, size, history = state.model
         eligible = state.candidates
         if first is not None:
             eligible &= first | ~(eligible & first).any()
         column = best_entrant(tableau.response, tableau.pivots, eligible)
         enters = is_independent(tableau, column)
         tableau = sweep(tableau, column, enters)
-        order, count = put(order, count, column), count + enters.astype(count.dtype)
-        model = Growth(tableau, order, count, put(history, count, tableau.rss))
+        order, size = put(order, size, column), size + enters.astype(size.dtype)
+        model = Growth(tableau, order, size, put(history, size, tableau.rss))
         return _Growing(model, remaining(tableau, put(state.candidates, column, False)))
 
     def unfinished(state: _Growing) -> Array:
-        return (state.model.count < limit) & state.candidates.any()
+        return (state.model.size < limit) & state.candidates.any()
 
     start = _Growing(model, remaining(model.tableau, candidates))
     return loops.while_loop(unfinished, step, start).model
