@@ -15,8 +15,8 @@ from jax import Array
 from jaxreg.core import loops
 from jaxreg.core.arguments import check_count
 from jaxreg.core.arrays import as_array, is_concrete
-from jaxreg.core.batching import copy_to_mesh, is_eager, resolve_mesh
-from jaxreg.core.data import Data, check_values, load_data, warn
+from jaxreg.core.batching import is_eager, resolve_mesh
+from jaxreg.core.data import check_values, load_data, warn
 from jaxreg.core.fit import Fit, Status
 from jaxreg.core.method import ConvergenceWarning
 from jaxreg.selection.call import load_call
@@ -33,7 +33,7 @@ from jaxreg.selection.held_out import (
     shares_moments,
 )
 from jaxreg.selection.pooling import pool_moments
-from jaxreg.selection.spread import Spread
+from jaxreg.selection.spread import Spread, on_device
 
 # With fewer values than this in all the folds together, threads cost more than they save.
 _WORTH_THREADS = 1 << 16
@@ -93,7 +93,7 @@ def cross_validate(
     plan = load_folds(folds, key, data, X)
     axes, settings = _load_settings(over, call.method.keywords, call.param_name, data.X.dtype)
     param = None if param is None else as_array(call.param_name or "param", param)
-    experiment = Experiment(call, load_error(error, call), _on_device(data))
+    experiment = Experiment(call, load_error(error, call), on_device(data))
     spread = Spread(
         resolve_mesh(mesh),
         None if batch_size is None else check_count("batch_size", batch_size),
@@ -128,14 +128,6 @@ def cross_validate(
     )
     _report(result)
     return result
-
-
-def _on_device(data: Data) -> Data:
-    """Moves the data once, not once for each compiled call. Inside `jit` it stays concrete."""
-    if is_eager():
-        return copy_to_mesh(data, None)
-    with jax.ensure_compile_time_eval():
-        return jax.tree.map(lambda a: jax.device_put(a) if isinstance(a, np.ndarray) else a, data)
 
 
 def _load_settings(

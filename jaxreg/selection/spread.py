@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxreg.core import batching
+from jaxreg.core.data import Data
 from jaxreg.core.strategy import on_accelerator
 
 # Several parts for each thread even out folds that take unequal time.
@@ -51,6 +52,14 @@ class Spread(NamedTuple):
         )
         parts = list(batching.map_in_threads(run, range(0, count, size), threads))
         return _joined(parts, count)
+
+
+def on_device(data: Data) -> Data:
+    """Moves the data once, not once for each compiled call. Inside `jit` it stays concrete."""
+    if batching.is_eager():
+        return batching.copy_to_mesh(data, None)
+    with jax.ensure_compile_time_eval():
+        return jax.tree.map(lambda a: jax.device_put(a) if isinstance(a, np.ndarray) else a, data)
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2))

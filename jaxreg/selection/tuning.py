@@ -19,6 +19,7 @@ from jaxreg.selection.call import accepts, load_call, unwrap
 from jaxreg.selection.domains import load_domains
 from jaxreg.selection.objectives import load_objective
 from jaxreg.selection.search import Arguments, Outcome, search
+from jaxreg.selection.spread import on_device
 
 _RTOL = Argument("rtol", 0)
 
@@ -118,6 +119,7 @@ def tune(
         The tuned `.params`, the criterion's `.loss` and `.history`, and the `.fit` to all rows.
     """
     data, names = load_data(X, y, weights)
+    data = on_device(data)
     method, options = unwrap(method, options)
     init = _load_init(init, options, data, names)
     init, group_of = _load_groups(method, init, options, data, names)
