@@ -12,7 +12,8 @@ from jaxreg.core.fit import Fit
 from jaxreg.core.linalg import divide_or_zero, epsilon
 from jaxreg.core.method import Solution
 from jaxreg.core.problem import Problem
-from jaxreg.methods.sparse import Posed, SparseFamily, without_excluded
+from jaxreg.methods.exact import ExactFamily
+from jaxreg.methods.sparse import Posed, without_excluded
 from jaxreg.penalties.elastic_net import ElasticNet
 
 L1_RATIO = Argument("l1_ratio", 0, 1, ends="[]")
@@ -43,7 +44,7 @@ def pose_elastic_net(
     return Posed(problem, penalty, may_be_free=penalty_factor is not None)
 
 
-_FAMILY = SparseFamily(pose_elastic_net, shrinks_df=True)
+_FAMILY = ExactFamily(pose_elastic_net, shrinks_df=True, linear=False)
 
 
 def _solve_corrected(problem: Problem, path: Array, **options: Any) -> Solution:
@@ -88,7 +89,7 @@ def elastic_net(
         corrected: Undoes the double shrinkage, by multiplying each coefficient by 1 + λ₂. Here λ₂
             is lam·(1 − l1_ratio), times the column's penalty factor, over its mean square after
             any standardising. `gap` is that of the fit before the correction.
-        solver: "auto", "cd" or "prox".
+        solver: "auto", "cd", "prox", or "homotopy", which needs one run for each λ.
     """
     bounds = {"lower": lower, "upper": upper}
     if check_flag("corrected", corrected) and (lower is not None or upper is not None):

@@ -78,6 +78,8 @@ def _from_labels(groups: Any, names: Sequence[str] | None, p: int) -> tuple[list
         for column, label in enumerate(groups):
             if label is None or type(label).__name__ == "NAType" or label != label:
                 raise ValueError(f"groups has no label for {column_label(column, names)}.")
+    if labels.dtype == object:
+        labels = np.array(labels.tolist())
     keys, codes, sizes = np.unique(
         labels.astype(str) if labels.dtype == object else labels,
         return_inverse=True,

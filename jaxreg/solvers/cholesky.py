@@ -22,22 +22,30 @@ _ONE_THREAD = 127
 _WORTH_THREADS = 1536
 
 
-def cholesky_inverse(matrix: Array, size: Any = None) -> Callable[[Array], Array]:
-    """The function that solves with `matrix`; it gives NaN unless that is positive definite.
+def upper_factor(matrix: Array, size: Any = None) -> Array:
+    """L', where `matrix` is LL'. It holds NaN unless `matrix` is positive definite.
 
     If `size` is given, `matrix` is the identity beyond that many rows and columns.
     """
     if _ONE_THREAD < len(matrix) < _WORTH_THREADS and not on_accelerator():
-        factor = _by_panels(matrix, size, invert=False).T
-    else:
-        # LAPACK reads by columns, so the transpose spares a reordering.
-        factor = lax.linalg.cholesky(matrix.T, symmetrize_input=False)
-    solve = functools.partial(lax.linalg.triangular_solve, factor, left_side=True, lower=True)
-    return lambda rhs: solve(solve(rhs[:, None]), transpose_a=True)[:, 0]
+        return _by_panels(matrix, size, invert=False)
+    # LAPACK reads by columns, so the transposes spare a reordering.
+    return lax.linalg.cholesky(matrix.T, symmetrize_input=False).T
+
+
+def solve_factored(upper: Array, rhs: Array) -> Array:
+    """Solves LL'x = `rhs`, given L'."""
+    solve = functools.partial(lax.linalg.triangular_solve, upper.T, left_side=True, lower=True)
+    return solve(solve(rhs[:, None]), transpose_a=True)[:, 0]
+
+
+def cholesky_inverse(matrix: Array, size: Any = None) -> Callable[[Array], Array]:
+    """The function that solves with `matrix`, from one `upper_factor`."""
+    return functools.partial(solve_factored, upper_factor(matrix, size))
 
 
 def inverse_factor(matrix: Array, size: Any = None) -> Array:
-    """L⁻¹, where `matrix` is LL'. It has a derivative if `size`, as above, is not given."""
+    """L⁻¹, where `matrix` is LL'. It has a derivative unless `size` is given."""
     if _PANEL < len(matrix) < _WORTH_THREADS and not on_accelerator():
         return _by_panels(matrix, size, invert=True)
     return _small_inverse_factor(matrix)

@@ -4,8 +4,8 @@ A step that would cross a kink stops there and drops the coefficient, which make
 active-set method: it ends in few steps even where the Hessian on the support is singular.
 """
 
-import functools
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -15,8 +15,8 @@ from jaxreg.core import loops
 from jaxreg.core.linalg import epsilon, matmul
 from jaxreg.penalties.base import Face, PiecewiseSmooth
 from jaxreg.solvers.quadratic import Quadratic, Subset, subset
-from jaxreg.solvers.row_space import woodbury_inverse
-from jaxreg.solvers.support import MAX_FACTORED, System, least_damping, solve_on_support
+from jaxreg.solvers.row_space import Woodbury
+from jaxreg.solvers.support import System, least_damping, solve_on_support
 
 # After this many steps that drop nothing, the support itself is the likelier fault.
 _STEPS_ON_ONE_FACE = 4
@@ -31,6 +31,8 @@ class _Newton(NamedTuple):
     cautious: Array
     patience: Array
     steps: Array
+    woodbury: Woodbury | None
+    stale: Array
 
 
 class _Trial(NamedTuple):
@@ -45,15 +47,16 @@ class _Trial(NamedTuple):
 def face_system(loss: Quadratic, penalty: PiecewiseSmooth, face: Face) -> System:
     """The objective's Hessian on the free coefficients."""
     support = subset(face.free)
-    one_wide_output = not loss.is_gram and loss.target.shape[0] == 1
-    by_rows = penalty.curved and one_wide_output and loss.target.size <= MAX_FACTORED
-    inverse = functools.partial(woodbury_inverse, loss, penalty, face, support)
+
+    def preconditioner() -> Callable[[Array], Array]:
+        return partial(Woodbury.of(loss, penalty, face, support).solve, loss, penalty, support)
+
     return System(
         support,
         block=lambda index: loss.hessian(index) + penalty.hessian(face, index),
         product=lambda v: loss.product(v, support) + penalty.bend(face, v),
         diagonal=loss.diagonal + jnp.maximum(face.curvature, 0),
-        preconditioner=inverse if by_rows else None,
+        preconditioner=preconditioner if Woodbury.applies(loss, penalty) else None,
     )
 
 
@@ -105,7 +108,15 @@ def newton(
         floor = jnp.where(state.cautious, 0, -jnp.inf)
         face = face._replace(curvature=jnp.maximum(face.curvature, floor))
         damping = least_damping(coef) * jnp.where(state.cautious, _CAUTIOUS_DAMPING, 1)
-        direction = solve_on_support(face_system(loss, penalty, face), descent, sizes, damping)
+        system, woodbury = face_system(loss, penalty, face), state.woodbury
+        if woodbury is not None:
+            # After a full step on one face, the last factor is still a good preconditioner.
+            support, last = system.support, woodbury
+            renew = partial(Woodbury.of, loss, penalty, face, support)
+            woodbury = loops.cond(state.stale & (support.size > sizes[-1]), renew, lambda: last)
+            inverse = partial(woodbury.solve, loss, penalty, support)
+            system = system._replace(preconditioner=lambda: inverse)
+        direction = solve_on_support(system, descent, sizes, damping)
         failed = ~(matmul(direction, descent) > 0)
         trial = _search(loss, penalty, lam, state, jnp.where(failed, 0, direction), working)
         patience = jnp.where(trial.dropped, state.patience, state.patience - 1)
@@ -115,11 +126,19 @@ def newton(
             cautious=state.cautious | failed,
             patience=jnp.where(trial.accepted & ~(failed & state.cautious), patience, 0),
             steps=state.steps + 1,
+            woodbury=woodbury,
+            stale=trial.dropped | (trial.trials > 1),
         )
 
-    correlation = loss.correlation(coef, working)
+    by_rows = sizes[-1] < len(coef) and Woodbury.applies(loss, penalty)
     start = _Newton(
-        coef, correlation, jnp.bool_(False), jnp.int32(_STEPS_ON_ONE_FACE), jnp.int32(0)
+        coef,
+        loss.correlation(coef, working),
+        cautious=jnp.bool_(False),
+        patience=jnp.int32(_STEPS_ON_ONE_FACE),
+        steps=jnp.int32(0),
+        woodbury=Woodbury.blank(loss, penalty) if by_rows else None,
+        stale=jnp.bool_(True),
     )
     end = loops.while_loop(lambda s: (s.patience > 0) & (s.steps < budget), examine, start)
     return end.coef, end.steps

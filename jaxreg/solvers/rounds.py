@@ -11,7 +11,7 @@ from jaxreg.core.kernels import single_kernel
 from jaxreg.core.linalg import divide_or_zero, epsilon, matmul
 from jaxreg.core.problem import Problem
 from jaxreg.core.strategy import on_accelerator
-from jaxreg.penalties.base import Penalty, PiecewiseSmooth
+from jaxreg.penalties.base import Penalty, PiecewiseSmooth, ratio_or
 from jaxreg.penalties.group import GroupLasso
 from jaxreg.solvers.coordinate import coordinate_descent
 from jaxreg.solvers.fixed_point import fixed_point_newton
@@ -190,6 +190,10 @@ class Rounds:
     def _allowance(self, coef: Array, correlation: Array) -> Array:
         size, noise = jnp.abs(correlation), self.loss.noise(coef)
         if isinstance(self.penalty, PiecewiseSmooth):
+            # Large coefficients magnify their violations in the gap, so those get less room.
+            norms = jnp.sqrt(self.loss.diagonal)
+            room = ratio_or(self.tol / 4 * self.loss.yy, matmul(norms, jnp.abs(coef)), 0) * norms
+            noise = jnp.where(coef != 0, jnp.minimum(noise, room), noise)
             return self.tol / 8 * self.penalty.pooled(size) + noise
         return self.tol / 8 * size.max() + noise.max()
 

@@ -19,8 +19,9 @@ from jaxreg.core.linalg import epsilon, matmul
 from jaxreg.core.strategy import on_accelerator
 from jaxreg.penalties.base import Face, PiecewiseSmooth, ratio_or, safe_sqrt
 from jaxreg.penalties.group import GroupLasso
-from jaxreg.solvers.cholesky import cholesky_inverse
+from jaxreg.solvers.cholesky import solve_factored, upper_factor
 from jaxreg.solvers.quadratic import Quadratic, Subset, subset
+from jaxreg.solvers.support import MAX_FACTORED
 
 _CHUNK = 128
 
@@ -33,8 +34,12 @@ class PenaltyInverse(NamedTuple):
 
     @classmethod
     def of(cls, penalty: PiecewiseSmooth, face: Face, diagonal: Array) -> "PenaltyInverse":
-        """D is singular along a group's own direction, so it gets a ridge relative to `diagonal`."""
-        ridge = epsilon(diagonal) ** 0.6 * lax.stop_gradient(diagonal + face.curvature)
+        """D is singular along a group's own direction, so it gets a small ridge."""
+        # The second term keeps the round-off in ABA' below the identity that is added to it.
+        relative = epsilon(diagonal) ** 0.6 + epsilon(diagonal) * face.free.sum(
+            dtype=diagonal.dtype
+        )
+        ridge = relative * lax.stop_gradient(diagonal + face.curvature)
         reciprocal = jnp.where(face.free, ratio_or(1, face.curvature + ridge, 0), 0)
         if face.radial is None:
             return cls(reciprocal, None)
@@ -72,23 +77,47 @@ def row_kernel(
     return _over_chunks(add_groups, kernel, groups, len(pooled))
 
 
-def woodbury_inverse(
-    loss: Quadratic, penalty: PiecewiseSmooth, face: Face, support: Subset
-) -> Callable[[Array], Array]:
-    """Nearly the inverse of the Hessian on the support: a preconditioner."""
-    inverse = PenaltyInverse.of(penalty, face, loss.diagonal)
-    kernel = row_kernel(loss.rows, penalty, inverse, support)
-    solve = cholesky_inverse(kernel + jnp.eye(len(kernel), dtype=kernel.dtype))
+class Woodbury(NamedTuple):
+    """Nearly the inverse of the Hessian on a support: a preconditioner."""
 
-    def unbend(vector: Array) -> Array:
-        reciprocal, lift = inverse
-        return reciprocal * vector + (0 if lift is None else lift * penalty.pooled(lift * vector))
+    inverse: PenaltyInverse
+    upper: Array
 
-    def apply(vector: Array) -> Array:
+    @classmethod
+    def of(
+        cls, loss: Quadratic, penalty: PiecewiseSmooth, face: Face, support: Subset
+    ) -> "Woodbury":
+        """Factors I + ABA'."""
+        inverse = PenaltyInverse.of(penalty, face, loss.diagonal)
+        kernel = row_kernel(loss.rows, penalty, inverse, support)
+        return cls(inverse, upper_factor(kernel + jnp.eye(len(kernel), dtype=kernel.dtype)))
+
+    @classmethod
+    def blank(cls, loss: Quadratic, penalty: PiecewiseSmooth) -> "Woodbury":
+        """A placeholder of the right shapes."""
+        vector, rows = jnp.zeros_like(loss.diagonal), loss.target.size
+        inverse = PenaltyInverse(vector, vector if isinstance(penalty, GroupLasso) else None)
+        return cls(inverse, jnp.zeros((rows, rows), vector.dtype))
+
+    @staticmethod
+    def applies(loss: Quadratic, penalty: PiecewiseSmooth) -> bool:
+        """Whether the support can outnumber the rows, and those are few enough to factor."""
+        one_wide_output = not loss.is_gram and len(loss.target) == 1
+        return penalty.curved and one_wide_output and loss.target.size <= MAX_FACTORED
+
+    def solve(
+        self, loss: Quadratic, penalty: PiecewiseSmooth, support: Subset, vector: Array
+    ) -> Array:
+        """The inverse times `vector`."""
+        reciprocal, lift = self.inverse
+
+        def unbend(vector: Array) -> Array:
+            pooled = 0 if lift is None else lift * penalty.pooled(lift * vector)
+            return reciprocal * vector + pooled
+
         negated = single_kernel(loss.remainder)(unbend(vector), support, 0 * loss.target)
-        return unbend(vector + single_kernel(loss.correlate)(solve(negated[0])[None], support))
-
-    return apply
+        residual = solve_factored(self.upper, negated[0])[None]
+        return unbend(vector + single_kernel(loss.correlate)(residual, support))
 
 
 def _over_chunks(
