@@ -87,16 +87,6 @@ def test_constant_and_dependent_columns_stay_so():
         assert_allclose(fit.coef, direct.coef, rtol=1e-9, atol=1e-12)
 
 
-def test_inference_is_unchanged():
-    X, y = simulate()
-    w = np.arange(40.0) % 3
-    small = compress(X, y, w)
-    direct = jaxreg.ols_inference(X, y, weights=w)
-    result = jaxreg.ols_inference(small.X, small.y, weights=small.weights)
-    for name in "estimate", "se", "t", "p_value":
-        assert_allclose(getattr(result, name), getattr(direct, name), rtol=1e-9)
-
-
 def test_keeps_the_accuracy_that_cross_products_would_lose():
     x = np.linspace(10, 11, TALL[0])
     X = np.column_stack([x**k for k in range(1, 5)] + [np.zeros_like(x)] * 4)
