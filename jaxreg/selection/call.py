@@ -197,7 +197,7 @@ def _is_traced(leaf: Any) -> bool:
     return isinstance(leaf, float | jax.Array)
 
 
-def _key(value: Any) -> Hashable:
+def _key(value: Any) -> tuple[Any, Hashable]:
     contents: Hashable
     if hasattr(value, "items"):
         contents = tuple((_key(name), _key(item)) for name, item in value.items())

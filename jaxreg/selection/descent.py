@@ -59,7 +59,7 @@ class Search(NamedTuple):
     """The state of the loop.
 
     Attributes:
-        count: Evaluations so far, the starts included.
+        evaluations: How many so far, the starts included.
         raw: The next point of the descent.
         worst: The highest finite value seen.
         mark: The best value when progress was last made.
@@ -68,7 +68,7 @@ class Search(NamedTuple):
         values, visited: The first start, and then each point of the descent.
     """
 
-    count: Array
+    evaluations: Array
     raw: Any
     optimizer: Any
     best: Point
@@ -113,16 +113,20 @@ def minimise(
 
     def unfinished(search: Search) -> Array:
         going = ~search.settled & jnp.isfinite(search.best.value)
-        return (search.count < n_starts) | (going & (search.count < n_starts + max_steps))
+        return (search.evaluations < n_starts) | (
+            going & (search.evaluations < n_starts + max_steps)
+        )
 
     def step(search: Search) -> Search:
-        starting = search.count < n_starts
-        start = jax.tree.map(lambda leaf: leaf[jnp.minimum(search.count, n_starts - 1)], starts)
+        starting = search.evaluations < n_starts
+        start = jax.tree.map(
+            lambda leaf: leaf[jnp.minimum(search.evaluations, n_starts - 1)], starts
+        )
         raw = _where(starting, start, search.raw)
         (value, solved), slope = jax.value_and_grad(function, has_aux=True)(raw)
         slope = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), slope)
         here, finite = Point(raw, value, slope, solved), jnp.isfinite(value)
-        ties = (search.count == 1) & (value == search.best.value)
+        ties = (search.evaluations == 1) & (value == search.best.value)
         best = _where(finite & ((value < search.best.value) | ties), here, search.best)
 
         progress = starting | (best.value < search.mark - rtol * jnp.abs(search.mark))
@@ -142,10 +146,12 @@ def minimise(
             grad=slope,
             value_fn=lambda raw: function(clip(raw))[0] / size,
         )
-        slot = jnp.where(starting & (search.count > 0), max_steps + 1, search.count - n_starts + 1)
-        slot = jnp.where(search.count == 0, 0, slot)
+        slot = jnp.where(
+            starting & (search.evaluations > 0), max_steps + 1, search.evaluations - n_starts + 1
+        )
+        slot = jnp.where(search.evaluations == 0, 0, slot)
         return Search(
-            count=search.count + 1,
+            evaluations=search.evaluations + 1,
             raw=clip(optax.apply_updates(origin.raw, moves)),
             optimizer=jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), state, search.optimizer),
             best=best,
@@ -164,7 +170,7 @@ def minimise(
         jnp.full((), jnp.inf, dtype),
     )
     search = Search(
-        count=zero,
+        evaluations=zero,
         raw=first,
         optimizer=jax.tree.map(jnp.asarray, damped(one).init(first)),
         best=Point(first, infinity, jax.tree.map(jnp.zeros_like, first), jnp.zeros((), bool)),

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -115,7 +115,7 @@ def load_labels(labels: Any, n: int, X: Any) -> np.ndarray:
             "Fold labels cannot be traced, because they decide the number of folds. Close over "
             "them, or pass folds=[(labels != k, labels == k) for k in range(count)]."
         )
-    if not isinstance(labels, Iterable):
+    if not hasattr(labels, "__len__"):
         raise TypeError(f"folds must be {_FORMS}, not {labels!r}.")
     values = np.asarray(labels)
     if values.shape != (n,):
@@ -156,7 +156,7 @@ def _check_enough_rows(count: int, data: Data) -> None:
     rows, kind = len(data.X), "rows"
     if count <= rows and data.weights is not None and is_concrete(data.weights):
         # Weights that are all zero get their own message from the method.
-        rows, kind = np.count_nonzero(data.weights) or rows, "rows of positive weight"
+        rows, kind = int(np.count_nonzero(data.weights)) or rows, "rows of positive weight"
     if count > rows:
         raise ValueError(
             f"folds asks for {count} folds, but X has only {rows} {kind} (n_samples={rows}). "

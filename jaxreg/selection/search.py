@@ -134,7 +134,7 @@ def search(
     flat = spread <= 64 * epsilon(spread) * jnp.abs(end.best.value)
     done = end.settled & end.best.solved & ~flat
     status = jnp.where(done, Status.SOLVED.value, Status.MAX_ITER.value)
-    n_iter = end.count - len(next(iter(seeds.values())))
+    n_iter = end.evaluations - len(next(iter(seeds.values())))
     steps = jnp.arange(max_steps + 1)
 
     def padded(visited: Array, best: Array) -> Array:
