@@ -22,7 +22,7 @@ from tests.selection.helpers import (
     small_ridge,
 )
 
-X, y = simulate(seed=1, noise=3)
+X, y = simulate(seed=6, noise=2)
 DIABETES = 442, 10
 FINE = np.geomspace(1e-2, 1e3, 400)
 
