@@ -72,20 +72,22 @@ def _share_left_out(system: RidgeSystem) -> Array:
     return jnp.where(corner, (w + one) / 2, jnp.minimum(w, one))
 
 
-def _away_from_zero(system: RidgeSystem, lam: Array) -> Array:
-    """Raises a tiny λ to where the plain ratios still have half their digits."""
-    least = divide_or_zero(epsilon(lam) ** 0.5, system.spectrum.costs.max())
+def _away_from_zero(system: RidgeSystem, lam: Array, needed: Array) -> Array:
+    """Raises a tiny λ to where the plain ratios and their Hessians are not lost to cancellation."""
+    least = needed * divide_or_zero(epsilon(lam) ** 0.4, system.spectrum.costs.max())
     return lam + lax.stop_gradient(jnp.maximum(least - lam, 0))
 
 
 def _smooth_loo(intercept: bool, system: RidgeSystem, lam: Array) -> Array:
-    lam = _away_from_zero(system, lam)
-    slack = 1 - _share_left_out(system) * (intercept + smooth_quadratic_forms(system, lam))
+    share, U = _share_left_out(system), matmul(system.problem.X, system.spectrum.directions.T)
+    nearly_exact = (share * (intercept + (U**2).sum(1))).max() > 1 - epsilon(lam) ** 0.4
+    lam = _away_from_zero(system, lam, nearly_exact)
+    slack = 1 - share * (intercept + smooth_quadratic_forms(system, lam))
     errors = divide_or_zero(smooth_residuals(system, lam), slack) ** 2
     return sum_over_rows(errors, system.problem.w)
 
 
 def _smooth_gcv(intercept: bool, system: RidgeSystem, lam: Array) -> Array:
-    lam = _away_from_zero(system, lam)
+    lam = _away_from_zero(system, lam, _interpolates(system, intercept))
     slack = 1 - (intercept + smooth_df(system, lam)) / system.problem.n
     return divide_or_zero(smooth_mean_square(system, lam), slack**2)
