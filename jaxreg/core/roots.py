@@ -49,7 +49,7 @@ def partial_jvp(function: Callable[[Any], Array], inputs: Any, tangents: Any, li
         return jnp.zeros_like(like)
 
     def of_moving(values: dict[int, Array]) -> Array:
-        return function(structure.unflatten([values.get(i, leaf) for i, leaf in enumerate(leaves)]))
+        return function(jax.tree.unflatten(structure, map(values.get, range(len(leaves)), leaves)))
 
     return (
         jnp.zeros_like(like) + jax.jvp(of_moving, ({i: leaves[i] for i in moving},), (moving,))[1]

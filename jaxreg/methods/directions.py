@@ -6,8 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from jaxreg.core import loops
 from jaxreg.core.arguments import Argument
 from jaxreg.core.fit import Fit
+from jaxreg.core.kernels import in_turn
 from jaxreg.core.linalg import divide_or_zero, matmul
 from jaxreg.core.method import Method, Solution
 from jaxreg.core.problem import RowProblem
@@ -84,7 +86,7 @@ def leading_signs(vectors: Array) -> Array:
 
 
 def _solve_pcr(problem: RowProblem, path: Array, centred: bool, even: bool) -> Solution:
-    spectrum = ridge_spectrum(problem, even=even)
+    spectrum = _with_ties_ordered(ridge_spectrum(problem, even=even))
     number = jnp.where(spectrum.kept, jnp.cumsum(spectrum.kept), jnp.inf).astype(path.dtype)
     used = (number <= path[:, None]).astype(path.dtype)
     last = (number == path[:, None]).astype(path.dtype)
@@ -105,6 +107,28 @@ def _solve_pls(problem: RowProblem, path: Array, centred: bool, even: bool) -> S
     explained = matmul(used, matmul(inputs**2, shares))
     last = matmul((number == path[:, None]).astype(path.dtype), inputs)
     return _solution(spectrum, fitted, used, explained, last, shrinkage)
+
+
+@in_turn
+def _with_ties_ordered(spectrum: Spectrum) -> Spectrum:
+    """Turns components of equal variance toward the earlier columns, or round-off would choose."""
+    costs = spectrum.costs
+    tied = spectrum.kept[1:] & (jnp.abs(jnp.diff(costs)) <= 8 * rank_tolerance(costs) * costs[1:])
+
+    def ordered() -> Spectrum:
+        group = jnp.cumsum(jnp.append(False, ~tied)).astype(costs.dtype)
+        together = group == group[:, None]
+        axes = spectrum.directions * divide_or_zero(1, jnp.sqrt(costs))[:, None]
+        position = jnp.linspace(0, 1, axes.shape[1], dtype=costs.dtype) ** 0.5
+        matrix = matmul(axes * position, axes.T) * together + jnp.diag(2 * group)
+        rotation = jnp.linalg.eigh(matrix)[1].T * together
+        return spectrum._replace(
+            directions=matmul(rotation, spectrum.directions),
+            duals=matmul(rotation, spectrum.duals),
+            scores=matmul(spectrum.scores, rotation.T),
+        )
+
+    return loops.cond(tied.any(), ordered, lambda: spectrum)
 
 
 def _variance_shares(spectrum: Spectrum) -> Array:

@@ -57,6 +57,12 @@ def test_pls_stops_after_one_step_on_orthogonal_columns():
     assert path.df.tolist() == [0, *[1] * 8]
 
 
+def test_pcr_takes_orthogonal_columns_in_order():
+    X, y = simulate()
+    Q = np.linalg.qr(X - X.mean(0))[0]
+    assert_allclose(jaxreg.pcr(Q, y).coef, np.tri(9, 8, -1) * (Q.T @ y), atol=1e-12)
+
+
 @pytest.mark.parametrize("method", [jaxreg.pcr, jaxreg.pls])
 def test_components_beyond_the_rank_add_nothing(method):
     X, y = simulate()
