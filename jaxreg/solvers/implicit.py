@@ -14,6 +14,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxreg.core import loops
 from jaxreg.core.problem import Problem
+from jaxreg.core.rules import call_keeping_rule
 from jaxreg.penalties.base import Penalty, PiecewiseSmooth
 from jaxreg.solvers.fixed_point import FixedPoint, dense_block
 from jaxreg.solvers.newton import face_system
@@ -36,7 +37,7 @@ def _solution(inputs: tuple[Any, Penalty, Array], coef: Array) -> Array:
 
 
 def _solution_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
-    inputs, coef = primals[0], _solution(*primals)
+    inputs, coef = primals[0], call_keeping_rule(_solution, *primals)
     leaves, structure = jax.tree.flatten(inputs)
     # Leaving out the inputs that are held fixed spares products with a zero the size of X.
     changes = {

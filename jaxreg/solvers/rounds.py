@@ -159,10 +159,16 @@ class Rounds:
         """The support, and about as many again of the columns that most want to enter."""
         varies = self.loss.diagonal > 0
         active = penalty.pooled(jnp.abs(point.coef)) > 0
-        violation = penalty.violation(point.coef, point.correlation, _NEARLY_ACTIVE * lam)
-        wanted = ~active & (violation > self.loss.noise(point.coef))
-        score = penalty.pooled(jnp.where(wanted, violation / jnp.sqrt(self.loss.diagonal), 0))
         limit = jnp.maximum(_LEAST_NEWCOMERS, active.sum() // 2)
+
+        def urge(lam: Array) -> Array:
+            violation = penalty.violation(point.coef, point.correlation, lam)
+            wanted = ~active & (violation > self.loss.noise(point.coef))
+            return penalty.pooled(jnp.where(wanted, violation / jnp.sqrt(self.loss.diagonal), 0))
+
+        # Columns that are only close to entering must never crowd out one that has to.
+        nearly = urge(_NEARLY_ACTIVE * lam)
+        score = jnp.where((nearly > 0).sum() <= limit, nearly, urge(lam))
 
         # Raising the cut to the mean score about halves the list, and needs no sort.
         def raise_cut(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:

@@ -27,13 +27,13 @@ def test_optimal_on_wide_data(l1_ratio, rho):
 
 @pytest.mark.parametrize("l1_ratio", [0.0, 0.4])
 def test_a_support_far_larger_than_the_rows(l1_ratio):
-    (X, y), labels = simulate((20, 900)), np.arange(900) // 50
+    (X, y), labels = simulate((20, 900)), np.arange(900) // 150
 
     def fit_to(y):
         return jaxreg.group_lasso(X, y, LAMS[:2], groups=labels, l1_ratio=l1_ratio)
 
     path = fit_to(y)
-    assert l1_ratio or np.count_nonzero(path.coef[1]) > 256
+    assert np.count_nonzero(path.coef[1]) > 256
     assert group_violation(path, X, y, labels, l1_ratio) < 1e-8
     np.testing.assert_allclose(path.df, trace_of_hat(fit_to, X, y, 1e-5), rtol=1e-4)
 
