@@ -91,5 +91,5 @@ def _empty(n: int, shape: Any) -> np.ndarray:
 
 def _to_device(array: np.ndarray, shape: Any) -> Array:
     if is_key(shape):
-        return jax.random.wrap_key_data(array, dtype=shape.dtype)
+        return jax.random.wrap_key_data(jax.device_put(array), dtype=shape.dtype)
     return jax.device_put(array, may_alias=True)
