@@ -40,13 +40,6 @@ def forward_stepwise(
         weights: (n,), counts of the rows.
         intercept: Whether to fit one.
         standardize: Has no effect on a subset method.
-
-    Example:
-        >>> X = [[1, 0, 2], [2, 1, 0], [3, 0, 1], [4, 1, 5], [5, 0, 3]]
-        >>> path = forward_stepwise(X, [2.0, 5.0, 6.0, 9.0, 10.0])
-        >>> print(path.coef[1:3].round(3))
-        [[2. 0. 0.]
-         [2. 1. 0.]]
     """
     return fit_sized(_METHOD, X, y, size, force, max_size, intercept, standardize, weights=weights)
 

@@ -54,7 +54,7 @@ def test_equals_enumeration_under_both_strategies(kind):
     X, y = design(kind)
     expected = least_rss(X, y, range(15))
     rank = np.linalg.matrix_rank(X - X.mean(0))
-    for strategy in "cpu", "accelerator":
+    for strategy in None, "accelerator":
         with jaxreg.strategy(strategy):
             path = jaxreg.best_subset(X, y)
         rss = ((y - np.asarray(path.predict(X))) ** 2).sum(1)

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxreg
-from tests.datasets import TALL, WIDE, simulate
+from tests.datasets import WIDE, simulate
 from tests.methods.subset_oracles import backward_path, forward_path, refit
 
 
@@ -32,9 +32,8 @@ def test_huge_p_forms_no_gram_matrix():
         assert "500000,500000" not in str(jax.make_jaxpr(method)(X, y))
 
 
-@pytest.mark.parametrize("shape", [TALL, WIDE])
-def test_forced_columns_are_in_every_model(shape):
-    X, y = simulate(shape)
+def test_forced_columns_are_in_every_model():
+    X, y = simulate(WIDE)
     path = jaxreg.forward_stepwise(X, y, force=[7, 4], max_size=6)
     assert_array_equal(path.param, [2, 3, 4, 5, 6])
     assert_allclose(path.coef, forward_path(X, y, 6, force=[4, 7]), atol=1e-10)

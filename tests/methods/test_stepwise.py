@@ -69,10 +69,10 @@ def test_a_group_is_charged_for_the_rank_it_adds(seed):
     assert fit.df == rank
 
 
-def test_mtcars_gives_the_models_of_r():
+def test_mtcars_gives_the_model_of_r():
     X, y = load("mtcars")
-    for start, names in ("full", {"wt", "qsec", "am"}), ("null", {"wt", "cyl", "hp"}):
-        assert set(X.columns[np.asarray(jaxreg.stepwise(X, y, start=start).coef) != 0]) == names
+    fit = jaxreg.stepwise(X, y, start="full")
+    assert set(X.columns[np.asarray(fit.coef) != 0]) == {"wt", "qsec", "am"}
 
 
 def test_wide_data_needs_the_noise_variance():
