@@ -5,6 +5,7 @@ import pytest
 
 import jaxreg
 from jaxreg.core.arrays import as_array
+from tests.datasets import data_file
 
 COLUMNS = {"age": [31.0, 45, 27, 50], "town": ["b", "a", "c", "b"], "grade": [3, 1, 3, 1]}
 libraries = pytest.mark.parametrize("frame_of", [pd.DataFrame, pl.DataFrame])
@@ -77,3 +78,15 @@ def test_errors_name_the_column(frame_of):
 def test_an_array_is_refused():
     with pytest.raises(TypeError, match="pandas or Polars"):
         jaxreg.dummies(np.eye(2))
+
+
+def test_the_group_lasso_keeps_or_drops_each_factor_of_birthwt_whole():
+    frame = pd.read_csv(data_file("birthwt.csv"), index_col=0).drop(columns="low")
+    coded = jaxreg.dummies(frame.drop(columns="bwt"), ["race", "ptl", "ftv"])
+    kept = np.asarray(jaxreg.group_lasso(coded.X, frame["bwt"], groups=coded.groups).coef) != 0
+    for factor in "race", "ptl", "ftv":
+        levels = kept[:, np.array(coded.groups) == factor]
+        assert levels.shape[1] >= 3
+        np.testing.assert_array_equal(levels.all(1), levels.any(1))
+        assert levels[-1].all()
+        assert not levels[0].any()
