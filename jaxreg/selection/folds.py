@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -22,6 +23,9 @@ _BLOCK_ELEMENTS = 1 << 19
 _MIN_BLOCK_ROWS = 1024
 # Tables grow by this factor, so that new labels for the same number of folds share a program.
 _SLACK = 4
+# Each fold may read all of X, and each explicit pair keeps a mask over its rows.
+_MAX_READS = 10**12
+_MAX_MASK_ELEMENTS = 500_000_000
 _FORMS = (
     'a count, "loo", a label for each row, a list of (train, test) pairs, or a scikit-learn '
     "splitter"
@@ -83,20 +87,23 @@ def load_folds(folds: Any, key: Any, data: Data, X: Any) -> Folds:
         if folds != "loo":
             raise ValueError(f"folds must be {_FORMS}, not {folds!r}.")
         _check_enough_rows(2, data)
+        _check_work(n, n, p)
         return Folds(jnp.arange(n, dtype=jnp.int32).reshape(n, 1, 1), one_copy=True)
     if np.isscalar(folds) or getattr(folds, "shape", None) == ():
         count = check_count("folds", folds, minimum=2)
         _check_enough_rows(count, data)
+        _check_work(count, n, p)
         return _shuffled(load_key(key), data.weights, n, count, *_blocks(n, p, count))
     if hasattr(folds, "split"):
         y = np.asarray(data.y) if is_concrete(data.y) else None
         folds = folds.split(np.empty((n, 1)), y)
     if isinstance(folds, Iterator):
-        folds = list(folds)
+        folds = list(itertools.islice(folds, max(_MAX_MASK_ELEMENTS // n, 1) + 1))
     if isinstance(folds, list | tuple) and folds and _is_pair(folds[0]):
         return _from_pairs(folds, n, p)
     codes = _label_codes(folds, n, X)
     _check_two_folds(codes, data.weights)
+    _check_work(int(codes.max()) + 1, n, p)
     order = np.argsort(codes, kind="stable")
     return Folds(_table(np.split(order, np.cumsum(np.bincount(codes))[:-1]), n, p))
 
@@ -164,6 +171,14 @@ def _check_enough_rows(count: int, data: Data) -> None:
         )
 
 
+def _check_work(count: int, n: int, p: int) -> None:
+    if count * n * p > _MAX_READS:
+        raise ValueError(
+            f"{count:,} folds of a {n:,} x {p:,} matrix would not finish: the limit on folds x rows "
+            f"x columns is {_MAX_READS:.0e}. Use folds=10, or ridge_loo, which needs one fit."
+        )
+
+
 def _check_two_folds(codes: np.ndarray, weights: Any) -> None:
     if weights is not None and is_concrete(weights) and np.any(weights):
         codes = codes[np.asarray(weights) != 0]
@@ -208,6 +223,12 @@ def _table(held_out: list[np.ndarray], n: int, p: int) -> Any:
 
 
 def _from_pairs(pairs: Any, n: int, p: int) -> Folds:
+    if len(pairs) > max(_MAX_MASK_ELEMENTS // n, 1):
+        raise ValueError(
+            f"folds has too many (train, test) pairs for {n:,} rows: the limit on their product is "
+            f'{_MAX_MASK_ELEMENTS:,}. Pass a count, "loo", or a label for each row.'
+        )
+    _check_work(len(pairs), n, p)
     if not all(map(_is_pair, pairs)):
         raise ValueError("folds must hold only (train, test) pairs, since its first item is one.")
     train, test = (

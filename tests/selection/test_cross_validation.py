@@ -1,5 +1,6 @@
 import dataclasses
 import functools
+import itertools
 import json
 import shutil
 import subprocess
@@ -421,6 +422,14 @@ def test_float32_stays_float32():
 def test_bad_input_is_explained(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         ridge_cv(**options)
+
+
+def test_a_job_that_cannot_finish_is_refused():
+    shapes = jax.ShapeDtypeStruct((10**6, 10), float), jax.ShapeDtypeStruct((10**6,), float)
+    with pytest.raises(ValueError, match="ridge_loo"):
+        jax.eval_shape(lambda X, y: ridge_cv(X, y, folds="loo"), *shapes)
+    with pytest.raises(ValueError, match="too many"):
+        jax.eval_shape(lambda X, y: ridge_cv(X, y, folds=itertools.repeat(([0], [1]))), *shapes)
 
 
 def test_a_bad_method_or_traced_labels_are_explained():
