@@ -174,7 +174,7 @@ def _check_enough_rows(count: int, data: Data) -> None:
 def _check_work(count: int, n: int, p: int) -> None:
     if count * n * p > _MAX_READS:
         raise ValueError(
-            f"{count:,} folds of a {n:,} x {p:,} matrix would not finish: the limit on folds x rows "
+            f"{count:,} folds of {n:,} x {p:,} values would not finish: the limit on folds x rows "
             f"x columns is {_MAX_READS:.0e}. Use folds=10, or ridge_loo, which needs one fit."
         )
 

@@ -24,7 +24,7 @@ from tests.selection.helpers import (
 
 X, y = simulate(seed=6, noise=2)
 DIABETES = 442, 10
-FINE = np.geomspace(1e-2, 1e3, 400)
+FINE = np.geomspace(0.1, 1e3, 2000)
 
 
 def ridge_tuned(init=None, X=X, y=y, method=small_ridge, **options):
