@@ -100,7 +100,7 @@ def _staged(function: Callable[Arguments, Result], fuse: bool) -> Callable[Argum
 
         def run_fused(*constants: Array) -> list[Array]:
             # Without the barrier XLA would inline a constant, and leave its argument unused.
-            outputs = jax.jit(guarded)(*lax.optimization_barrier(constants))
+            outputs = jax.jit(guarded)(*map(lax.optimization_barrier, constants))
             return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
 
         call: Callable[..., list[Array]] = run

@@ -12,6 +12,7 @@ from jaxreg.core import loops
 from jaxreg.core.data import Data
 from jaxreg.core.limits import check_gram
 from jaxreg.core.linalg import divide_or_zero, matmul, row_products
+from jaxreg.core.rules import call_keeping_rule
 from jaxreg.core.strategy import on_accelerator
 
 _BLOCK_ELEMENTS = 1 << 18
@@ -133,7 +134,8 @@ def _blocked_moments(data: Data) -> Moments:
 
 @_blocked_moments.defjvp
 def _blocked_moments_jvp(primals: tuple[Data], tangents: tuple[Data]) -> tuple[Moments, Moments]:
-    return _blocked_moments(*primals), jax.jvp(_whole_moments, primals, tangents)[1]
+    moments = call_keeping_rule(_blocked_moments, *primals)
+    return moments, jax.jvp(_whole_moments, primals, tangents)[1]
 
 
 @jax.custom_jvp
@@ -148,4 +150,4 @@ def _weighted_products_jvp(
     # The square root, which makes the product symmetric, has no derivative at weight 0.
     (columns, shares), (d_columns, d_shares) = primals, tangents
     half = matmul(d_columns * shares + columns * (d_shares / 2), columns.T)
-    return _weighted_products(columns, shares), half + half.T
+    return call_keeping_rule(_weighted_products, columns, shares), half + half.T

@@ -12,14 +12,14 @@ from jaxreg.core import loops
 from jaxreg.core.arguments import Argument
 from jaxreg.core.batching import is_eager
 from jaxreg.core.data import Data
+from jaxreg.core.kernels import in_turn
 from jaxreg.core.limits import check_gram
 from jaxreg.core.method import Method, Solution
 from jaxreg.core.problem import GramProblem, Problem
 from jaxreg.methods import sparse
 from jaxreg.methods.sparse import SparseFamily
 from jaxreg.penalties.elastic_net import ElasticNet
-from jaxreg.solvers.gap import path_gap
-from jaxreg.solvers.homotopy import dense, wide
+from jaxreg.solvers.homotopy import certificate, dense, wide
 from jaxreg.solvers.homotopy.paths import suits_gram
 from jaxreg.solvers.homotopy.pivots import Terms
 from jaxreg.solvers.implicit import with_derivative
@@ -68,7 +68,8 @@ class ExactFamily(SparseFamily):
         """The models at each λ of `path`.
 
         With `polish`, coordinate descent takes over the models that the homotopy leaves above the
-        tolerance. It triples the time to compile, so by default only float32 has it.
+        tolerance. It triples the time to compile, so by default it is left out where the soak
+        shows no need: a plain float64 problem on its whole Gram matrix.
         """
         p = len(problem.diagonal)
         rows = p if isinstance(problem, GramProblem) else len(problem.X)
@@ -84,9 +85,12 @@ class ExactFamily(SparseFamily):
         trace = _lasso_path if self.linear else _elastic_net_path
         coef, steps, gap, mean_square = trace(*lax.stop_gradient((problem, penalty, path)), limit)
         solved = Solved(coef, gap <= tolerance(tol, gap), steps, gap)
-        if path.dtype == jnp.float32 if polish is None else polish:
-            solved = polish_path(problem, penalty, path, coef, Settings(tol, max_iter))
-            solved, mean_square = solved._replace(n_iter=solved.n_iter + steps), None
+        if polish is None:
+            plain = all(arguments.get(name) is None for name in ("lower", "upper"))
+            polish = not (plain and isinstance(problem, GramProblem) and path.dtype == jnp.float64)
+        if polish:
+            settings = Settings(tol, max_iter)
+            solved, mean_square = _polished(problem, penalty, path, solved, mean_square, settings)
         coef = with_derivative(problem, penalty, path, solved.coef)
         solution = self.solution(posed, path, solved._replace(coef=coef))
         if mean_square is None:
@@ -119,11 +123,34 @@ class ExactFamily(SparseFamily):
         static["polish"] = static["solver"] != "homotopy" or (False if is_eager() else None)
 
 
+@in_turn
+def _polished(
+    problem: Problem,
+    penalty: ElasticNet,
+    lams: Array,
+    found: Solved,
+    mean_square: Array | None,
+    settings: Settings,
+) -> tuple[Solved, Array | None]:
+    def mend() -> tuple[Solved, Array | None]:
+        mended = polish_path(problem, penalty, lams, found.coef, settings)
+        mended = mended._replace(n_iter=mended.n_iter + found.n_iter)
+        best = jax.vmap(loops.select)(found.solved, found, mended)
+        return best, None if mean_square is None else problem.mean_square(best.coef)
+
+    return loops.cond(found.solved.all(), lambda: (found, mean_square), mend)
+
+
 def _terms(penalty: ElasticNet, like: Array) -> Terms:
     weight = jnp.broadcast_to(penalty.factor * penalty.l1_ratio, like.shape).astype(like.dtype)
     if penalty.lower is None and penalty.upper is None:
         return Terms(weight)
     return Terms(weight, *(bound + jnp.zeros_like(like) for bound in penalty.limits()))
+
+
+def _gaps(problem: Problem, penalty: ElasticNet, lams: Array, coef: Array) -> Array:
+    measures = problem.correlation(coef), problem.mean_square(coef)
+    return certificate.gaps(penalty, lams, coef, *measures, problem.diagonal, problem.yy)
 
 
 def _lasso_path(
@@ -133,7 +160,7 @@ def _lasso_path(
     terms = _terms(penalty, problem.diagonal)
     if isinstance(problem, GramProblem):
         found = dense.at_grid(problem, terms, lams, limit)
-        return found.coef, found.steps, path_gap(problem, penalty, lams, found.coef), None
+        return found.coef, found.steps, _gaps(problem, penalty, lams, found.coef), None
 
     found = wide.at_grid(problem, terms, lams, limit)
     assert found.gap is not None
@@ -153,7 +180,7 @@ def _elastic_net_path(
         return found.coef[0], found.steps[0]
 
     coef, steps = loops.map_batch(solve, lams)
-    return coef, steps, path_gap(problem, penalty, lams, coef), None
+    return coef, steps, _gaps(problem, penalty, lams, coef), None
 
 
 @jax.custom_jvp

@@ -26,9 +26,7 @@ def hard_options(rng, p):
     return factor, lower, rng.choice([np.inf, 0.3, 0.02, 0], p)
 
 
-@jax.jit
 def constrained(X, y, lams, factor, lower, upper):
-    """Compiled, so that no other solver takes over from the homotopy."""
     options = {"penalty_factor": factor, "lower": lower, "upper": upper}
     return jaxreg.lasso(X, y, lams, solver="homotopy", **options)
 

@@ -20,7 +20,7 @@ from jaxreg.core.problem import RowProblem
 from jaxreg.solvers.homotopy import pivots
 from jaxreg.solvers.homotopy.pivots import Point, Stretch, Terms, Variant
 from jaxreg.solvers.homotopy.samples import Samples, is_knot
-from jaxreg.solvers.homotopy.working_set import WorkingSet, gaps, slack, swap_size
+from jaxreg.solvers.homotopy.working_set import WorkingSet, gaps_from_inside, slack, swap_size
 
 _GRID_CHECKS = 12
 _KNOT_CHECKS = 4
@@ -301,7 +301,7 @@ def _keep(
     if samples.gap is None or samples.mean_square is None:
         return samples
     squares = (points.residuals**2).sum(1)
-    gap = gaps(
+    gap = gaps_from_inside(
         jax.tree.map(working.take, terms),
         checks.lams,
         points.coefs,

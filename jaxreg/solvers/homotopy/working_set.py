@@ -3,13 +3,12 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg.core.linalg import matmul
 from jaxreg.penalties.elastic_net import ElasticNet
-from jaxreg.solvers.gap import duality_gap
+from jaxreg.solvers.homotopy.certificate import gaps
 from jaxreg.solvers.homotopy.pivots import Terms
 
 
@@ -74,7 +73,7 @@ def slack(terms: Terms, place: Array, lam: Array, correlation: Array) -> Array:
     return jnp.minimum(high - correlation, correlation - low)
 
 
-def gaps(
+def gaps_from_inside(
     terms: Terms,
     lams: Array,
     coefs: Array,
@@ -96,11 +95,6 @@ def gaps(
     limits = extended(terms.lower, -jnp.inf), extended(terms.upper, jnp.inf)
     penalty = ElasticNet(1.0, extended(terms.weight, least_weight), *limits)
 
-    def gap(lam: Array, coef: Array, correlation: Array, square: Array, excess: Array) -> Array:
-        coef, correlation = (
-            jnp.append(coef, 0),
-            jnp.append(correlation, lam * least_weight + excess),
-        )
-        return duality_gap(penalty, lam, coef, correlation, square, jnp.ones_like(coef), yy)
-
-    return jax.vmap(gap)(lams, coefs, correlations, squares, excess)
+    coefs = jnp.pad(coefs, ((0, 0), (0, 1)))
+    correlations = jnp.column_stack([correlations, lams * least_weight + excess])
+    return gaps(penalty, lams, coefs, correlations, squares, jnp.ones_like(coefs[0]), yy)
