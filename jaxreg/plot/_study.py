@@ -31,5 +31,5 @@ def study(result: Study, ax: "Axes | None" = None) -> "Axes":
     ax.set_xlabel(literal(result.x_label))
     ax.set_ylabel(literal(result.y_label))
     ax.set_title(literal(result._title()))
-    ax.legend(lines, [line.get_label() for line in lines], frameon=False)
+    ax.legend(lines, [str(line.get_label()) for line in lines], frameon=False)
     return ax

@@ -111,7 +111,8 @@ class PLS(_Derived):
         coef_, intercept_: (K, p) and (K,), so that a prediction is `X @ coef_.T + intercept_`.
             `PLSRegression` keeps the mean of y as its `intercept_`, and centres X to predict.
         x_weights_, x_rotations_, x_loadings_: (p, n_components), as in `PLSRegression`.
-        x_scores_, y_loadings_: (n, n_components) and (K, n_components), likewise.
+        y_weights_, y_rotations_, y_loadings_: (K, n_components), likewise.
+        x_scores_, y_scores_: (n, n_components), likewise.
     """
 
     n_components: int = 2
@@ -130,7 +131,16 @@ class PLS(_Derived):
         self.coef_ = (path.coef[-1, : sample.columns] * y_scale).T
         self.intercept_ = path.intercept[-1] * y_scale
         self.n_iter_, self._flat = 1, sample.flat
+        self._describe_x(sample)
+        self._describe_y((sample.y - y_mean) / y_scale, sample.weights)
+        return self
 
+    def predict(self, X: Any) -> np.ndarray:
+        """The predictions for the rows of X, with the shape that y had."""
+        predictions = super().predict(X)
+        return predictions[:, 0] if self._flat else predictions
+
+    def _describe_x(self, sample: Sample) -> None:
         # Each rotation is its weight vector plus earlier ones, and those are orthonormal.
         weights, triangle = np.linalg.qr(self._rotations)
         signs = _signs(weights) * self._rotations.any(0)
@@ -139,16 +149,20 @@ class PLS(_Derived):
         self.x_rotations_ = self._rotations
         scaled = self._scaled(sample.X)
         self.x_scores_ = scaled @ self._rotations
-        regress = sample.weights[:, None] * self.x_scores_
-        regress *= _reciprocal(sample.weights @ self.x_scores_**2)
-        self.x_loadings_ = scaled.T @ regress
-        self.y_loadings_ = ((sample.y - y_mean) / y_scale).T @ regress
-        return self
+        self.x_loadings_ = self._loadings(scaled, sample.weights)
 
-    def predict(self, X: Any) -> np.ndarray:
-        """The predictions for the rows of X, with the shape that y had."""
-        predictions = super().predict(X)
-        return predictions[:, 0] if self._flat else predictions
+    def _describe_y(self, scaled: np.ndarray, weights: np.ndarray) -> None:
+        self.y_weights_ = self.y_loadings_ = loadings = self._loadings(scaled, weights)
+        overlap = loadings.T @ loadings
+        self.y_rotations_ = loadings @ np.linalg.pinv(overlap, rtol=1e-14)
+        # Each score is taken of what the earlier components leave of y.
+        left = scaled @ loadings - self.x_scores_ @ np.triu(overlap, 1)
+        self.y_scores_ = left * _reciprocal(np.diagonal(overlap))
+
+    def _loadings(self, scaled: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The slope of each column on each component."""
+        weighted = weights[:, None] * self.x_scores_
+        return scaled.T @ weighted * _reciprocal(weights @ self.x_scores_**2)
 
 
 def _signs(vectors: np.ndarray) -> np.ndarray:

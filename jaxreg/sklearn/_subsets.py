@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from jaxreg.core.arguments import check_choice, check_count
+from jaxreg.core.data import warn
 from jaxreg.core.fit import Fit
 from jaxreg.methods.backward_stepwise import backward_stepwise
 from jaxreg.methods.best_subset import best_subset
@@ -66,6 +67,13 @@ class _Subset(LinearRegressor):
                     f"{sample.weights.sum():.3g}. Scale it up, or pass n_features_to_select."
                 )
             best = int(np.nanargmin(-values if self.criterion == "adjusted_r2" else values))
+            if self.max_size is None and sizes[best] == sizes[-1] < sample.columns:
+                warn(
+                    f"{self.criterion} was still improving at {sizes[-1]} columns, half the number "
+                    "of distinct rows, so the model probably overfits. Pass noise_variance or "
+                    "max_size, or cross-validate n_features_to_select.",
+                    UserWarning,
+                )
         return self._store_subset(sample, path.coef[best], path.intercept[best])
 
     def _store_subset(self, sample: Sample, coef: np.ndarray, intercept: np.ndarray) -> Self:
@@ -85,7 +93,7 @@ class BestSubset(_Subset):
             the sum of the weights.
         noise_variance: σ² for the criterion. With None each model estimates its own.
         max_size: The largest size to choose. The default is half the number of distinct rows,
-            since a criterion favours a model that nearly interpolates.
+            since a criterion favours a model that nearly interpolates; reaching that warns.
         force: The columns that every model has, as positions, names or a mask.
         fit_intercept: Whether to fit one.
         max_nodes: The budget of `jaxreg.best_subset`.

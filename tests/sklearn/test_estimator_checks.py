@@ -21,6 +21,7 @@ from tests.datasets import simulate
 X, y = simulate()
 
 
+@pytest.mark.filterwarnings("ignore:bic was still improving")
 @pytest.mark.parametrize("name", estimators.__all__)
 def test_check_estimator(name):
     check_estimator(getattr(estimators, name)(), on_skip=None)

@@ -63,6 +63,12 @@ def test_two_way_stepwise_ends_at_a_local_minimum():
     assert all(bic(chosen ^ {j}) > bic(chosen) for j in range(P))
 
 
+def test_a_criterion_warns_when_it_runs_into_the_default_largest_size():
+    noise = np.random.default_rng(0).normal(size=(10, 33))
+    with pytest.warns(UserWarning, match="still improving at 5 columns"):
+        Stepwise(criterion="aic").fit(noise[:, 1:], noise[:, 0])
+
+
 def test_a_criterion_refuses_weights_that_sum_to_one():
     with pytest.raises(ValueError, match="sample_weight counts rows"):
         Stepwise().fit(X, y, np.full(N, 1 / N))

@@ -113,8 +113,7 @@ def test_standardize_scales_the_grid_and_the_fit():
 def test_pls(response, scale):
     ours = estimators.PLS(3, scale=scale).fit(X, response)
     theirs = PLSRegression(3, scale=scale, tol=1e-28, max_iter=10_000).fit(X, response)
-    absent = "y_weights_", "y_rotations_", "y_scores_"
-    assert_same(ours, theirs, X, skip=("n_iter_", "intercept_", *absent))
+    assert_same(ours, theirs, X, skip=("n_iter_", "intercept_"))
     assert_allclose(ours.transform(X + 1), theirs.transform(X + 1), rtol=1e-6)
 
 
