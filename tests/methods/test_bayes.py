@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxreg
+from tests.contract.harness import quick_jit
 from tests.datasets import WIDE, simulate
 
 
@@ -46,7 +47,7 @@ def test_the_evidence_and_its_gradient_on_wide_data():
     marginal = X * point[1:] @ X.T + point[0] * np.eye(20)
     inverse = np.linalg.inv(marginal)
     slope = (np.outer(inverse @ y, inverse @ y) - inverse) / 2
-    value, gradient = jax.jit(jax.value_and_grad(ours))(point)
+    value, gradient = quick_jit(jax.value_and_grad(ours))(point)
     assert_allclose(value, stats.multivariate_normal.logpdf(y, cov=marginal))
     assert_allclose(gradient, [np.trace(slope), *(X * (slope @ X)).sum(0)])
 

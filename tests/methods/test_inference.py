@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import jaxreg
+from tests.contract.harness import quick_jit
 from tests.datasets import TALL, simulate
 from tests.nist import correct_digits, load_nist
 
@@ -153,5 +154,5 @@ def test_p_values_have_derivatives():
     def p_value(t):
         return infer(X + t * steps[:, :8], y, 2 + t * steps[:, 8]).p_value
 
-    slope = jax.jit(lambda t: jax.jvp(p_value, (t,), (1.0,))[1])(0.0)
+    slope = quick_jit(lambda t: jax.jvp(p_value, (t,), (1.0,))[1])(0.0)
     assert_allclose(slope, (p_value(1e-6) - p_value(-1e-6)) / 2e-6, rtol=1e-5)

@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxreg
+from tests.contract.harness import quick_jit
 from tests.datasets import TALL, WIDE, simulate
 from tests.nist import NAMES, correct_digits, load_nist
 
@@ -65,7 +66,7 @@ def test_the_second_derivative_in_a_wide_design_follows_the_pseudoinverse():
     def slope(t):
         return jax.jvp(lambda t: jaxreg.ols(X + t * step, y).coef, (t,), (1.0,))[1]
 
-    first, second = jax.jit(lambda t: jax.jvp(slope, (t,), (1.0,)))(0.0)
+    first, second = quick_jit(lambda t: jax.jvp(slope, (t,), (1.0,)))(0.0)
     low, middle, high = (minimum_norm(X + t * step, y) for t in (-h, 0, h))
     assert_allclose(first, (high - low) / (2 * h), atol=1e-7)
     assert_allclose(second, (high - 2 * middle + low) / h**2, atol=1e-6)

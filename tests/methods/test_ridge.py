@@ -6,6 +6,7 @@ from numpy.testing import assert_allclose
 from sklearn.linear_model import Ridge, RidgeCV
 
 import jaxreg
+from tests.contract.harness import quick_jit
 from tests.datasets import TALL, WIDE, load_arrays, simulate, standardized
 
 LAMS = np.array([30.0, 0.01, 2.0])
@@ -173,7 +174,7 @@ def test_the_errors_and_their_gradients_in_every_argument(function, reference, s
         variances = np.average((X - np.average(X, 0, weights)) ** 2, 0, weights)
         return reference(X, y, lam * np.diag(factors * variances), weights)
 
-    value, gradients = jax.jit(jax.value_and_grad(ours, range(5)))(*point)
+    value, gradients = quick_jit(jax.value_and_grad(ours, range(5)))(*point)
     assert_allclose(value, expected(*point), rtol=1e-9)
     for i, gradient in enumerate(gradients):
         # A complex step differentiates the reference without cancellation.
@@ -194,7 +195,7 @@ def test_mixed_second_derivatives_survive_a_loop():
 
         return jax.lax.map(score, outputs).sum()
 
-    second = jax.jit(lambda point: jax.jvp(jax.grad(total), (point,), (np.ones(2),)))
+    second = quick_jit(lambda point: jax.jvp(jax.grad(total), (point,), (np.ones(2),)))
     point = np.array([0.0, 4.0])
     difference = (second(point + 1e-5)[0] - second(point - 1e-5)[0]) / 2e-5
     assert_allclose(second(point)[1], difference, rtol=1e-6)
