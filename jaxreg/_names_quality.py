@@ -1,3 +1,0 @@
-from jaxreg.selection.conditions import optimality
-
-__all__ = ["optimality"]

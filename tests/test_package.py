@@ -1,0 +1,40 @@
+"""The package as a whole: its layers and its public names."""
+
+import ast
+import re
+from pathlib import Path
+
+import pytest
+
+import jaxreg
+
+ROOT = Path(__file__).parents[1]
+LAYERS = ["sklearn", "plot", "studies", "selection", "methods", "solvers", "penalties", "core"]
+
+
+def imports_of(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_point_down(layer):
+    allowed = LAYERS[LAYERS.index(layer) :]
+    upward = [
+        (path.name, name)
+        for path in (ROOT / "jaxreg" / layer).rglob("*.py")
+        for name in imports_of(path)
+        if name.startswith("jaxreg.") and name.split(".")[1] not in allowed
+    ]
+    assert upward == []
+
+
+@pytest.mark.parametrize("name", ["", "studies", "plot", "sklearn"])
+def test_every_public_name_has_a_docstring_and_a_place_in_the_manual(name):
+    module = getattr(jaxreg, name) if name else jaxreg
+    manual = "".join(page.read_text(encoding="utf-8") for page in (ROOT / "docs").glob("*.md"))
+    assert [public for public in module.__all__ if not getattr(module, public).__doc__] == []
+    assert [public for public in module.__all__ if not re.search(rf"\b{public}\b", manual)] == []
