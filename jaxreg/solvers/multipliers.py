@@ -23,6 +23,8 @@ from jaxreg.solvers.weighted import typical_size, weighted_quantile
 
 _MAX_ROUNDS = 60
 _NARROWING = 4
+# The slack is second order in the coefficients' error, so these follow the first within tolerance.
+_FINISHING_ROUNDS = 4
 
 
 class _Round(NamedTuple):
@@ -32,6 +34,7 @@ class _Round(NamedTuple):
     residual: Array
     n_iter: Array
     rounds: Array
+    finishing: Array
 
 
 def null_slopes(problem: RowProblem, loss: Quantile, intercept: bool) -> tuple[Array, Array]:
@@ -78,11 +81,13 @@ def kinked_path(
                 residual=jnp.maximum(residual, divide_or_zero(slack, null_loss)),
                 n_iter=state.n_iter + n_iter,
                 rounds=state.rounds + 1,
+                finishing=state.finishing + (state.residual <= tol),
             )
 
         def unfinished(state: _Round) -> Array:
             within_limits = (state.rounds < _MAX_ROUNDS) & (state.n_iter < max_iter)
-            return ~(state.residual <= tol) & within_limits
+            goal = jnp.where(state.finishing < _FINISHING_ROUNDS, tol / 1000, tol)
+            return ~(state.residual <= goal) & within_limits
 
         start = begin(last.point.coef, last.point.offset, last.multiplier)
         end = loops.while_loop(unfinished, advance, start)
@@ -90,7 +95,8 @@ def kinked_path(
 
     def begin(coef: Array, offset: Array, multiplier: Array) -> _Round:
         zero = jnp.int32(0)
-        return _Round(Point(coef, offset, size), multiplier, size / 4, size + jnp.inf, zero, zero)
+        point = Point(coef, offset, size)
+        return _Round(point, multiplier, size / 4, size + jnp.inf, zero, zero, zero)
 
     start = begin(jnp.zeros_like(problem.diagonal) if init is None else init, offset, slopes)
     end, models = in_turn(in_falling_order)(solve_one, start, lams)
