@@ -60,7 +60,9 @@ def kinked_path(
     y, w = problem.y, problem.w
     offset, slopes = null_slopes(problem, loss, intercept)
     null_loss, size = matmul(w, loss.value(y, offset)), typical_size(y - offset, w)
-    scale, narrowest = jnp.sqrt(matmul(w, slopes**2)), size * epsilon(y) ** 0.4
+    scale = jnp.sqrt(matmul(w, slopes**2))
+    # A multiplier is a residual over the width, so a narrow one magnifies round-off.
+    narrowest = size * max(epsilon(y) ** 0.4, 1e5 * epsilon(y))
     tol = tolerance(settings.tol, y)
     max_iter = DEFAULT_MAX_ITER if settings.max_iter is None else settings.max_iter
 
