@@ -41,9 +41,9 @@ class Run(NamedTuple):
 class Track:
     """A folder that holds one problem's arrays, for the contenders' processes to read."""
 
-    def __init__(self, data: Arrays, limit: float) -> None:
+    def __init__(self, data: Arrays, limit: float, budget: float = _REPEAT_SECONDS) -> None:
         self._folder = tempfile.TemporaryDirectory()
-        self.folder, self.limit = Path(self._folder.name), limit
+        self.folder, self.limit, self.budget = Path(self._folder.name), limit, budget
         np.savez(self.folder / "data.npz", **data)
         for name in ("X", "y", "lams"):
             data[name].tofile(self.folder / f"{name}.bin")
@@ -53,7 +53,7 @@ class Track:
     def run(self, contender: Contender, setting: Any, error: Callable[[np.ndarray], float]) -> Run:
         """Times one setting, and measures its answer with `error`."""
         run = Run(contender.name, setting)
-        arguments = map(str, (json.dumps(setting), self.folder, _REPEATS, _REPEAT_SECONDS))
+        arguments = map(str, (json.dumps(setting), self.folder, _REPEATS, self.budget))
         environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"}
         try:
             done = subprocess.run(

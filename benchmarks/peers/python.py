@@ -44,19 +44,20 @@ def lars_path(data: Arrays, tol: None) -> Call:
     return _each_problem(data, solve)
 
 
-def enet_path(data: Arrays, tol: float | None, l1_ratio: float = 1.0) -> Call:
+def enet_path(data: Arrays, tol: float | None, **options: Any) -> Call:
     """scikit-learn's coordinate descent, on the Gram matrix when the data is tall."""
     from sklearn.linear_model import enet_path
 
+    options = {"l1_ratio": 1.0, **_stopping(tol), **options}
     return _each_problem(
         data,
-        lambda X, y, lams: enet_path(X, y, alphas=lams, l1_ratio=l1_ratio, **_stopping(tol))[1].T,
+        lambda X, y, lams: enet_path(X, y, alphas=lams, **options)[1].T,
     )
 
 
 def mixed_enet_path(data: Arrays, tol: float | None) -> Call:
     """The same for the elastic net."""
-    return enet_path(data, tol, L1_RATIO)
+    return enet_path(data, tol, l1_ratio=L1_RATIO)
 
 
 def celer_path(data: Arrays, tol: float | None, **options: Any) -> Call:

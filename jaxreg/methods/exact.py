@@ -16,6 +16,7 @@ from jaxreg.core.kernels import in_turn
 from jaxreg.core.limits import check_gram
 from jaxreg.core.method import Method, Solution
 from jaxreg.core.problem import GramProblem, Problem
+from jaxreg.core.strategy import on_accelerator
 from jaxreg.methods import sparse
 from jaxreg.methods.sparse import SparseFamily
 from jaxreg.penalties.elastic_net import ElasticNet
@@ -103,7 +104,9 @@ class ExactFamily(SparseFamily):
         if self.linear and length >= _MIN_PATH_LENGTH and min(rows, p) <= _PATH_ACTIVE_LIMIT:
             return "homotopy"
         few = self.linear or length == 1
-        return "homotopy" if few and init is None and p <= _SINGLE_COLUMN_LIMIT else solver
+        if few and init is None and p <= _SINGLE_COLUMN_LIMIT:
+            return "homotopy"
+        return "prox" if on_accelerator() else "cd"
 
     def _on_gram(self, rows: int, p: int) -> bool:
         return suits_gram(rows, p) or not self.linear

@@ -86,21 +86,21 @@ def lasso_by_fraction(
 def lasso_by_bound(
     X: Any,
     y: Any,
-    t: Any = None,
+    bound: Any = None,
     *,
     max_steps: int | None = None,
     weights: Any = None,
     intercept: bool = True,
     standardize: bool = True,
 ) -> Fit:
-    """Minimises RSS subject to ‖β‖₁ ≤ `t` (ESL 3.51).
+    """Minimises RSS subject to ‖β‖₁ ≤ `bound` (ESL 3.51).
 
-    The norm is that of the standardised columns' coefficients. By default `t` takes 100 even steps
-    to the end of the path. The rest, and the result's `details`, are as in `lar`.
+    The norm is that of the standardised columns' coefficients. By default `bound` takes 100 even
+    steps to the end of the path. The rest, and the result's `details`, are as in `lar`.
     """
     static = {"variant": "lasso", "max_steps": _checked(max_steps), "relative": False}
     return _BY_BOUND(
-        X, y, t, weights=weights, intercept=intercept, standardize=standardize, static=static
+        X, y, bound, weights=weights, intercept=intercept, standardize=standardize, static=static
     )
 
 
@@ -198,5 +198,5 @@ _BY_FRACTION = _method(
     "lasso_by_fraction", Argument("s", 0, 1, "[]", "path"), _solve_bounds, _fractions
 )
 _BY_BOUND = _method(
-    "lasso_by_bound", Argument("t", 0, ends="[]", shape="path"), _solve_bounds, _even_bounds
+    "lasso_by_bound", Argument("bound", 0, ends="[]", shape="path"), _solve_bounds, _even_bounds
 )
