@@ -41,7 +41,8 @@ class FixedPoint:
         def prox(point: Array) -> Array:
             return self.penalty.prox(point, self.lam, self.step).astype(point.dtype)
 
-        return jax.jvp(prox, (self.point,), (vector,))[1]
+        # Inside `shard_map`, a tangent must vary over the same mesh axes as its point.
+        return jax.jvp(prox, (self.point,), (vector + jnp.zeros_like(self.point),))[1]
 
     def product(self, vector: Array) -> Array:
         """The symmetric matrix times `vector`."""

@@ -24,10 +24,16 @@ def duality_gap(
     An unpenalised column is dual feasible only if its correlation is exactly zero, so
     infeasibility at the level of round-off is overlooked.
     """
-    noise = 2 * correlation_noise(diagonal, yy, coef)
-    factor, conjugate = penalty.dual(soft_threshold(correlation, noise), lam)
-    slack = penalty.value(coef, lam) + conjugate - factor * matmul(correlation, coef)
-    return divide_or_zero((1 - factor) ** 2 * mean_square + 2 * jnp.abs(slack), yy)
+    value, explained = penalty.value(coef, lam), matmul(correlation, coef)
+
+    def gap_at(point: Array) -> Array:
+        factor, conjugate = penalty.dual(point, lam)
+        slack = value + conjugate - factor * explained
+        return divide_or_zero((1 - factor) ** 2 * mean_square + 2 * jnp.abs(slack), yy)
+
+    gap = gap_at(soft_threshold(correlation, 2 * correlation_noise(diagonal, yy, coef)))
+    # A ridge term has no constraint to break, and its plain gap is the sharper one.
+    return jnp.minimum(gap, gap_at(correlation)) if penalty.separable and penalty.curved else gap
 
 
 def path_gap(problem: Problem, penalty: PiecewiseSmooth, lams: Array, coef: Array) -> Array:

@@ -127,7 +127,12 @@ def _at_fixed_point(
 
 
 def _hessian(smooth: Any, coef: Array) -> Callable[[Array], Array]:
-    return lambda vector: -jax.jvp(lambda b: flat_correlation(smooth, b), (coef,), (vector,))[1]
+    def product(vector: Array) -> Array:
+        # Inside `shard_map`, a tangent must vary over the same mesh axes as its point.
+        vector += jnp.zeros_like(coef)
+        return -jax.jvp(lambda b: flat_correlation(smooth, b), (coef,), (vector,))[1]
+
+    return product
 
 
 def _solve_each(

@@ -216,5 +216,8 @@ class Rounds:
         noise = self.loss.noise(point.coef)
         dust = jnp.abs(point.coef) * self.loss.diagonal < noise
         cleared = point._replace(coef=jnp.where(dust, 0, point.coef))
-        harmless = self._violation(lam, cleared) < 2 * noise
+        # Many small coefficients that matter together, as in a wide ridge fit, are not dust.
+        norms = jnp.sqrt(self.loss.diagonal)
+        shift = norms * matmul(norms, jnp.abs(point.coef - cleared.coef))
+        harmless = (self._violation(lam, cleared) < 2 * noise) & (shift < 4 * noise)
         return point._replace(coef=jnp.where(harmless, cleared.coef, point.coef))
