@@ -100,7 +100,7 @@ def group_lasso(
             inf excludes it.
         solver: "auto", "cd" (block coordinate descent) or "prox".
     """
-    shape = getattr(X, "shape", ())
+    shape: Any = getattr(X, "shape", ())
     p = shape[1] if len(shape) == 2 else load_data(X, y)[0].X.shape[1]
     if check_flag("multitask", multitask) and groups is None:
         groups = np.arange(p)

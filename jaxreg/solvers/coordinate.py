@@ -70,7 +70,7 @@ def _coordinate_sweep(
     steps = ratio_or(1, loss.diagonal, 0)
 
     def update(before: Array, k: Array, state: _Sweeping) -> _Sweeping:
-        i = at(working.index, k)
+        i = at(working.positions, k)
         old, step = at(before, i), at(steps, i)
         alone = jax.tree.map(lambda leaf: at(leaf, i) if jnp.ndim(leaf) else leaf, penalty)
         new = alone.prox(old + step * loss.read(state.remainder, i), lam, step)
@@ -90,7 +90,7 @@ def _block_sweep(
 ) -> Callable[[_Sweeping], _Sweeping]:
     """Takes one proximal gradient step in each group. Loops over members allow any group size."""
     order = jnp.argsort(penalty.labels).astype(jnp.int32)
-    members = order[subset(working.mask[order]).index]
+    members = order[subset(working.mask[order]).positions]
     sizes = penalty.totals(working.mask.astype(jnp.int32))
     # The trace bounds the largest eigenvalue of a group's Hessian.
     steps = ratio_or(1, penalty.totals(loss.diagonal), 0)

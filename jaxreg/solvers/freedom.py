@@ -47,7 +47,7 @@ def _along_path(
         return matmul(rows[index] * weights, rows[index].T)
 
     def through_columns(face: Face, support: Subset, slots: int) -> Array:
-        index, used = support.index[:slots], jnp.arange(slots) < support.size
+        index, used = support.positions[:slots], jnp.arange(slots) < support.size
         block = jnp.where(used & used[:, None], hessian(index), 0)
         diagonal = lax.stop_gradient(loss.diagonal + face.curvature)[index]
         matrix, _ = damped(

@@ -53,8 +53,9 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
         return jax.jvp(of_moving, ({i: leaves[i] for i in changes},), (changes,))[1]
 
-    rule = _on_face if isinstance(inputs[1], PiecewiseSmooth) else _at_fixed_point
-    return coef, rule(*inputs, coef, change_in)
+    smooth, penalty, lams = inputs
+    rule = _on_face if isinstance(penalty, PiecewiseSmooth) else _at_fixed_point
+    return coef, rule(smooth, penalty, lams, coef, change_in)
 
 
 _solution.defjvp(_solution_jvp, symbolic_zeros=True)

@@ -21,10 +21,10 @@ _POWER_STEPS = 12
 
 
 class Subset(NamedTuple):
-    """Some coefficients, as a mask and as the first `size` entries of `index`."""
+    """Some coefficients, as a mask and as the first `size` entries of `positions`."""
 
     mask: Array
-    index: Array
+    positions: Array
     size: Array
 
 
@@ -103,7 +103,7 @@ class Quadratic:
             return start - matmul(coef.reshape(len(start), -1), self.rows)
 
         def subtract(k: Array, remainder: Array) -> Array:
-            i = at(within.index, k)
+            i = at(within.positions, k)
             return self.moved(remainder, i, at(coef, i))
 
         return loops.fori_loop(0, within.size, subtract, start)
@@ -120,7 +120,7 @@ class Quadratic:
             return every if within is None else jnp.where(within.mask, every, 0)
 
         def fill(k: Array, correlation: Array) -> Array:
-            i = at(within.index, k)
+            i = at(within.positions, k)
             return put(correlation, i, self.read(remainder, i))
 
         return loops.fori_loop(0, within.size, fill, jnp.zeros_like(self.diagonal))

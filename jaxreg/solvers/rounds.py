@@ -181,7 +181,8 @@ class Rounds:
             return (count > limit) & (cut < best) & (cuts < _MAX_CUTS)
 
         best = score.max()
-        cut, _, _ = loops.while_loop(too_many, raise_cut, (0 * best, (score > 0).sum(), 0))
+        start = 0 * best, (score > 0).sum(), jnp.zeros((), jnp.int32)
+        cut, _, _ = loops.while_loop(too_many, raise_cut, start)
         return subset(varies & (active | ((score > 0) & (score >= cut))))
 
     def _violation(self, lam: Array, point: Iterate) -> Array:
@@ -200,7 +201,8 @@ class Rounds:
             norms = jnp.sqrt(self.loss.diagonal)
             room = ratio_or(self.tol / 4 * self.loss.yy, matmul(norms, jnp.abs(coef)), 0) * norms
             noise = jnp.where(coef != 0, jnp.minimum(noise, room), noise)
-            return self.tol / 8 * self.penalty.pooled(size) + noise
+            members = self.penalty.pooled(jnp.ones_like(size))
+            return self.tol * self.penalty.pooled(size) / jnp.maximum(8, 2 * members) + noise
         return self.tol / 8 * size.max() + noise.max()
 
     def _gained(self, lam: Array, old: Iterate, new: Iterate) -> Array:

@@ -130,6 +130,6 @@ def _over_chunks(
     def add_chunk(chunk: Any, total: Array) -> Array:
         slots = chunk * _CHUNK + jnp.arange(_CHUNK, dtype=jnp.int32)
         used = (slots < among.size).astype(total.dtype)
-        return add(total, among.index[jnp.minimum(slots, size - 1)], used)
+        return add(total, among.positions[jnp.minimum(slots, size - 1)], used)
 
     return loops.fori_loop(0, -(-among.size // _CHUNK), add_chunk, total)

@@ -105,7 +105,7 @@ def solve_on_support(
     support = system.support
 
     def factored(size: int) -> Array:
-        index, used = support.index[:size], jnp.arange(size) < support.size
+        index, used = support.positions[:size], jnp.arange(size) < support.size
         matrix, ridge = damped(system.block(index), used, damping * system.diagonal[index])
         inverse = cholesky_inverse(matrix, support.size) if definite else _lu_inverse(matrix)
         part = jnp.where(used, rhs[index], 0)
@@ -116,7 +116,7 @@ def solve_on_support(
         return jnp.pad(solution, (0, sizes[-1] - size))
 
     def direct() -> Array:
-        index, used = support.index[: sizes[-1]], jnp.arange(sizes[-1]) < support.size
+        index, used = support.positions[: sizes[-1]], jnp.arange(sizes[-1]) < support.size
         solution = on_rung(sizes, support.size, factored)
         return jnp.zeros_like(rhs).at[index].add(jnp.where(used, solution, 0))
 
