@@ -90,6 +90,7 @@ def test_lasso_matches_a_plain_loop_on_real_data(name):
 
 @pytest.mark.skipif(shutil.which("Rscript") is None, reason="R is absent")
 @pytest.mark.parametrize("name", REAL)
+@pytest.mark.slow
 def test_lasso_matches_cv_glmnet(name, tmp_path):
     X, y, labels, grid, cv = real_lasso(name)
     np.savetxt(tmp_path / "data", np.column_stack([labels + 1, y, X]))
@@ -363,6 +364,7 @@ def test_the_mean_is_differentiable():
     assert_allclose(d_weights @ way, (plain(2, COUNTS + h * way) - plain(2, COUNTS)) / h, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_second_derivatives_survive_the_map_over_folds():
     def mean(lam):
         return cross_validate(jaxreg.lasso, X, y, lam, folds=LABELS).mean

@@ -32,6 +32,7 @@ def ridge_tuned(init=None, X=X, y=y, method=small_ridge, **options):
 
 
 @pytest.mark.parametrize("name", ["diabetes", "prostate", "simulated"])
+@pytest.mark.slow
 def test_ends_within_a_thousandth_of_a_fine_grid_from_any_start(name):
     X, y, w = padded(
         *(simulate(noise=3, rho=0.9) if name == "simulated" else load_arrays(name)), DIABETES
@@ -134,6 +135,7 @@ def test_a_flat_criterion_is_not_called_an_optimum():
         assert not ridge_tuned(y=np.ones(40)).converged
 
 
+@pytest.mark.slow
 def test_recovers_with_duplicate_active_columns():
     X, y, w = padded(*simulate(), DIABETES)
     plain = tune(jaxreg.lasso, X, y, {"lam": 1e3}, weights=w)
@@ -144,6 +146,7 @@ def test_recovers_with_duplicate_active_columns():
 
 
 @pytest.mark.parametrize("name", ["ridge", "group_lasso"])
+@pytest.mark.slow
 def test_a_penalty_for_each_group_beats_one_for_all_on_fresh_data(name):
     rng = np.random.default_rng(0)
     groups = np.repeat(list("abcdefghijklmnopqrst"), 4)
