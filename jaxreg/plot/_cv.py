@@ -19,8 +19,8 @@ class _Curve(NamedTuple):
     """The errors at one value of the options in `over`. `chosen` holds both choices' positions."""
 
     along: Abscissa
-    mean: np.ndarray
-    se: np.ndarray
+    mean: Any
+    se: Any
     label: str
     chosen: tuple[int, ...]
 
@@ -85,7 +85,8 @@ def _along_option(result: CrossValidation) -> _Curve:
         )
     ((name, values),) = result.over.items()
     best = int(np.argmax(values == result.best_options[name]))
-    return _Curve(Abscissa(name, values, np.argsort(values)), result.mean, result.se, "", (best,))
+    along = Abscissa(name, np.asarray(values), np.argsort(values))
+    return _Curve(along, result.mean, result.se, "", (best,))
 
 
 def _draw_chosen(ax: "Axes", curve: _Curve) -> None:

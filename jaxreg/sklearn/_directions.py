@@ -31,7 +31,7 @@ class _Derived(ClassNamePrefixFeaturesOutMixin, TransformerMixin, LinearRegresso
     def _scaled(self, X: np.ndarray) -> np.ndarray:
         return (X - self._x_mean) / self._x_scale
 
-    def _fit_path(self, sample: Sample, method: Callable[..., Fit]) -> Fit:
+    def _fit_path(self, sample: Sample, method: Callable[..., Fit]) -> Any:
         """The models from 0 components up, the last being the one wanted."""
         most = min(sample.rows, sample.columns)
         count = check_count(

@@ -46,7 +46,9 @@ class Sample:
         width = max(p, _FEWEST_COLUMNS) if pad_columns else p
         height = padded_rows(n, max(p, _FEWEST_COLUMNS))
         # This is the only copy of X: JAX borrows what `as_dtype` has laid out.
-        design = np.require(as_dtype(np.broadcast_to(0.0, (height, width)), float), None, "CW")
+        design = np.require(
+            as_dtype(np.broadcast_to(0.0, (height, width)), float), None, ["C", "W"]
+        )
         design[:n, :p] = X
         response = np.pad(y.reshape(n, -1).astype(float), ((0, height - n), (0, 0)))
         counts = np.pad(np.ones(n) if weights is None else weights, (0, height - n))
