@@ -15,7 +15,8 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 import jaxreg.sklearn as estimators
-from jaxreg.sklearn._sample import padded_rows
+from jaxreg.core.arrays import as_dtype
+from jaxreg.sklearn._sample import Sample, padded_rows
 from tests.datasets import simulate
 
 X, y = simulate()
@@ -93,3 +94,12 @@ def test_a_missing_extra_says_how_to_install_it():
     script = "import sys; sys.modules['sklearn'] = None; import jaxreg.sklearn"
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert 'pip install ".[sklearn]"' in run.stderr
+
+
+def test_large_data_is_padded_into_memory_that_jax_borrows():
+    rows = np.asfortranarray(np.random.default_rng(0).normal(size=(5001, 40)), np.float32)
+    sample = Sample.of(rows, rows[:, 0], None, pad_columns=True)
+    assert np.array_equal(sample.X, rows)
+    assert not sample.padded.X[5001:].any()
+    assert sample.padded.weights.sum() == 5001
+    assert as_dtype(sample.padded.X, np.float64) is sample.padded.X
