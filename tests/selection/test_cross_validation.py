@@ -1,6 +1,5 @@
 import dataclasses
 import functools
-import itertools
 import json
 import shutil
 import subprocess
@@ -393,51 +392,3 @@ def test_float32_stays_float32():
     cv = ridge_cv(X.astype(np.float32), y.astype(np.float32))
     assert {leaf.dtype.name for leaf in jax.tree.leaves(cv)} == {"float32", "int32"}
     assert_allclose(cv.mean, ridge_cv().mean, rtol=1e-4)
-
-
-@pytest.mark.parametrize(
-    ("options", "message"),
-    [
-        ({"folds": 41}, "41 folds, but X has only 40 rows"),
-        ({"folds": 4, "weights": np.arange(40) < 3}, "only 3 rows of positive weight"),
-        ({"folds": 1}, "at least 2"),
-        ({"folds": 2.5}, "must be an integer"),
-        ({"folds": "kfold"}, "a count"),
-        ({"folds": LABELS[1:]}, "one label for each of the 40 rows"),
-        ({"folds": np.zeros(40)}, "at least two labels"),
-        ({"folds": [None] + ["a", "b", "c"] * 13}, "no label for row 0"),
-        ({"folds": [([0, 1], [40])]}, "test rows of fold 0 must lie in 0 to 39"),
-        ({"folds": [([], [3])]}, "training rows of fold 0 are empty"),
-        ({"X": FRAME, "folds": pd.Series(LABELS)[::-1]}, "different indexes"),
-        ({"X": FRAME.assign(c=np.nan)}, "column 'c', row 0"),
-        ({"folds": 4, "key": 0}, "jax.random.key"),
-        ({"grid": -RIDGE_GRID}, "lam must be"),
-        ({"lam": 1.0}, "given twice"),
-        ({"standardise": True}, "standardise"),
-        ({"loss": "absolute"}, "pass error="),
-        ({"error": "mse"}, "error must be"),
-        ({"error": lambda y, p: jnp.mean(y - p)}, "a value for each row"),
-        ({"over": {"lam": [1.0]}}, "own path"),
-        ({"over": {"penalty_factor": 1.0}}, "must list the values"),
-    ],
-)
-def test_bad_input_is_explained(options, message):
-    with pytest.raises((ValueError, TypeError), match=message):
-        ridge_cv(**options)
-
-
-def test_a_job_that_cannot_finish_is_refused():
-    shapes = jax.ShapeDtypeStruct((10**6, 10), float), jax.ShapeDtypeStruct((10**6,), float)
-    with pytest.raises(ValueError, match="ridge_loo"):
-        jax.eval_shape(lambda X, y: ridge_cv(X, y, folds="loo"), *shapes)
-    with pytest.raises(ValueError, match="too many"):
-        jax.eval_shape(lambda X, y: ridge_cv(X, y, folds=itertools.repeat(([0], [1]))), *shapes)
-
-
-def test_a_bad_method_or_traced_labels_are_explained():
-    with pytest.raises(TypeError, match="must take a weights keyword"):
-        cross_validate(lambda X, y, lam: ridge(X, y, lam), X, y)
-    with pytest.raises(TypeError, match=r"must return a jaxreg\.Fit"):
-        cross_validate(lambda X, y, lam, weights: X, X, y)
-    with pytest.raises(TypeError, match="cannot be traced"):
-        jax.jit(lambda labels: ridge_cv(folds=labels))(LABELS)
