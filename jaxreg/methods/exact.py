@@ -31,7 +31,8 @@ SOLVERS = (*sparse.SOLVERS, "homotopy")
 
 # A homotopy's work grows with the square of the most variables that can be active.
 _PATH_ACTIVE_LIMIT = 3000
-_SINGLE_COLUMN_LIMIT = 128
+_SINGLE_ACTIVE_LIMIT = 128
+_SINGLE_GRAM_LIMIT = 1024
 _MIN_PATH_LENGTH = 4
 _STEPS_PER_VARIABLE = 50
 
@@ -101,10 +102,14 @@ class ExactFamily(SparseFamily):
     def _choose(self, solver: str, rows: int, p: int, length: int, init: Any) -> str:
         if solver != "auto":
             return solver
-        if self.linear and length >= _MIN_PATH_LENGTH and min(rows, p) <= _PATH_ACTIVE_LIMIT:
-            return "homotopy"
-        few = self.linear or length == 1
-        if few and init is None and p <= _SINGLE_COLUMN_LIMIT:
+        if self.linear and length >= _MIN_PATH_LENGTH:
+            exact = min(rows, p) <= _PATH_ACTIVE_LIMIT
+        elif self.linear:
+            on_small_gram = suits_gram(rows, p) and p <= _SINGLE_GRAM_LIMIT
+            exact = init is None and (on_small_gram or rows <= _SINGLE_ACTIVE_LIMIT)
+        else:
+            exact = init is None and length == 1 and p <= _SINGLE_ACTIVE_LIMIT
+        if exact:
             return "homotopy"
         return "prox" if on_accelerator() else "cd"
 
