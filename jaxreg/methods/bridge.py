@@ -14,7 +14,8 @@ from jaxreg.penalties.bridge import Bridge
 
 def _pose(problem: Problem, q: Array, penalty_factor: Array | None = None) -> Posed:
     problem, factor = without_excluded(problem, penalty_factor)
-    return Posed(problem, Bridge(q, factor), may_be_free=penalty_factor is not None)
+    penalty: Any = Bridge(q, factor)
+    return Posed(problem, penalty, may_be_free=penalty_factor is not None)
 
 
 Q = Argument("q", 0, ends="()")

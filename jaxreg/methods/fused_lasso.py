@@ -19,7 +19,7 @@ def _pose(problem: Problem, l1_ratio: Array, penalty_factor: Array | None = None
     order = jnp.argsort(problem.diagonal == 0)
     problem = problem.columns(order)
     link = (problem.diagonal[1:] > 0).astype(l1_ratio.dtype)
-    penalty = Fused(l1_ratio, jnp.broadcast_to(factor, order.shape)[order], link)
+    penalty: Any = Fused(l1_ratio, jnp.broadcast_to(factor, order.shape)[order], link)
     return Posed(
         problem,
         penalty,

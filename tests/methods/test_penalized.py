@@ -175,6 +175,7 @@ def test_a_users_loss_and_penalty():
     assert np.abs(excess[fit.coef > 0]).max() < 1e-8
 
 
+@pytest.mark.slow
 def test_a_smooth_loss_is_twice_differentiable():
     X, y, weights = weighted_data("tall")
     point = {"X": X, "y": expit(y), "weights": weights + 0.5, "lam": np.array(0.01)}
