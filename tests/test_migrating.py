@@ -72,6 +72,7 @@ def test_conversion_gives_the_fit_that_glmnet_printed(from_glmnet):
     assert_allclose(table(fit)[1], printed, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_glmnet_elastic_net_and_ridge(glmnet, from_glmnet):
     net = from_glmnet(X, y, LAMS, 0.3, FACTOR, WEIGHTS)
     assert_allclose(table(net), glmnet["net"], rtol=1e-6)
@@ -80,6 +81,7 @@ def test_glmnet_elastic_net_and_ridge(glmnet, from_glmnet):
     assert_allclose(table(ridge), glmnet["ridge"], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_glmnet_lasso_needs_no_conversion(glmnet):
     cv = jaxreg.cross_validate(jaxreg.lasso, X, y, LAMS, folds=np.arange(len(X)) % 5)
     assert_allclose(table(cv.path), glmnet["lasso"], rtol=1e-6)
@@ -88,6 +90,7 @@ def test_glmnet_lasso_needs_no_conversion(glmnet):
     assert_allclose(jaxreg.lasso(X, y).param[: len(glmnet["grid"])], glmnet["grid"], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_glmnet_without_an_intercept(glmnet):
     fit = jaxreg.lasso(X / X.std(0), y, LAMS, intercept=False, standardize=False)
     assert_allclose(fit.coef / X.std(0), np.array(glmnet["through_origin"])[:, 1:], rtol=1e-6)
@@ -100,6 +103,7 @@ def test_standardize_is_a_standard_scaler(from_glmnet):
     assert_allclose(fit.coef[1], peer.coef_ / scaler.scale_, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_multitask_lasso_is_a_group_lasso():
     Y = np.column_stack([y, X[:, 2] * X[:, 8]])
     fit = jaxreg.group_lasso(X, Y, 20.0, multitask=True, standardize=False, tol=1e-12)

@@ -15,8 +15,8 @@ from jaxreg.core.data import Data
 
 _FEWEST_COLUMNS = 32
 _FEWEST_ELEMENTS = 256 * _FEWEST_COLUMNS
-# Up to this size a fit takes about a millisecond, so twice the rows cost nothing that matters.
-_SMALL_ELEMENTS = 1 << 16
+# Up to this size a fit takes milliseconds, so twice the rows cost far less than a compilation.
+_SMALL_ELEMENTS = 1 << 18
 # From this size on, the passes over X that a bigger program saves repay its compilation.
 _LARGE_ELEMENTS = 1 << 20
 _GRID_LENGTH = 100

@@ -20,15 +20,19 @@ from jaxreg.sklearn._sample import Sample, padded_rows
 from tests.datasets import simulate
 
 X, y = simulate()
+NAMES = [
+    pytest.param(name, marks=[pytest.mark.slow] if name == "GroupLassoCV" else [])
+    for name in estimators.__all__
+]
 
 
 @pytest.mark.filterwarnings("ignore:bic was still improving")
-@pytest.mark.parametrize("name", estimators.__all__)
+@pytest.mark.parametrize("name", NAMES)
 def test_check_estimator(name):
     check_estimator(getattr(estimators, name)(), on_skip=None)
 
 
-@pytest.mark.parametrize("name", estimators.__all__)
+@pytest.mark.parametrize("name", NAMES)
 def test_float64_and_numpy_with_the_flag_off(name):
     wide = getattr(estimators, name)().fit(X, y)
     with jax.enable_x64(False):

@@ -91,6 +91,7 @@ def test_group_lasso_is_optimal_for_every_form_of_groups():
     )
 
 
+@pytest.mark.slow
 def test_overlapping_weighted_groups_are_copies_of_columns():
     lists, weights = [[0, 1, 2], [2, 3, 4], [5, 6, 7]], [1.0, 2.0, 0.5]
     model = GroupLasso(0.2, groups=lists, group_weights=weights).fit(X, y)
@@ -99,6 +100,7 @@ def test_overlapping_weighted_groups_are_copies_of_columns():
     assert_allclose(model.predict(X), apart.predict(copies), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_group_lasso_cv_equals_a_loop():
     model = GroupLassoCV(groups=GROUPS, l1_ratio=[0, 0.5], alphas=6, cv=3).fit(X, y)
     for ratio, alphas, errors in zip([0, 0.5], model.alphas_, model.mse_path_, strict=True):

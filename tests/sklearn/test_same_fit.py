@@ -79,6 +79,7 @@ def test_wide_data(name, options):
     compare(name, options, *simulate((20, 30)))
 
 
+@pytest.mark.slow
 def test_large_data_takes_another_route_to_the_same_fit(monkeypatch):
     monkeypatch.setattr(_sample, "_LARGE_ELEMENTS", 0)
     compare("LassoCV", {"cv": 3}, weights=WEIGHTS)
@@ -102,6 +103,7 @@ def test_sparse_and_offset_columns():
     assert_allclose(estimators.Ridge().fit(X + 1e9, y).coef_, ridge.coef_, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_standardize_scales_the_grid_and_the_fit():
     ours = estimators.LassoCV(standardize=True).fit(X, y)
     assert_allclose(ours.alphas_, linear_model.LassoCV().fit(X / X.std(0), y).alphas_)
