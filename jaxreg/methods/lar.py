@@ -18,7 +18,7 @@ from jaxreg.solvers.homotopy.samples import Samples
 
 # Default room for each variable that can be active at once: it may leave and come back.
 _STEPS_PER_VARIABLE = {"lar": 1, "lasso": 4, "stagewise": 12}
-_SPARE_STEPS = 32
+_SPARE_STEPS = 64
 _DEFAULT_MODELS = 100
 _REMEDY = "Raise max_steps if the path was cut short; otherwise use float64."
 
@@ -43,7 +43,7 @@ def lar(
         variant: `"lar"`; `"lasso"`, where a variable leaves when it reaches zero (3.2a); or
             `"stagewise"`, infinitesimal forward stagewise FS₀ (3.2b).
         max_steps: Room for the path. The default is min(n, p) for `"lar"`, and 4 or 12 times that,
-            plus 32, for the other two. A model beyond it is marked as not converged.
+            plus 64, for the other two. A model beyond it is marked as not converged.
         weights, intercept, standardize: As for every method.
 
     Returns:
@@ -149,7 +149,7 @@ def _solve_steps(
     wanted = jnp.minimum(jnp.ceil(steps.max()) + 1, size).astype(jnp.int32)
     knots = paths.knots_of(problem, variant, size, wanted)
     # The last model of a default path must be the path's end.
-    reached = steps < knots.count - 1 if whole else steps <= knots.count - 1
+    reached = steps < knots.filled - 1 if whole else steps <= knots.filled - 1
     return _solution(problem, variant, knots, None if whole else steps, reached)
 
 

@@ -34,7 +34,7 @@ def at_grid(problem: GramProblem, terms: Terms, lams: Array, max_steps: Array) -
             steps=jnp.where(below, steps + segments, samples.steps),
         )
 
-    empty = _no_samples(problem, len(lams))._replace(lams=lams, count=jnp.int32(len(lams)))
+    empty = _no_samples(problem, len(lams))._replace(lams=lams, filled=jnp.int32(len(lams)))
     return _trace(problem, terms, "lasso", lams.min(), max_steps, collect, empty, lambda _: False)
 
 
@@ -50,20 +50,20 @@ def at_knots(
 
     def collect(samples: Samples, stretch: Stretch, steps: Array) -> Samples:
         kept = is_knot(stretch, variant)
-        rows = jnp.where(kept, samples.count + jnp.cumsum(kept) - 1, knots)
+        rows = jnp.where(kept, samples.filled + jnp.cumsum(kept) - 1, knots)
         return samples._replace(
             coef=samples.coef.at[rows].set(stretch.coefs[1:], mode="drop"),
             lams=samples.lams.at[rows].set(stretch.lams[1:], mode="drop"),
-            count=samples.count + kept.sum(dtype=jnp.int32),
+            filled=samples.filled + kept.sum(dtype=jnp.int32),
         )
 
     stop, empty = jnp.zeros_like(problem.yy), _no_samples(problem, knots)
     samples = _trace(
-        problem, terms, variant, stop, max_steps, collect, empty, lambda s: s.count >= wanted
+        problem, terms, variant, stop, max_steps, collect, empty, lambda s: s.filled >= wanted
     )
     return samples._replace(
-        count=jnp.minimum(samples.count, knots),
-        finished=samples.finished & (samples.count <= knots),
+        filled=jnp.minimum(samples.filled, knots),
+        finished=samples.finished & (samples.filled <= knots),
     )
 
 
@@ -109,9 +109,9 @@ def _trace(
     def advance(state: _Progress) -> _Progress:
         stretch = follow(state)
         return _Progress(
-            tableau=stretch.swept(state.tableau, stretch.count),
+            tableau=stretch.swept(state.tableau, stretch.followed),
             point=stretch.end,
-            steps=state.steps + stretch.count,
+            steps=state.steps + stretch.followed,
             samples=collect(state.samples, stretch, state.steps)._replace(
                 finished=stretch.finished
             ),

@@ -6,7 +6,7 @@ from jax import Array
 from jaxreg.core.linalg import divide_or_zero, epsilon
 from jaxreg.core.problem import GramProblem, Problem
 from jaxreg.solvers.homotopy import dense, wide
-from jaxreg.solvers.homotopy.pivots import Terms, Variant
+from jaxreg.solvers.homotopy.pivots import Terms, Variant, tie
 from jaxreg.solvers.homotopy.samples import Samples
 
 # FS₀ may pivot several times at one knot.
@@ -25,8 +25,16 @@ def knots_of(problem: Problem, variant: Variant, size: int, wanted: Array | int)
         knots = dense.at_knots(problem, terms, variant, size, wanted, max_steps)
     else:
         knots = wide.at_knots(problem, terms, variant, size, wanted, max_steps)
-    steps = jnp.minimum(jnp.arange(size, dtype=jnp.int32), jnp.maximum(knots.count - 1, 0))
-    return knots._replace(coef=knots.coef[steps], lams=knots.lams[steps], steps=steps)
+    steps = jnp.minimum(jnp.arange(size, dtype=jnp.int32), jnp.maximum(knots.filled - 1, 0))
+    # FS₀ can go on taking steps once the correlations are mere round-off.
+    shortest = jnp.where(problem.diagonal > 0, problem.diagonal, problem.diagonal.max()).min()
+    spent = knots.lams[steps[-1]] <= tie(shortest) * jnp.sqrt(shortest) * jnp.sqrt(problem.yy)
+    return knots._replace(
+        coef=knots.coef[steps],
+        lams=knots.lams[steps],
+        steps=steps,
+        finished=knots.finished | (spent & (knots.filled > 0)),
+    )
 
 
 def between(values: Array, position: Array) -> Array:
@@ -50,6 +58,7 @@ def is_on_path(problem: Problem, variant: Variant, coef: Array, lams: Array, mov
     `moves` is the change in the coefficients over the segment that leads to each model.
     """
     correlation = problem.correlation(coef)
+    moves = jnp.where(jnp.abs(moves) > tie(moves) * jnp.abs(coef).max(1, keepdims=True), moves, 0)
     tied = {"lasso": coef, "stagewise": moves, "lar": (coef != 0) * correlation}[variant]
     error = jnp.abs(correlation - lams[:, None] * jnp.sign(tied))
     error = jnp.where(tied != 0, error, error - lams[:, None])

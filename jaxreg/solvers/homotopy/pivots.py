@@ -50,7 +50,7 @@ class Stretch(NamedTuple):
     """Up to M consecutive segments. Knot 0 is the start; knot i + 1 follows pivot i.
 
     Attributes:
-        count: How many segments were followed.
+        followed: How many segments were followed.
         finished: Whether the last one reached the λ that was asked for.
         end: The last knot.
         lams, coefs, places: (M + 1, ...), each knot.
@@ -58,7 +58,7 @@ class Stretch(NamedTuple):
             subtracts inverses[i] · vectors[i] vectors[i]'. The inverse is 0 if nothing pivoted.
     """
 
-    count: Array
+    followed: Array
     finished: Array
     end: Point
     lams: Array
@@ -70,7 +70,7 @@ class Stretch(NamedTuple):
     def segment_of(self, lams: Array) -> Array:
         """The segment that holds each λ. One that ties with a knot belongs to the segment above."""
         above = self.lams[1:] * (1 - tie(lams)) > lams[:, None]
-        return jnp.minimum(above.sum(1, dtype=jnp.int32), self.count - 1)
+        return jnp.minimum(above.sum(1, dtype=jnp.int32), self.followed - 1)
 
     def coef_at(self, segments: Array, lams: Array) -> Array:
         """The coefficients at each λ, within its segment."""
@@ -158,7 +158,7 @@ def follow(
         return put(jnp.zeros((length + 1, *first.shape), first.dtype), 0, first)
 
     stretch = Stretch(
-        count=jnp.int32(0),
+        followed=jnp.int32(0),
         finished=jnp.asarray(False),
         end=start,
         lams=records(start.lam),
@@ -180,7 +180,7 @@ def follow(
         return _step(walk, tableau, terms, stop, noise, variant)
 
     def unfinished(walk: _Walk) -> Array:
-        return ~walk.stretch.finished & (walk.stretch.count < limit)
+        return ~walk.stretch.finished & (walk.stretch.followed < limit)
 
     if on_accelerator():
         # A fixed count of trips never waits on the host.
@@ -273,7 +273,7 @@ def _step(
     vectors = lax.dynamic_update_slice_in_dim(
         walk.vectors, column, k, 1, allow_negative_indices=False
     )
-    count = stretch.count + 1
+    count = stretch.followed + 1
     return _Walk(
         at_zero=jnp.where(
             changes, jnp.where(enters, held + shift, -shift), walk.at_zero - row * shift
@@ -281,15 +281,15 @@ def _step(
         slope=jnp.where(changes, jnp.where(enters, turn, -pull - turn), walk.slope - row * turn),
         diagonal=jnp.where(changes, -inverse, walk.diagonal - row * row * inverse),
         uncleared=jnp.where(changes, 0, walk.uncleared),
-        vectors=put(vectors, stretch.count, vector),
+        vectors=put(vectors, stretch.followed, vector),
         stretch=Stretch(
-            count=count,
+            followed=count,
             finished=finished,
             end=end,
             lams=put(stretch.lams, count, lam),
             coefs=put(stretch.coefs, count, coef),
             places=put(stretch.places, count, end.place),
-            vectors=put(stretch.vectors, stretch.count, vector),
-            inverses=put(stretch.inverses, stretch.count, inverse),
+            vectors=put(stretch.vectors, stretch.followed, vector),
+            inverses=put(stretch.inverses, stretch.followed, inverse),
         ),
     )

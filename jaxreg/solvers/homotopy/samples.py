@@ -15,7 +15,7 @@ class Samples(NamedTuple):
         coef: (L, p), on the problem's scale.
         lams: (L,), the λ of each.
         steps: (L,), the segments followed to get to each.
-        count: How many of the L were filled. Only knots can be fewer.
+        filled: How many of the L were filled. Only knots can be fewer.
         finished: Whether the path got to its end.
         gap, mean_square: (L,), from a driver that has each model's residual at hand anyway.
     """
@@ -23,7 +23,7 @@ class Samples(NamedTuple):
     coef: Array
     lams: Array
     steps: Array
-    count: Array
+    filled: Array
     finished: Array
     gap: Array | None = None
     mean_square: Array | None = None
@@ -36,4 +36,6 @@ def is_knot(stretch: Stretch, variant: Variant) -> Array:
     if variant == "stagewise":
         # The pivots that settle FS₀'s next direction, all at one λ, are one step.
         real = stretch.lams[1:] < stretch.lams[:-1]
-    return (index < stretch.count) & (real | (stretch.finished & (index == stretch.count - 1)))
+    return (index < stretch.followed) & (
+        real | (stretch.finished & (index == stretch.followed - 1))
+    )

@@ -97,7 +97,7 @@ def at_grid(problem: RowProblem, terms: Terms, lams: Array, max_steps: Array) ->
     batch = min(size, _GRID_CHECKS)
 
     def upcoming(samples: Samples) -> tuple[Array, Array]:
-        position = samples.count + jnp.arange(batch)
+        position = samples.filled + jnp.arange(batch)
         rows = order[jnp.minimum(position, size - 1)]
         return lams[rows], jnp.where(position < size, rows, size)
 
@@ -110,10 +110,12 @@ def at_grid(problem: RowProblem, terms: Terms, lams: Array, max_steps: Array) ->
         reached = values >= stretch.end.lam
         # The last knot before the end matters: where y is fitted exactly, any point passes.
         share = jnp.arange(1, _KNOT_CHECKS + 1)
-        knots = jnp.maximum(stretch.count * share // _KNOT_CHECKS, 1)
-        knots = jnp.where(share == _KNOT_CHECKS - 1, jnp.maximum(stretch.count - 1, 1), knots)
+        knots = jnp.maximum(stretch.followed * share // _KNOT_CHECKS, 1)
+        knots = jnp.where(share == _KNOT_CHECKS - 1, jnp.maximum(stretch.followed - 1, 1), knots)
         checks = _Checks(
-            jnp.concatenate([jnp.where(reached, stretch.segment_of(values), stretch.count), knots]),
+            jnp.concatenate(
+                [jnp.where(reached, stretch.segment_of(values), stretch.followed), knots]
+            ),
             jnp.concatenate([jnp.maximum(values, stretch.end.lam), stretch.lams[knots]]),
             jnp.concatenate([jnp.where(reached, rows, size), jnp.full(_KNOT_CHECKS, size)]),
         )
@@ -122,7 +124,7 @@ def at_grid(problem: RowProblem, terms: Terms, lams: Array, max_steps: Array) ->
 
     plan = _Plan(size, size, length, reach, choose, on_grid=True)
     samples = _trace(problem, terms, "lasso", plan, max_steps)
-    return samples._replace(lams=lams, finished=samples.count >= size)
+    return samples._replace(lams=lams, finished=samples.filled >= size)
 
 
 def at_knots(
@@ -141,13 +143,13 @@ def at_knots(
 
     def choose(samples: Samples, stretch: Stretch) -> _Checks:
         kept = is_knot(stretch, variant)
-        index = jnp.minimum(jnp.arange(1, length + 1), stretch.count)
-        rows = jnp.where(kept, samples.count + jnp.cumsum(kept) - 1, knots)
+        index = jnp.minimum(jnp.arange(1, length + 1), stretch.followed)
+        rows = jnp.where(kept, samples.filled + jnp.cumsum(kept) - 1, knots)
         return _Checks(index, stretch.lams[index], jnp.minimum(rows, knots))
 
     plan = _Plan(knots, wanted, length, reach, choose, on_grid=False)
     samples = _trace(problem, terms, variant, plan, max_steps)
-    return samples._replace(finished=samples.lams[jnp.maximum(samples.count - 1, 0)] == 0)
+    return samples._replace(finished=samples.lams[jnp.maximum(samples.filled - 1, 0)] == 0)
 
 
 @in_turn
@@ -170,7 +172,7 @@ def _trace(
             coef=jnp.zeros((plan.size, p), dtype),
             lams=jnp.zeros(plan.size, dtype),
             steps=jnp.zeros(plan.size, jnp.int32),
-            count=jnp.int32(0),
+            filled=jnp.int32(0),
             finished=jnp.asarray(False),
             gap=jnp.full(plan.size, jnp.inf, dtype) if plan.on_grid else None,
             mean_square=jnp.full(plan.size, problem.yy) if plan.on_grid else None,
@@ -178,7 +180,7 @@ def _trace(
     )
 
     def unfinished(state: _Progress) -> Array:
-        done = state.samples.finished | (state.samples.count >= plan.wanted)
+        done = state.samples.finished | (state.samples.filled >= plan.wanted)
         return ~done & (state.steps < max_steps) & (state.stalls < _MAX_STALLS)
 
     return loops.while_loop(unfinished, functools.partial(_round, context), state).samples
@@ -207,8 +209,8 @@ def _round(context: _Context, state: _Progress) -> _Progress:
     )
 
     checks = plan.choose(state.samples, stretch)
-    coefs = stretch.coef_at(jnp.minimum(checks.pivots, stretch.count - 1), checks.lams)
-    coefs = jnp.where((checks.pivots == stretch.count)[:, None], stretch.end.coef, coefs)
+    coefs = stretch.coef_at(jnp.minimum(checks.pivots, stretch.followed - 1), checks.lams)
+    coefs = jnp.where((checks.pivots == stretch.followed)[:, None], stretch.end.coef, coefs)
     residuals = state.residual - matmul(coefs - start.coef, working.columns)
     # The barriers keep XLA from fusing anything into the product, which halves its speed.
     products = lax.optimization_barrier(
@@ -222,7 +224,7 @@ def _round(context: _Context, state: _Progress) -> _Progress:
         return jnp.where(passed > 0, values[jnp.maximum(passed - 1, 0)], otherwise)
 
     taken = last_passed(checks.pivots, 0).astype(jnp.int32)
-    ended = stretch.finished & (taken == stretch.count) & (not plan.on_grid)
+    ended = stretch.finished & (taken == stretch.followed) & (not plan.on_grid)
     return _Progress(
         working=working._replace(tableau=stretch.swept(working.tableau, taken)),
         point=Point(
@@ -293,10 +295,10 @@ def _keep(
         coef = written(coef, state.point.coef * factor)
     inside = points.coefs * working.take(factor)
     samples = samples._replace(
-        coef=coef.at[rows[:, None], working.index].set(inside, mode="drop"),
+        coef=coef.at[rows[:, None], working.members].set(inside, mode="drop"),
         lams=written(samples.lams, checks.lams),
         steps=written(samples.steps, state.steps + checks.pivots),
-        count=samples.count + (rows < plan.size).sum(dtype=jnp.int32),
+        filled=samples.filled + (rows < plan.size).sum(dtype=jnp.int32),
     )
     if samples.gap is None or samples.mean_square is None:
         return samples

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg.core.linalg import matmul
+from jaxreg.core import loops
+from jaxreg.core.linalg import epsilon, matmul
 from jaxreg.penalties.elastic_net import ElasticNet
 from jaxreg.solvers.homotopy.certificate import gaps
 from jaxreg.solvers.homotopy.pivots import Terms
@@ -15,7 +16,7 @@ from jaxreg.solvers.homotopy.pivots import Terms
 class WorkingSet(NamedTuple):
     """W slots: the index of each one's column (past p if empty), that column (W, n), a tableau."""
 
-    index: Array
+    members: Array
     columns: Array
     tableau: Array
 
@@ -28,11 +29,11 @@ class WorkingSet(NamedTuple):
 
     def take(self, values: Array) -> Array:
         """Each slot's element of `values`, (..., p)."""
-        return values.at[..., self.index].get(mode="fill", fill_value=0)
+        return values.at[..., self.members].get(mode="fill", fill_value=0)
 
     def put(self, values: Array, inside: Array | bool) -> Array:
         """`values`, (p,), with each slot's element replaced."""
-        return values.at[self.index].set(inside, mode="drop", unique_indices=True)
+        return values.at[self.members].set(inside, mode="drop", unique_indices=True)
 
     def swapped(
         self, place: Array, priority: Array, columns_of: Callable[[Array], Array]
@@ -41,21 +42,37 @@ class WorkingSet(NamedTuple):
         count, active = swap_size(self.columns.shape[1]), jnp.abs(self.take(place)) == 1
         # XLA's fast top-k is for float32. Infinity is kept for what is not to be had.
         priority = jnp.clip(jnp.nan_to_num(priority, nan=1e30), -1e30, 1e30).astype(jnp.float32)
-        present = priority.at[self.index].get(mode="fill", fill_value=jnp.inf)
+        present = priority.at[self.members].get(mode="fill", fill_value=jnp.inf)
         slots = lax.top_k(jnp.where(active, -jnp.inf, present), count)[1]
-        staying = self.index.at[slots].set(len(priority))
+        staying = self.members.at[slots].set(len(priority))
         index = lax.top_k(-priority.at[staying].set(jnp.inf, mode="drop"), count)[1]
 
         new = columns_of(index)
         columns = self.columns.at[slots].set(new, unique_indices=True)
-        products = matmul(columns, new.T).T
-        with_active = jnp.where(active, products, 0)
-        rows = jnp.where(active, 0, products) - matmul(self.tableau, with_active.T).T
-        corner = products[:, slots] - matmul(with_active, rows.T)
+
+        def regress(_: Array, previous: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            """Regresses on the active columns what the previous pass left of the new ones."""
+            left, rows, _ = previous
+            products = matmul(columns, left.T).T
+            with_active = jnp.where(active, products, 0)
+            change = -matmul(self.tableau, with_active.T).T
+            rows = jnp.where(active, rows, products) + change
+            corner = products[:, slots] - matmul(with_active, rows.T)
+            left = loops.cond(
+                doubtful, lambda: new - matmul(jnp.where(active, rows, 0), columns), lambda: left
+            )
+            return left, rows, corner
+
+        # An inverse leaves errors as large as itself, which pivots would then multiply. A second
+        # pass removes them.
+        doubtful = -jnp.diagonal(self.tableau).min() > epsilon(new) ** -0.2
+        zeros = jnp.zeros((count, len(columns)), new.dtype)
+        start = new, zeros, zeros[:, :count]
+        _, rows, corner = loops.fori_loop(0, 1 + doubtful.astype(jnp.int32), regress, start)
         rows = rows.at[:, slots].set(corner, unique_indices=True)
         tableau = self.tableau.at[:, slots].set(rows.T, unique_indices=True)
         tableau = tableau.at[slots].set(rows, unique_indices=True)
-        return WorkingSet(self.index.at[slots].set(index), columns, tableau)
+        return WorkingSet(self.members.at[slots].set(index), columns, tableau)
 
 
 def swap_size(rows: int) -> int:
