@@ -28,7 +28,8 @@ def knots_of(problem: Problem, variant: Variant, size: int, wanted: Array | int)
     steps = jnp.minimum(jnp.arange(size, dtype=jnp.int32), jnp.maximum(knots.filled - 1, 0))
     # FS₀ can go on taking steps once the correlations are mere round-off.
     shortest = jnp.where(problem.diagonal > 0, problem.diagonal, problem.diagonal.max()).min()
-    spent = knots.lams[steps[-1]] <= tie(shortest) * jnp.sqrt(shortest) * jnp.sqrt(problem.yy)
+    negligible = epsilon(shortest) ** 0.6 * jnp.sqrt(shortest) * jnp.sqrt(problem.yy)
+    spent = knots.lams[steps[-1]] <= negligible
     return knots._replace(
         coef=knots.coef[steps],
         lams=knots.lams[steps],
