@@ -103,7 +103,9 @@ def follow_solution(system: RidgeSystem, lam: Array, start: Array, target: Array
 
     normal, least = equations((start, multiplier_for(frozen.penalty_times(start))))
     # Only the change in the residuals is solved for. Their round-off, over a small λ, is not small.
-    change = jax.tree.map(lambda side: side - lax.stop_gradient(side), (target - normal, -least))
+    # JAX fails if only one side has a tangent, as when y alone moves, so the second gets a zero.
+    sides = target - normal, 0 * (target - normal) - least
+    change = jax.tree.map(lambda side: side - lax.stop_gradient(side), sides)
     step, _ = lax.custom_linear_solve(equations, change, lambda _, b: solve(b), solve_transposed)
     return start + step
 

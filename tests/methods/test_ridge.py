@@ -211,3 +211,12 @@ def test_sampling_bias_and_covariance_are_the_closed_forms():
     assert_allclose(result.bias, bias, atol=1e-12)
     assert_allclose(result.covariance, covariance, atol=1e-12)
     assert_allclose(result.mse, (bias**2).sum(1) + np.trace(covariance, axis1=1, axis2=2))
+
+
+def test_the_jacobian_in_y_alone_is_the_smoother():
+    X, y = simulate()
+    centred = X - X.mean(0)
+    smoother = np.linalg.solve(centred.T @ centred + 2 * np.diag(X.var(0)), centred.T)
+    for jacobian in jax.jacfwd, jax.jacrev:
+        found = quick_jit(jacobian(lambda y: jaxreg.ridge(X, y, 2.0).coef))(y)
+        assert_allclose(found, smoother, atol=1e-12)
