@@ -134,8 +134,12 @@ class Rounds:
         loss, penalty = self.loss, self.penalty
         if penalty.convex and isinstance(penalty, PiecewiseSmooth):
             return duality_gap(penalty, lam, *point, loss.diagonal, loss.yy)
-        unit = jnp.sqrt(loss.yy) / jnp.sqrt(coordinate_steps(loss, penalty))
-        return divide_or_zero(self._violation(lam, point), unit).max()
+        stiffness = 1 / coordinate_steps(loss, penalty)
+        diagonal = jnp.where(loss.diagonal > 0, loss.diagonal, stiffness)
+        # A step shared with far larger columns is so short that round-off hides this much.
+        hidden = epsilon(diagonal) * jnp.abs(point.coef) * jnp.maximum(stiffness - diagonal, 0)
+        unit = jnp.sqrt(loss.yy) * jnp.sqrt(diagonal)
+        return divide_or_zero(self._violation(lam, point) + hidden, unit).max()
 
     def _round(self, lam: Array, point: Iterate, budget: Array) -> tuple[Iterate, Array]:
         loss, penalty = self.loss, self.penalty

@@ -5,8 +5,9 @@ from numpy.testing import assert_allclose
 from scipy.optimize import lsq_linear
 
 import jaxreg
-from tests.datasets import standardized
-from tests.methods.optimality import designs, fit_quickly, weighted_data
+from tests.contract.harness import quick_jit
+from tests.datasets import simulate, standardized
+from tests.methods.optimality import designs, fit_quickly, lasso_violation, weighted_data
 
 
 def fit_path(X, y, weights, l1_ratio, factor):
@@ -55,3 +56,16 @@ def test_constant_and_excluded_columns_leave_their_neighbours_joined():
     moved = fit_path(X[:, order], y, weights, 0.2, factor[order])
     assert not fit.coef[:, [1, 4]].any()
     assert_allclose(fit.coef[:, order], moved.coef, atol=1e-9)
+
+
+def test_unstandardised_columns_in_wild_units_are_right_or_flagged():
+    X, y = simulate()
+    fit_at = quick_jit(lambda X: jaxreg.fused_lasso(X, y, 0.1, l1_ratio=1.0, standardize=False))
+    for unit in 1e2, 1e5, 1e9, 1e12:
+        scaled = X * np.r_[unit, np.ones(7)]
+        fit, (A, b, _) = fit_at(scaled), standardized(scaled, y, standardize=False)
+        coef = np.asarray(fit.coef)
+        assert fit.converged or unit > 1e2
+        if fit.converged:
+            norms = np.linalg.norm(A, axis=0)
+            assert lasso_violation(A.T @ (b - A @ coef) / norms, coef, 0.1 / norms) < 1e-7
