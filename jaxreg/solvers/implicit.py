@@ -16,6 +16,7 @@ from jaxreg.core import loops
 from jaxreg.core.problem import Problem
 from jaxreg.core.rules import call_keeping_rule
 from jaxreg.penalties.base import Penalty, PiecewiseSmooth
+from jaxreg.penalties.elastic_net import ElasticNet
 from jaxreg.solvers.fixed_point import FixedPoint, dense_block
 from jaxreg.solvers.newton import face_system
 from jaxreg.solvers.quadratic import Quadratic, flat_correlation, safe_step, subset
@@ -66,11 +67,16 @@ def _on_face(
 ) -> Array:
     """Differentiates correlation = the penalty's gradient, on the free coefficients."""
     faces = jax.vmap(penalty.face)(coef, lams)
+    unbound = faces.free
+    if isinstance(penalty, ElasticNet) and not (penalty.lower is None and penalty.upper is None):
+        # At a bound of zero, it may be the kink that holds a coefficient.
+        pull = jnp.abs(jax.vmap(lambda b: flat_correlation(smooth, b))(coef))
+        unbound |= (coef == 0) & (pull <= jax.vmap(penalty.slope)(jnp.abs(coef), lams))
 
     def imbalance(smooth: Any, penalty: PiecewiseSmooth, lams: Array) -> tuple[Array, Array]:
         moved = jax.vmap(penalty.face)(coef, lams)
         # A coefficient at a bound moves with that bound.
-        point = jnp.where(faces.free, coef, moved.anchor)
+        point = jnp.where(unbound, coef, moved.anchor)
         correlation = jax.vmap(lambda b: flat_correlation(smooth, b))(point)
         return jnp.where(faces.free, correlation - moved.gradient, 0), point
 

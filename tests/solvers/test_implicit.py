@@ -58,3 +58,15 @@ def test_second_derivatives_match_differences():
     both = jax.jit(lambda lam: jax.jvp(slope, (lam,), (1.0,)))
     expected = central_difference(lambda lam: both(lam)[0], {"lam": 0.1}, {"lam": 1.0}, 1e-5)
     np.testing.assert_allclose(both(0.1)[1], expected, rtol=1e-5, atol=1e-9)
+
+
+def test_a_bound_of_zero_moves_only_the_coefficients_that_it_holds():
+    X, y = simulate(rho=0)
+
+    @jax.jit
+    def both(lower):
+        return jax.jvp(lambda b: jaxreg.lasso(X, y, 0.3, lower=b).coef, (lower,), (1.0,))
+
+    (coef, slope), step = both(0.0), 1e-6
+    assert set(np.asarray(slope)[coef == 0].round(9)) == {0, 1}
+    np.testing.assert_allclose(slope, (coef - both(-step)[0]) / step, atol=1e-6)
