@@ -14,6 +14,7 @@ from tests.methods.sparse_oracles import (
     soft,
     trace_of_hat,
 )
+from tests.selection.helpers import padded
 
 CASES = pytest.mark.parametrize(("shape", "solver"), [(TALL, "prox"), (WIDE, "cd")])
 LAMS = np.array([0.05, 0.5, 0.002])
@@ -107,6 +108,22 @@ def test_matches_scikit_learn_on_diabetes():
     for model in path[::11]:
         peer = ElasticNet(float(model.param), tol=1e-14, max_iter=10**6, precompute=True).fit(X, y)
         np.testing.assert_allclose(model.coef, peer.coef_, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["diabetes", "prostate", "spam", "hitters", "mtcars"])
+@pytest.mark.parametrize("solver", ["cd", "prox"])
+@pytest.mark.slow
+def test_the_iterative_solvers_match_scikit_learn_on_real_data(solver, name):
+    X, y = load_arrays(name)
+    (n, p), (A, b, scale) = X.shape, standardized(X, y)
+    lams = np.abs(A.T @ b).max() * np.array([0.5, 0.05, 0.002])
+    *data, weights = padded(X, y, (4601, 57))
+    for l1_ratio in 0.5, 1.0:
+        path = fit(*data, solver, lams, weights=weights, l1_ratio=l1_ratio)
+        for lam, coef in zip(lams, np.asarray(path.coef), strict=True):
+            peer = ElasticNet(lam, l1_ratio=l1_ratio, tol=1e-13, max_iter=10**6, precompute=True)
+            expected = peer.fit(A * n**0.5, b * n**0.5).coef_
+            np.testing.assert_allclose(coef[:p] * scale, expected, atol=1e-6)
 
 
 def test_the_correction_leaves_soft_thresholding_on_an_orthonormal_design():
