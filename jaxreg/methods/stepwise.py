@@ -135,11 +135,9 @@ def _numbered(groups: Any, names: Sequence[str] | None, p: int) -> tuple[int, ..
     layout = load_groups(groups, None, names, p)[0]
     if not is_concrete(layout.labels):
         raise TypeError("groups cannot be traced: mark it static under jit, as a tuple.")
-    labels = np.asarray(layout.labels)
     if layout.columns is not None:
-        if sorted(layout.columns) != list(range(p)):
-            raise ValueError("stepwise needs groups that hold every column exactly once.")
-        labels = labels[np.argsort(layout.columns)]
+        raise ValueError("stepwise needs groups that hold every column exactly once.")
+    labels = np.asarray(layout.labels)
     numbers: dict[int, int] = {}
     return tuple(numbers.setdefault(label, len(numbers)) for label in labels.tolist())
 

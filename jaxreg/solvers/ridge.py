@@ -20,13 +20,6 @@ from jaxreg.solvers.spectrum import least_squares_spectrum, ridge_spectrum
 _MAX_NEWTON_STEPS = 200
 
 
-def least_squares(problem: RowProblem, solver: str = "auto") -> tuple[Array, Array]:
-    """The minimum-norm coefficients, (p,) or (p, K) as y is, and the rank."""
-    system = least_squares_system(problem, solver)
-    coef = coefficients(system, jnp.zeros((1, 1), problem.X.dtype))[0].T
-    return coef.reshape(-1, *problem.y.shape[1:]), system.spectrum.rank
-
-
 def least_squares_system(problem: RowProblem, solver: str = "auto") -> RidgeSystem:
     """A system that serves λ = 0 alone."""
     problem = _with_output_axis(problem)
