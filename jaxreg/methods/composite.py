@@ -21,6 +21,7 @@ from jaxreg.methods.sparse import (
     Posed,
     check_options,
     default_grid,
+    largest_over_outputs,
     scale_columns,
     starting_point,
     uses_gram,
@@ -151,7 +152,7 @@ def _default_path(
         posed = family.pose(_with_usable_y(problem, loss, fits_offset)[0], **arguments)
         return _lam_max(_Task(posed.problem, loss, posed.penalty, fits_offset), posed.may_be_free)
 
-    return default_grid(problem, _largest_over_outputs(top, problem))
+    return default_grid(problem, largest_over_outputs(top, problem))
 
 
 def _lam_max(task: _Task, may_be_free: bool) -> Array:
@@ -240,7 +241,7 @@ def _program_default_path(problem: Problem, *, fits_offset: bool, **arguments: A
         setup = linear_programs.quantile_program(problem, loss, factor, fits_offset)
         return linear_programs.quantile_lam_max(setup, None)
 
-    return default_grid(problem, _largest_over_outputs(top, problem))
+    return default_grid(problem, largest_over_outputs(top, problem))
 
 
 def take_loss(arguments: dict[str, Any], dtype: Any) -> Any:
@@ -294,12 +295,6 @@ def _with_loss(
         valid=valid & ~jnp.isnan(mean_loss),
         details={"loss": mean_loss},
     )
-
-
-def _largest_over_outputs(function: Callable[[Problem], Array], problem: Problem) -> Array:
-    if problem.yy.ndim == 0:
-        return function(problem)
-    return loops.map_batch(lambda k: function(problem.output(k)), jnp.arange(len(problem.yy))).max()
 
 
 def _check(

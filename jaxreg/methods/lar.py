@@ -5,13 +5,13 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg.core import loops
 from jaxreg.core.arguments import Argument, check_choice, check_count
 from jaxreg.core.data import Data
 from jaxreg.core.fit import Fit
 from jaxreg.core.limits import check_gram, check_size
 from jaxreg.core.method import Method, Solution
 from jaxreg.core.problem import Problem
+from jaxreg.methods.sparse import largest_over_outputs
 from jaxreg.solvers.homotopy import paths
 from jaxreg.solvers.homotopy.pivots import Variant
 from jaxreg.solvers.homotopy.samples import Samples
@@ -175,10 +175,7 @@ def _even_bounds(problem: Problem, variant: Variant, size: int, **_: Any) -> Arr
     def end_norm(one: Problem) -> Array:
         return jnp.abs(paths.knots_of(one, variant, size, size).coef[-1]).sum()
 
-    if problem.yy.ndim == 0:
-        return _fractions(problem) * end_norm(problem)
-    norms = loops.map_batch(lambda k: end_norm(problem.output(k)), jnp.arange(len(problem.yy)))
-    return _fractions(problem) * norms.max()
+    return _fractions(problem) * largest_over_outputs(end_norm, problem)
 
 
 def _method(name: str, param: Argument, solve: Any, default_path: Any) -> Method:

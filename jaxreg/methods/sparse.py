@@ -129,12 +129,15 @@ class SparseFamily:
         def top(problem: Problem) -> Array:
             return lam_max(self.pose(problem, **arguments))
 
-        if self.joint or problem.yy.ndim == 0:
-            return default_grid(problem, top(problem))
-        outputs = jnp.arange(len(problem.yy))
-        return default_grid(
-            problem, loops.map_batch(lambda k: top(problem.output(k)), outputs).max()
-        )
+        largest = top(problem) if self.joint else largest_over_outputs(top, problem)
+        return default_grid(problem, largest)
+
+
+def largest_over_outputs(function: Callable[[Problem], Array], problem: Problem) -> Array:
+    """The largest value of `function` on any one output alone."""
+    if problem.yy.ndim == 0:
+        return function(problem)
+    return loops.map_batch(lambda k: function(problem.output(k)), jnp.arange(len(problem.yy))).max()
 
 
 def lam_max(posed: Posed) -> Array:
