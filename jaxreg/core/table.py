@@ -22,16 +22,27 @@ class Table(NamedTuple):
     columns: Sequence[Any]
     labels: Sequence[Any]
 
-    def cells(self, max_rows: int) -> list[list[str]]:
+    def cells(self, max_rows: int, notes: Sequence[tuple[int, str]] = ()) -> list[list[str]]:
         """The header row and the body as text, with the middle of a large table left out."""
         columns = _ends(len(self.headers), _MAX_COLUMNS, tail=2)
         lines = [["", *("..." if j is None else _label(self.headers[j]) for j in columns)]]
-        for i in _ends(len(self.labels), max_rows, tail=max_rows // 2):
+        for i in self._shown_rows(max_rows, {row for row, _ in notes}):
             cells = [
                 "..." if i is None or j is None else _text(self.columns[j][i]) for j in columns
             ]
-            lines.append(["..." if i is None else _label(self.labels[i]), *cells])
+            words = [word for row, word in notes if row == i]
+            label = "..." if i is None else " ".join([_label(self.labels[i]), *words])
+            lines.append([label, *cells])
         return lines
+
+    def _shown_rows(self, max_rows: int, noted: set[int]) -> list[int | None]:
+        """The ends and the rows with notes, with None for each gap."""
+        ends = _ends(len(self.labels), max_rows, tail=max_rows // 2)
+        rows = sorted({i for i in ends if i is not None} | noted)
+        shown: list[int | None] = []
+        for before, row in zip([-1, *rows], rows, strict=False):
+            shown += [row] if row == before + 1 else [None, row]
+        return shown
 
 
 class Tabular:
@@ -42,6 +53,10 @@ class Tabular:
 
     def _table(self) -> Table:
         raise NotImplementedError
+
+    def _notes(self) -> Sequence[tuple[int, str]]:
+        """Rows that a display never leaves out, each with a word to put beside its label."""
+        return ()
 
     def to_frame(self) -> Any:
         """The whole table as a pandas data frame."""
@@ -75,7 +90,8 @@ class Tabular:
     def _cells(self) -> list[list[str]]:
         table = self._table()
         # Rows with names are terms, which a reader wants in full; numbered rows are a path.
-        return table.cells(5 * _MAX_ROWS if isinstance(table.labels[0], str) else _MAX_ROWS)
+        max_rows = 5 * _MAX_ROWS if isinstance(table.labels[0], str) else _MAX_ROWS
+        return table.cells(max_rows, self._notes())
 
     def _has_values(self) -> bool:
         leaves = jax.tree.leaves(self)

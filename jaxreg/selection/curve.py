@@ -79,6 +79,17 @@ class CrossValidation(Tabular):
         labels = list(np.ndindex(shape)) if len(shape) > 1 else range(self.mean.size)
         return Table(list(columns), [np.ravel(column) for column in columns.values()], labels)
 
+    def _notes(self) -> list[tuple[int, str]]:
+        """Where `best` and `one_se` stand in the table of one problem's path."""
+        if self.best.shape or self.mean.ndim == 0 or self.best.status == Status.INVALID.value:
+            return []
+        on_line = np.ones(self.mean.shape, bool)
+        for name, values in self.over.items():
+            equal = np.asarray(values) == np.asarray(self.best_options[name])
+            on_line &= equal.reshape(*self.mean.shape, -1).all(-1)
+        start = int(on_line.argmax())
+        return [(start + int(self.best_index), "best"), (start + int(self.one_se_index), "one_se")]
+
 
 @functools.partial(jax.jit, static_argnames=("axes", "one_copy"))
 def summarise(

@@ -392,3 +392,15 @@ def test_float32_stays_float32():
     cv = ridge_cv(X.astype(np.float32), y.astype(np.float32))
     assert {leaf.dtype.name for leaf in jax.tree.leaves(cv)} == {"float32", "int32"}
     assert_allclose(cv.mean, ridge_cv().mean, rtol=1e-4)
+
+
+@pytest.mark.parametrize("over", [None, {"penalty_factor": [1e9, 1.0, 1e8]}])
+def test_the_printed_table_shows_both_choices(over):
+    cv = cross_validate(ridge, X, y, np.geomspace(1e6, 1e-6, 60), folds=LABELS, over=over)
+    rows = [line.split() for line in repr(cv).splitlines()[2:]]
+    for name in "best", "one_se":
+        (row,) = (row for row in rows if name in row)
+        mean = (cv.mean if over is None else cv.mean[1])[getattr(cv, f"{name}_index")]
+        assert (row[-4], row[-2]) == (f"{getattr(cv, name).param:.4g}", f"{mean:.4g}")
+    assert len(rows) < 18
+    assert len(cv.to_frame()) == cv.mean.size
