@@ -1,10 +1,11 @@
 """Carries a function and its options through `jit`, so that new numbers never recompile."""
 
 import dataclasses
+import difflib
 import functools
 import inspect
 import numbers
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -23,6 +24,21 @@ _ALWAYS_STATIC = frozenset({"groups", "force"})
 _ALWAYS_TRACED = frozenset(
     {"penalty_factor", "group_weights", "lower", "upper", "l1_ratio", "phi", "init"}
 )
+
+# What to write in place of a keyword of scikit-learn or glmnet.
+_TRANSLATIONS = {
+    name: advice
+    for names, advice in {
+        "alpha alphas": "scikit-learn's alpha is lam here, and glmnet's is l1_ratio.",
+        "lambda_ lambdas nlambda n_alphas": "Pass the values of lam after y.",
+        "cv nfolds foldid n_splits": "Pass folds=.",
+        "seed random_state": "Pass key=jax.random.key(seed).",
+        "scoring type_measure": "Pass error=.",
+        "sample_weight": "Pass weights=.",
+        "family": "Use the method jaxreg.penalized, with loss=.",
+    }.items()
+    for name in names.split()
+}
 
 
 class Constant:
@@ -137,7 +153,23 @@ def load_call(
     options = {name: _without_index(name, value, names) for name, value in options.items()}
     # A wrapper copies `__module__` from what it wraps, but keeps its own globals.
     built_in = getattr(function, "__globals__", {}).get("__name__", "").startswith("jaxreg.")
-    return Call(Bound.of(function, options), names, param_name, built_in), param
+    call = Call(Bound.of(function, options), names, param_name, built_in)
+    check_keywords(call, options)
+    return call, param
+
+
+def check_keywords(call: Call, keywords: Iterable[str]) -> None:
+    """Raises for a keyword that one of jaxreg's methods lacks, and says what to write instead."""
+    function = call.method.function
+    for keyword in keywords:
+        if call.built_in and not accepts(function, keyword):
+            known = list(inspect.signature(function).parameters)[2:]
+            close = difflib.get_close_matches(keyword, known, n=1)
+            guess = f"Did you mean {close[0]}?" if close else f"It takes {', '.join(known)}."
+            raise TypeError(
+                f"{function.__name__} has no option {keyword!r}. "
+                f"{_TRANSLATIONS.get(keyword, guess)}"
+            )
 
 
 def unwrap(function: Any, keywords: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:

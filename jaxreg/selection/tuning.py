@@ -15,7 +15,7 @@ from jaxreg.core.fit import Fit, Status
 from jaxreg.core.method import ConvergenceWarning
 from jaxreg.core.table import Table, Tabular, static_field
 from jaxreg.methods.groups import load_groups
-from jaxreg.selection.call import accepts, load_call, unwrap
+from jaxreg.selection.call import accepts, check_keywords, load_call, unwrap
 from jaxreg.selection.domains import load_domains
 from jaxreg.selection.objectives import load_objective
 from jaxreg.selection.search import Arguments, Outcome, search
@@ -124,6 +124,7 @@ def tune(
     init = _load_init(init, options, data, names)
     init, group_of = _load_groups(method, init, options, data, names)
     call, param = load_call(method, None, options, names)
+    check_keywords(call, init)
     domains = load_domains(init, bounds, call.built_in)
     if optimizer is not None and not hasattr(optimizer, "update"):
         raise TypeError(f"optimizer must be like optax.adam(0.1), but is {optimizer!r}.")

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from jaxreg import cross_validate
+from jaxreg import cross_validate, lasso, tune
 from tests.datasets import simulate
 from tests.selection.helpers import (
     LABELS,
@@ -68,3 +68,22 @@ def test_a_bad_method_or_traced_labels_are_explained():
         cross_validate(lambda X, y, lam, weights: X, X, y)
     with pytest.raises(TypeError, match="cannot be traced"):
         jax.jit(lambda labels: ridge_cv(folds=labels))(LABELS)
+
+
+@pytest.mark.parametrize(
+    ("keyword", "advice"),
+    [
+        ("alpha", "is lam here"),
+        ("cv", "folds="),
+        ("random_state", "jax.random.key"),
+        ("fit_intercept", "Did you mean intercept"),
+        ("standardise", "Did you mean standardize"),
+        ("thresh", "It takes lam, .*tol"),
+    ],
+)
+def test_an_unknown_keyword_is_translated(keyword, advice):
+    message = f"lasso has no option '{keyword}'.*{advice}"
+    with pytest.raises(TypeError, match=message):
+        cross_validate(lasso, X, y, **{keyword: 1})
+    with pytest.raises(TypeError, match=message):
+        tune(lasso, X, y, {keyword: 0.1})
