@@ -1,5 +1,6 @@
 """Turns what users pass (lists, frames, sparse matrices) into numeric arrays."""
 
+import reprlib
 from typing import Any, NamedTuple
 
 import jax
@@ -51,6 +52,8 @@ def as_array(name: str, value: Any) -> Any:
         array = value.X
     elif hasattr(type(value), "collect"):
         raise TypeError(f"{name} is a lazy frame. Pass {name}.collect().")
+    elif type(value).__name__ == "Dummies":
+        raise TypeError(f"{name} is the whole result of jaxreg.dummies. Pass its member .X.")
     elif _is_frame(value):
         array = _from_frame(name, value)
     elif hasattr(value, "to_numpy"):
@@ -110,6 +113,8 @@ def _from_objects(name: str, array: Any) -> np.ndarray:
             return np.array(items, float).reshape(array.shape)
         except (TypeError, ValueError):
             pass
+    if array.ndim == 0:
+        raise TypeError(f"{name} must hold real numbers, but is {reprlib.repr(array.item())}.")
     found = "other objects" if text is None else f"text such as {str(text)!r}"
     raise TypeError(
         f"{name} must hold real numbers, but holds {found}. "

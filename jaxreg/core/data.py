@@ -15,6 +15,9 @@ from jaxreg.core.arguments import column_label
 from jaxreg.core.arrays import as_array, as_dtype, column_names, is_concrete
 from jaxreg.core.linalg import epsilon, smallest_square
 
+# A column whose range spans fewer of float32's steps than this keeps only two digits of it.
+_FEWEST_STEPS = 100
+
 
 class PrecisionWarning(UserWarning):
     """Data was cut to float32 because JAX's 64-bit mode is off."""
@@ -34,7 +37,8 @@ def load_data(X: Any, y: Any, weights: Any = None) -> tuple[Data, tuple[str, ...
     names = column_names(X)
     design, response = as_array("X", X), as_array("y", y)
     if design.ndim != 2:
-        hint = " For one column, pass X[:, None]." if design.ndim == 1 else " Batch with jax.vmap."
+        column = "X.to_frame()" if hasattr(X, "to_frame") else "X[:, None]"
+        hint = f" For one column, pass {column}." if design.ndim == 1 else " Batch with jax.vmap."
         raise ValueError(f"X must have shape (rows, columns), but has shape {design.shape}.{hint}")
     n, p = design.shape
     if n == 0 or p == 0:
@@ -44,7 +48,7 @@ def load_data(X: Any, y: Any, weights: Any = None) -> tuple[Data, tuple[str, ...
             f"y must have shape ({n},) or ({n}, outputs) to match the {n} rows of X, "
             f"but has shape {response.shape}."
         )
-    dtype = _common_dtype([(X, design), (y, response)])
+    dtype = _common_dtype([(X, design), (y, response)], names)
     if weights is not None:
         weights = as_dtype(as_array("weights", weights), dtype)
         if weights.shape != (n,):
@@ -135,7 +139,7 @@ def _check_indexes(**values: Any) -> None:
             )
 
 
-def _common_dtype(pairs: Sequence[tuple[Any, Any]]) -> np.dtype:
+def _common_dtype(pairs: Sequence[tuple[Any, Any]], names: Sequence[str] | None) -> np.dtype:
     """The widest float type among the arrays. Lists, integers and booleans have no say."""
     sizes = [
         array.dtype.itemsize
@@ -147,7 +151,7 @@ def _common_dtype(pairs: Sequence[tuple[Any, Any]]) -> np.dtype:
     if jax.dtypes.canonicalize_dtype(np.float64) == np.float64:
         return np.dtype(np.float64)
     if sizes or any(_needs_float64(array) for _, array in pairs):
-        _warn_once_of_float32()
+        _warn_once_of_float32(_float32_damage(pairs[0][1], pairs[1][1], names))
     return np.dtype(np.float32)
 
 
@@ -158,10 +162,38 @@ def _needs_float64(array: Any) -> bool:
     return max(int(array.max()), -int(array.min())) > 2**24
 
 
+def _float32_damage(X: Any, y: Any, names: Sequence[str] | None) -> str:
+    """A sentence on the first column whose variation float32 would blur; otherwise nothing."""
+    for name, array in ("X", X), ("y", y):
+        if not isinstance(array, np.ndarray) or (array.dtype.kind == "f" and array.itemsize <= 4):
+            continue
+        columns = array.reshape(len(array), -1)
+        # A few rows clear most columns, which saves a pass over the data.
+        spread, step = _spread_and_step(columns[:: len(columns) // 8 + 1])
+        suspects = np.flatnonzero(spread < _FEWEST_STEPS * step)
+        spread, step = _spread_and_step(columns[:, suspects])
+        # A millionth of a step is the round-off of float64: such a column was constant already.
+        blurred = suspects[(spread < _FEWEST_STEPS * step) & (spread > 1e-6 * step)]
+        if blurred.size:
+            label = f"X {column_label(int(blurred[0]), names)}" if name == "X" else "y"
+            return (
+                f" {label} varies too little for its size to survive this, so the fit may be "
+                "wrong: use 64-bit mode, or subtract its mean first."
+            )
+    return ""
+
+
+def _spread_and_step(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each column's range, and about how far apart float32's numbers lie there."""
+    low, high = columns.min(0).astype(float), columns.max(0).astype(float)
+    with np.errstate(all="ignore"):
+        return high - low, np.finfo(np.float32).eps * np.maximum(-low, high)
+
+
 @functools.cache
-def _warn_once_of_float32() -> None:
+def _warn_once_of_float32(damage: str) -> None:
     warn(
         "float64 data is being cut to float32 because JAX's 64-bit mode is off. Turn it on with "
-        'jax.config.update("jax_enable_x64", True), or pass float32 data.',
+        f'jax.config.update("jax_enable_x64", True), or pass float32 data.{damage}',
         PrecisionWarning,
     )

@@ -90,6 +90,7 @@ BAD_VALUES = {
     "weights are all zero": lambda: {"weights": 0 * y},
     "sum of weights is beyond": lambda: {"weights": np.full(40, 1e308)},
     r"X\[:, None\]": lambda: {"X": X[:, 0]},
+    r"X\.to_frame\(\)": lambda: {"X": FRAME["a"]},
     "Batch with jax.vmap": lambda: {"X": X[None]},
     "X has no rows": lambda: {"X": X[:0], "y": y[:0]},
     "X has no columns": lambda: {"X": POLARS.to_numpy()[:, :0]},
@@ -112,6 +113,8 @@ BAD_TYPES = {
     "X column 'e' is categorical": lambda: {"X": FRAME.astype({"e": "category"})},
     "X column 'f' holds dates": lambda: {"X": FRAME.assign(f=pd.Timestamp("2020-01-01"))},
     "X column 'g' holds dates": lambda: {"X": FRAME.assign(g=pd.Timestamp(0, tz="UTC"))},
+    "Pass its member .X": lambda: {"X": jaxreg.dummies(FRAME)},
+    r"weights must hold real numbers, but is 'a'\.$": lambda: {"weights": "a"},
     "X is a lazy frame": lambda: {"X": POLARS.lazy()},
     "X must hold real numbers.*complex": lambda: {"X": X + 0j},
     "y must hold real numbers, but holds text": lambda: {"y": ["yes"] * 40},
@@ -170,3 +173,17 @@ def test_a_large_array_is_laid_out_for_jax_without_changing_it():
     assert aligned.flags.c_contiguous
     assert aligned.ctypes.data % 64 == 0
     assert as_dtype(aligned, np.float64) is aligned
+
+
+def test_a_column_that_float32_would_blur_is_named_even_after_the_first_warning():
+    data._warn_once_of_float32.cache_clear()
+    seconds = 1_700_000_000 + np.arange(40)
+    harmless = FRAME.assign(a=1e9, b=np.arange(40) == 1)
+    harmless = harmless.assign(c=1 + 2e-16 * (np.arange(40) % 2), d=1e9 + 1e6 * np.arange(40))
+    with jax.enable_x64(False):
+        with pytest.warns(jaxreg.PrecisionWarning, match=r"pass float32 data\.$"):
+            load_data(harmless, y)
+        with pytest.warns(jaxreg.PrecisionWarning, match="X column 'e' varies too little"):
+            load_data(harmless.assign(e=seconds), y)
+        with pytest.warns(jaxreg.PrecisionWarning, match="y varies too little"):
+            load_data(X, seconds)
