@@ -28,8 +28,17 @@ def study(result: Study, ax: "Axes | None" = None) -> "Axes":
             ax.errorbar(x, mean, se, color=line.get_color(), marker="o", capsize=3)
         else:
             ax.fill_between(x, mean - se, mean + se, color=line.get_color(), alpha=0.2, linewidth=0)
+    if _is_geometric(x):
+        ax.set_xscale("log")
     ax.set_xlabel(literal(result.x_label))
     ax.set_ylabel(literal(result.y_label))
     ax.set_title(literal(result._title()))
     ax.legend(lines, [str(line.get_label()) for line in lines], frameon=False)
     return ax
+
+
+def _is_geometric(x: np.ndarray) -> bool:
+    """Whether `x` is a grid like that of λ, which a linear axis would crowd against zero."""
+    if len(x) < 3 or x.min() <= 0 or x.max() < 10 * x.min():
+        return False
+    return bool(np.allclose(x[1:] / x[:-1], x[1] / x[0], rtol=1e-3))

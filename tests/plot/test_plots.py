@@ -133,3 +133,12 @@ def test_a_missing_extra_says_how_to_install_it(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
     with pytest.raises(ModuleNotFoundError, match=r'pip install ".\[plot\]"'):
         plot.path(made())
+
+
+@pytest.mark.parametrize(
+    ("x", "scale"),
+    [(np.geomspace(2, 0.01, 4), "log"), (np.arange(4), "linear"), (np.arange(1, 99, 30), "linear")],
+)
+def test_a_study_on_a_geometric_grid_has_a_logarithmic_axis(ax, x, scale):
+    study = jaxreg.studies.Study(x, {"error": LAM}, {"error": LAM / 10}, np.int64(0))
+    assert plot.study(study, ax).get_xscale() == scale
