@@ -123,6 +123,11 @@ def criteria(
 def _load(fit: Fit, X: Any, y: Any, weights: Any) -> Data:
     if not isinstance(fit, Fit):
         raise TypeError(f"fit must be a jaxreg.Fit, not {type(fit).__name__}. It comes before X.")
+    if "loss" in fit.details:
+        raise ValueError(
+            "These criteria are for squared error, but the fit minimises another loss. Choose its "
+            "model with cross_validate."
+        )
     if len(fit.shape) > 1:
         raise ValueError(
             f"fit must be one model or one path, but has shape {fit.shape}. Use jax.vmap."

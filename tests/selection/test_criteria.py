@@ -82,3 +82,14 @@ def test_nan_never_wins_and_ties_go_to_the_simpler_model():
     assert dataclasses.replace(result, cp=cp).best("cp").df == 1
     backwards = dataclasses.replace(result, cp=cp[::-1], path=result.path[::-1])
     assert backwards.best("cp").df == 1
+
+
+def test_a_fit_of_another_loss_is_refused():
+    X, y = simulate()
+
+    def score(loss):
+        return jax.eval_shape(lambda y: jaxreg.criteria(jaxreg.penalized(X, y, loss=loss), X, y), y)
+
+    assert score("squared").cp.shape == (100,)
+    with pytest.raises(ValueError, match=r"squared error.*cross_validate"):
+        score("huber")
