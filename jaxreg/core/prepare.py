@@ -54,7 +54,7 @@ def prepare_rows(
     lost |= _underflows(origin_of(data.y, data.weights), y_mean, y_square)
     units, factor = _units(n, x_mean, x_square, y_mean, y_square, lost, standardize)
     X = jnp.where(units.valid, X * factor, 0)
-    y = jnp.where(units.valid & _varies(y_mean, y_square), y, 0)
+    y = jnp.where(units.valid, _zeroed_unless(_varies(y_mean, y_square), y), 0)
     diagonal = jnp.where(units.valid, x_square * factor**2, 0)
     if data.weights is not None:
         X, y = _tame(X, w, diagonal), _tame(y, w, y_square)
@@ -78,7 +78,7 @@ def prepare_gram(
     xy = (products[:p, p:] * factor[:, None]).reshape(p, *output_shape)
     problem = GramProblem(
         gram=jnp.where(units.valid, products[:p, :p] * factor * factor[:, None], 0),
-        xy=jnp.where(y_counts, xy, 0),
+        xy=jnp.where(units.valid, _zeroed_unless(y_counts, xy), 0),
         yy=jnp.where(y_counts, y_square, 0),
         n=jnp.where(units.valid, moments.n, 1),
         scale=units.scale,
@@ -117,6 +117,11 @@ def _underflows(row: Array, mean: Array, square: Array) -> Array:
     """Whether a column that differs from its mean in `row` would pass for a constant."""
     differs = jnp.abs(row - mean) > 8 * _ROUNDINGS * epsilon(mean) * jnp.abs(mean)
     return (differs & (square < smallest_square(square))).any()
+
+
+def _zeroed_unless(kept: Array, values: Array) -> Array:
+    """Zero in value only: a fit to a constant y still moves when y does."""
+    return values - jnp.where(kept, 0, lax.stop_gradient(values))
 
 
 def _units(

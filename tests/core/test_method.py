@@ -159,3 +159,11 @@ jax.config.update("jax_num_cpu_devices", 3)  # raises once a backend has started
 assert not {"pandas", "polars", "sklearn", "matplotlib"} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], check=True)
+
+
+def test_a_fit_to_constant_y_has_its_derivative_in_y():
+    X, y = simulate()
+    slope = jax.jit(jax.jacfwd(lambda y: jaxreg.ridge(X, y, 1.0).coef))
+    # Ridge is linear in y, so its derivative is the same everywhere.
+    np.testing.assert_allclose(slope(np.ones_like(y)), slope(y), atol=1e-12)
+    np.testing.assert_allclose(slope(np.ones_like(y)) @ y, jaxreg.ridge(X, y, 1.0).coef)
