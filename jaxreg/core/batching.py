@@ -147,6 +147,15 @@ def copy_to_mesh(tree: Any, mesh: Mesh | None) -> Any:
     return jax.tree.map(copy, tree)
 
 
+def check_key(key: Any) -> None:
+    """Raises unless `key` is one JAX random key, typed or raw."""
+    is_array = isinstance(key, jax.Array | np.ndarray)
+    if is_array and (key.ndim == 0 if is_key(key) else key.ndim == 1 and key.dtype == np.uint32):
+        return
+    found = f"an array of {key.dtype} with shape {key.shape}" if is_array else repr(key)
+    raise TypeError(f"key must be one JAX random key, such as jax.random.key(0), not {found}.")
+
+
 def is_key(array: Any) -> bool:
     """Whether `array` holds typed random keys."""
     return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)

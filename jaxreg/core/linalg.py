@@ -54,6 +54,11 @@ def divide_or_zero(numerator: Any, denominator: Any) -> Array:
     return jnp.where(nonzero, numerator / jnp.where(nonzero, denominator, 1), 0)
 
 
+def safe_sqrt(values: Array) -> Array:
+    """The square root, and 0 at or below zero, where its derivative is 0 and not NaN."""
+    return jnp.where(values <= 0, 0, jnp.sqrt(jnp.where(values <= 0, 1, values)))
+
+
 def row_products(rows: Array) -> Array:
     """`rows @ rows.T`, without the work that symmetry makes needless."""
     if len(rows) < _SYMMETRIC_SPLIT_COLUMNS:

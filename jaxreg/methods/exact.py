@@ -20,7 +20,8 @@ from jaxreg.core.strategy import on_accelerator
 from jaxreg.methods import sparse
 from jaxreg.methods.sparse import SparseFamily
 from jaxreg.penalties.elastic_net import ElasticNet
-from jaxreg.solvers.homotopy import certificate, dense, wide
+from jaxreg.solvers.homotopy import dense, wide
+from jaxreg.solvers.homotopy.certificate import path_gaps
 from jaxreg.solvers.homotopy.paths import suits_gram
 from jaxreg.solvers.homotopy.pivots import Terms
 from jaxreg.solvers.implicit import with_derivative
@@ -156,11 +157,6 @@ def _terms(penalty: ElasticNet, like: Array) -> Terms:
     return Terms(weight, *(bound + jnp.zeros_like(like) for bound in penalty.limits()))
 
 
-def _gaps(problem: Problem, penalty: ElasticNet, lams: Array, coef: Array) -> Array:
-    measures = problem.correlation(coef), problem.mean_square(coef)
-    return certificate.gaps(penalty, lams, coef, *measures, problem.diagonal, problem.yy)
-
-
 def _lasso_path(
     problem: Problem, penalty: ElasticNet, lams: Array, limit: Array
 ) -> tuple[Array, Array, Array, Array | None]:
@@ -168,7 +164,7 @@ def _lasso_path(
     terms = _terms(penalty, problem.diagonal)
     if isinstance(problem, GramProblem):
         found = dense.at_grid(problem, terms, lams, limit)
-        return found.coef, found.steps, _gaps(problem, penalty, lams, found.coef), None
+        return found.coef, found.steps, path_gaps(problem, penalty, lams, found.coef), None
 
     found = wide.at_grid(problem, terms, lams, limit)
     assert found.gap is not None
@@ -188,7 +184,7 @@ def _elastic_net_path(
         return found.coef[0], found.steps[0]
 
     coef, steps = loops.map_batch(solve, lams)
-    return coef, steps, _gaps(problem, penalty, lams, coef), None
+    return coef, steps, path_gaps(problem, penalty, lams, coef), None
 
 
 @jax.custom_jvp

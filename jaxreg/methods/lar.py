@@ -12,7 +12,9 @@ from jaxreg.core.limits import check_gram, check_size
 from jaxreg.core.method import Method, Solution
 from jaxreg.core.problem import Problem
 from jaxreg.methods.sparse import largest_over_outputs
+from jaxreg.penalties.elastic_net import ElasticNet
 from jaxreg.solvers.homotopy import paths
+from jaxreg.solvers.homotopy.certificate import path_gaps
 from jaxreg.solvers.homotopy.pivots import Variant
 from jaxreg.solvers.homotopy.samples import Samples
 
@@ -139,6 +141,7 @@ def _solution(
         df=(coef != 0).sum(1),
         solved=(reached | knots.finished) & paths.is_on_path(problem, variant, coef, lams, moves),
         n_iter=steps,
+        gap=path_gaps(problem, ElasticNet(), lams, coef) if variant == "lasso" else jnp.nan,
         details={"lam": lams, "arc_length": arc_length},
     )
 

@@ -157,11 +157,6 @@ def soft_threshold(values: Array, threshold: Any) -> Array:
     return jnp.where(jnp.abs(values) >= threshold, values - jnp.sign(values) * threshold, 0)
 
 
-def safe_sqrt(values: Array) -> Array:
-    """The square root, with a derivative of zero at zero."""
-    return jnp.where(values == 0, 0, jnp.sqrt(jnp.where(values == 0, 1, values)))
-
-
 def ratio_or(numerator: Any, denominator: Array, otherwise: float) -> Array:
     """The quotient where `denominator` is positive. Its derivative is finite everywhere."""
     positive = denominator > 0

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg.core import loops
-from jaxreg.core.linalg import epsilon, matmul
-from jaxreg.penalties.base import Face, PiecewiseSmooth, ratio_or, safe_sqrt, soft_threshold
+from jaxreg.core.linalg import epsilon, matmul, safe_sqrt
+from jaxreg.penalties.base import Face, PiecewiseSmooth, ratio_or, soft_threshold
 
 _MAX_ROOT_STEPS = 100
 

@@ -250,7 +250,10 @@ def _imbalance(penalty: Any, coef: Array, correlation: Array, lam: Array, diagon
     else:
         curvature = diagonal if penalty.separable and penalty.convex else diagonal.sum()
     curvature = jnp.where(curvature > 0, curvature, 1)
-    return (coef - penalty.prox(coef + correlation / curvature, lam, 1 / curvature)) * curvature
+    move = coef - penalty.prox(coef + correlation / curvature, lam, 1 / curvature)
+    # A step shared with far larger columns is so short that round-off hides this much.
+    hidden = epsilon(coef) * jnp.abs(coef) * jnp.maximum(curvature - diagonal, 0)
+    return jnp.abs(move) * curvature + hidden
 
 
 def _root_or_one(square: Array) -> Array:

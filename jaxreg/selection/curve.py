@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxreg.core.fit import Fit, Status
+from jaxreg.core.linalg import safe_sqrt
 from jaxreg.core.table import Table, Tabular
 from jaxreg.selection.held_out import Scores, mean_error
 
@@ -108,7 +109,7 @@ def summarise(
     mean = mean_error(scores)
     # With one copy held out at a time, a row of weight 3 stands for three equal folds.
     folds = jnp.where(scores.weight > 0, jnp.maximum(scores.weight, 1) if one_copy else 1, 0).sum()
-    se = _root(mean_error(scores, (scores.error - mean) ** 2) / jnp.maximum(folds - 1, 1))
+    se = safe_sqrt(mean_error(scores, (scores.error - mean) ** 2) / jnp.maximum(folds - 1, 1))
     se = jnp.where(folds > 1, se, jnp.nan)
 
     lines = len(mean)
@@ -172,9 +173,3 @@ def _simplicity(models: Fit) -> Array:
     if models.param_name == "lam":
         return models.param
     return -models.param if models.param_name in _GROWING else models.rss
-
-
-def _root(variance: Array) -> Array:
-    """The square root, with a finite derivative at 0."""
-    zero = variance == 0
-    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, variance)))

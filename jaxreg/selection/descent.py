@@ -122,25 +122,25 @@ def minimise(
         start = jax.tree.map(
             lambda leaf: leaf[jnp.minimum(search.evaluations, n_starts - 1)], starts
         )
-        raw = _where(starting, start, search.raw)
+        raw = loops.select(starting, start, search.raw)
         (value, solved), slope = jax.value_and_grad(function, has_aux=True)(raw)
         slope = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), slope)
         here, finite = Point(raw, value, slope, solved), jnp.isfinite(value)
         ties = (search.evaluations == 1) & (value == search.best.value)
-        best = _where(finite & ((value < search.best.value) | ties), here, search.best)
+        best = loops.select(finite & ((value < search.best.value) | ties), here, search.best)
 
         progress = starting | (best.value < search.mark - rtol * jnp.abs(search.mark))
         idle = jnp.where(progress, 0, search.idle + 1)
         stalled = ~starting & ((idle >= _PATIENCE) | ~finite)
         damping = jnp.where(stalled, search.damping * _DAMPING, search.damping)
         transform, afresh = damped(damping), starting | stalled
-        origin = _where(afresh, best, here)
+        origin = loops.select(afresh, best, here)
         # Dividing by the function's size makes a learning rate independent of the units of y.
         size = jnp.where(jnp.isfinite(search.mark) & (search.mark != 0), jnp.abs(search.mark), 1)
         slope = jax.tree.map(lambda leaf: leaf / size, origin.slope)
         moves, state = transform.update(
             slope,
-            _where(afresh, transform.init(origin.raw), search.optimizer),
+            loops.select(afresh, transform.init(origin.raw), search.optimizer),
             origin.raw,
             value=origin.value / size,
             grad=slope,
@@ -183,7 +183,3 @@ def minimise(
         visited=jax.tree.map(lambda leaf: jnp.zeros((max_steps + 1, *leaf.shape), dtype), first),
     )
     return loops.while_loop(unfinished, step, search)
-
-
-def _where(condition: Array, if_true: Any, if_false: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

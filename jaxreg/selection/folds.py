@@ -14,6 +14,7 @@ from jax import Array
 from jaxreg.core import loops
 from jaxreg.core.arguments import check_count
 from jaxreg.core.arrays import is_concrete
+from jaxreg.core.batching import check_key
 from jaxreg.core.data import Data
 from jaxreg.core.table import static_field
 
@@ -110,9 +111,9 @@ def load_folds(folds: Any, key: Any, data: Data, X: Any) -> Folds:
 
 def load_key(key: Any) -> Any:
     """`key`, after checking that it is one; None stays None."""
-    if key is None or (isinstance(key, jax.Array | np.ndarray) and key.dtype.itemsize >= 4):
-        return key
-    raise TypeError(f"key must be a JAX random key, such as jax.random.key(0), not {key!r}.")
+    if key is not None:
+        check_key(key)
+    return key
 
 
 def load_labels(labels: Any, n: int, X: Any) -> np.ndarray:

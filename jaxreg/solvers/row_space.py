@@ -15,9 +15,9 @@ from jax import Array, lax
 
 from jaxreg.core import loops
 from jaxreg.core.kernels import single_kernel
-from jaxreg.core.linalg import epsilon, matmul
+from jaxreg.core.linalg import epsilon, matmul, safe_sqrt
 from jaxreg.core.strategy import on_accelerator
-from jaxreg.penalties.base import Face, PiecewiseSmooth, ratio_or, safe_sqrt
+from jaxreg.penalties.base import Face, PiecewiseSmooth, ratio_or
 from jaxreg.penalties.group import GroupLasso
 from jaxreg.solvers.cholesky import solve_factored, upper_factor
 from jaxreg.solvers.quadratic import Quadratic, Subset, subset

@@ -15,10 +15,11 @@ from jaxreg.core.arguments import Argument, check_count
 from jaxreg.core.arrays import is_concrete
 from jaxreg.core.data import Data, check_values, load_data, warn
 from jaxreg.core.fit import Fit
-from jaxreg.core.linalg import sum_over_rows
+from jaxreg.core.linalg import safe_sqrt
 from jaxreg.core.method import without_derivative
 from jaxreg.core.table import Table, Tabular
 from jaxreg.selection.call import Call, load_call
+from jaxreg.selection.held_out import load_error, total_error
 from jaxreg.studies._diagnostics import shared_grid
 from jaxreg.studies._replicate import replicate
 
@@ -37,7 +38,8 @@ class Bootstrap(Tabular):
         draws: The refits, as one `Fit` with the replicates in front.
         se, bias: The refits' standard deviation, and their mean less `fit`, shaped like its `coef`.
         selected: The share of refits in which each coefficient is not zero.
-        out_of_bag_error: For each model, the mean squared error on rows that a refit left out.
+        out_of_bag_error: For each model, the mean error on rows that a refit left out: squared,
+            or the method's own loss.
         flagged: How many replicates had a model that was not solved.
     """
 
@@ -106,7 +108,7 @@ def bootstrap(
     replicates = check_count("replicates", replicates, minimum=2)
     call, param = load_call(method, param, options, names)
     fit = call.fit(data, None, param)
-    refit = Partial(_refit, call, data, shared_grid(fit, param))
+    refit = Partial(_refit, call, load_error(None, call), data, shared_grid(fit, param))
     result = _summarise(fit, *replicate(refit, key, replicates, mesh=mesh, batch_size=batch_size))
     if is_concrete(result.flagged) and result.flagged:
         warn(
@@ -128,8 +130,8 @@ def _check_counts(weights: Any) -> None:
         )
 
 
-def _refit(call: Call, data: Data, param: Any, key: Array) -> tuple[Fit, Array, Array]:
-    """The fit to one resample, its squared error on the rows left out, and their weight."""
+def _refit(call: Call, error: Any, data: Data, param: Any, key: Array) -> tuple[Fit, Array, Array]:
+    """The fit to one resample, its total error on the rows left out, and their weight."""
     rows, dtype = len(data.X), data.X.dtype
     if data.weights is None:
         drawn = jax.random.randint(key, (rows,), 0, rows, jnp.int32)
@@ -142,11 +144,7 @@ def _refit(call: Call, data: Data, param: Any, key: Array) -> tuple[Fit, Array, 
         # Of a row's copies, this many are expected to be missed by all of its draws.
         left_out = weights * (1 - 1 / jnp.maximum(weights, 1)) ** counts
     fit = call.fit(data._replace(weights=counts), None, param)
-    predictions = fit.predict(data.X)
-    squares = (predictions - jnp.broadcast_to(data.y, predictions.shape)) ** 2
-    squares = squares.reshape(*fit.shape, rows, -1).sum(-1)
-    counted = jnp.broadcast_to(left_out > 0, squares.shape)
-    return fit, sum_over_rows(jnp.where(counted, squares, 0), left_out), left_out.sum()
+    return fit, total_error(error, fit, data._replace(weights=left_out)), left_out.sum()
 
 
 def _solved_coef(draws: Fit) -> Array:
@@ -155,18 +153,16 @@ def _solved_coef(draws: Fit) -> Array:
 
 
 @jax.jit
-def _summarise(fit: Fit, draws: Fit, squares: Array, left_out: Array) -> Bootstrap:
+def _summarise(fit: Fit, draws: Fit, errors: Array, left_out: Array) -> Bootstrap:
     coef, solved = _solved_coef(draws), draws.converged
     left_out = jnp.where(solved, jnp.expand_dims(left_out, range(1, solved.ndim)), 0)
     variance = jnp.nanvar(coef, 0, ddof=1)
-    # The square root has no derivative at 0, where a column that is never chosen puts it.
-    se = jnp.where(variance == 0, 0, jnp.sqrt(jnp.where(variance == 0, 1, variance)))
     return Bootstrap(
         fit=fit,
         draws=draws,
-        se=se,
+        se=safe_sqrt(variance),
         bias=jnp.nanmean(coef, 0) - fit.coef,
         selected=jnp.nanmean(jnp.abs(jnp.sign(coef)), 0),
-        out_of_bag_error=jnp.where(solved, squares, 0).sum(0) / left_out.sum(0),
+        out_of_bag_error=jnp.where(solved, errors, 0).sum(0) / left_out.sum(0),
         flagged=(~solved.reshape(len(solved), -1).all(1)).sum(),
     )

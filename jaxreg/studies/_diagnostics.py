@@ -15,6 +15,7 @@ from jax.tree_util import Partial
 from jaxreg.core import loops
 from jaxreg.core.arguments import Argument, check_count
 from jaxreg.core.arrays import as_array
+from jaxreg.core.batching import check_key
 from jaxreg.core.data import Data
 from jaxreg.core.fit import Fit, load_new_rows
 from jaxreg.core.linalg import matmul
@@ -22,7 +23,6 @@ from jaxreg.selection.call import Call, load_call
 from jaxreg.studies._irrepresentable import irrepresentable, load_truth
 from jaxreg.studies._normal import standard_normal
 from jaxreg.studies._run import run
-from jaxreg.studies._runner import check_key
 from jaxreg.studies._study import Study
 
 _NOISE_VARIANCE = Argument("noise_variance", 0, ends="()")

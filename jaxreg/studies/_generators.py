@@ -10,10 +10,10 @@ from jax import Array
 
 from jaxreg.core import loops
 from jaxreg.core.arguments import Argument, check_choice, check_count
+from jaxreg.core.batching import check_key
 from jaxreg.core.limits import check_gram, check_size
 from jaxreg.core.linalg import matmul
 from jaxreg.studies._normal import standard_normal
-from jaxreg.studies._runner import check_key
 
 Structure = Literal["equal", "autoregressive"]
 

@@ -21,7 +21,7 @@ from jax.tree_util import Partial
 from jaxreg.core import batching
 from jaxreg.core.arguments import check_count, check_flag
 from jaxreg.core.arrays import is_concrete
-from jaxreg.core.batching import is_key
+from jaxreg.core.batching import check_key, is_key
 from jaxreg.core.kernels import put
 from jaxreg.core.strategy import on_accelerator
 
@@ -72,15 +72,6 @@ def load_job(
         batching.resolve_mesh(mesh),
         None if progress is None else check_flag("progress", progress),
     )
-
-
-def check_key(key: Any) -> None:
-    """Raises unless `key` is one JAX random key, typed or raw."""
-    is_array = isinstance(key, jax.Array | np.ndarray)
-    if is_array and (key.ndim == 0 if is_key(key) else key.ndim == 1 and key.dtype == np.uint32):
-        return
-    found = f"an array of {key.dtype} with shape {key.shape}" if is_array else repr(key)
-    raise TypeError(f"key must be one JAX random key, such as jax.random.key(0), not {found}.")
 
 
 def run_traced(job: Job) -> Any:

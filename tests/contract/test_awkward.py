@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.linalg import hadamard
 
+import jaxreg
 from tests.contract.harness import as_path, on_grid, runner
 from tests.datasets import TALL
 
@@ -122,6 +123,18 @@ def test_a_constant_column_gets_zero_and_changes_nothing(run):
         fit = run(case.with_columns({1: column}), unique=False)
         assert not fit.coef[:, 1].any(), name
         run.assert_same(case, fit, expected)
+
+
+@when("squared", mode=lambda mode: mode == mode.reference and mode.shape == TALL)
+def test_compressed_rows_give_the_same_fit(run):
+    case = run.base._replace(weights=1.0 + np.arange(TALL[0]) % 3)
+    parts = map(np.asarray, jaxreg.compress(case.X, case.y, case.weights))
+    # Rows of weight 0 bring it back to the shape that is already compiled.
+    X, y, weights = (np.pad(a, [(0, TALL[0] - len(a))] + [(0, 0)] * (a.ndim - 1)) for a in parts)
+    fit = as_path(run.unchecked(case._replace(X=X, y=y, weights=weights)))
+    expected = run(case)
+    run.assert_same(case, fit, case.fitted(expected))
+    assert_allclose(fit.rss, expected.rss, rtol=1e-6)
 
 
 def assert_nothing_is_fitted(run):

@@ -107,6 +107,7 @@ def test_bound_form_solves_the_penalised_form_at_its_lam():
     assert_allclose(np.abs(correlation).max(1), lams, atol=1e-12)
     assert_allclose((correlation * coef).sum(1), lams * np.abs(coef).sum(1), atol=1e-12)
     assert lams[2] == 0
+    assert fit.gap.max() < 1e-12
 
 
 def test_a_path_cut_short_says_so():

@@ -111,3 +111,13 @@ def test_other_data_is_refused():
         optimality(fit, pd.DataFrame(X, columns=list("hgfedcba")), y)
     with pytest.raises(NotImplementedError, match="optimality has no derivative"):
         jax.eval_shape(jax.grad(lambda y: optimality(fit, X, y)), y)
+
+
+def test_a_short_shared_step_does_not_pass_a_wrong_fit():
+    wild = X * np.r_[1e12, np.ones(7)]
+    coef = np.r_[0, np.full(7, 5.0)]
+    # The huge column alone is at its optimum.
+    centred = wild - wild.mean(0)
+    coef[0] = centred[:, 0] @ (y - centred @ coef) / (centred[:, 0] @ centred[:, 0])
+    wrong = as_fit("fused_lasso", 0.1, coef, np.mean(y - wild @ coef))
+    assert optimality(wrong, wild, y, standardize=False) > 0.1

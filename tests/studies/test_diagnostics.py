@@ -133,3 +133,14 @@ def test_bad_arguments_are_explained():
         degrees_of_freedom(jaxreg.ridge, X, Y, key=KEY)
     with pytest.raises(ValueError, match="noise_variance"):
         bias_variance(jaxreg.ridge, X, COEF, key=KEY, noise_variance=0)
+
+
+@pytest.mark.slow
+def test_the_bootstrap_scores_a_logistic_fit_by_its_deviance():
+    X, y = simulate()
+    labels = 1.0 * (y > np.median(y))
+    result = bootstrap(
+        jaxreg.penalized, X, labels, 100.0, key=jax.random.key(0), replicates=50, loss="logistic"
+    )
+    # The null model of balanced labels has the deviance 2 log 2.
+    assert_allclose(result.out_of_bag_error, 2 * np.log(2), rtol=0.1)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxreg.core.linalg import divide_or_zero, epsilon, matmul
+from jaxreg.core.linalg import divide_or_zero, epsilon, matmul, safe_sqrt
 from jaxreg.solvers.factor import plain_svd
 from jaxreg.solvers.spectrum import RowSpace
 
@@ -57,7 +57,7 @@ class Geometry(NamedTuple):
         # Lengths are taken out first, since in float32 their squares may be out of range.
         size = lax.stop_gradient(jnp.abs(vectors).max(-1))
         vectors = divide_or_zero(vectors, size[..., None])
-        return size * root((vectors * self.covariance_times(vectors)).sum(-1))
+        return size * safe_sqrt((vectors * self.covariance_times(vectors)).sum(-1))
 
     def estimable(self, combinations: Array) -> Array:
         """Whether each combination has the same value at every least-squares solution."""
@@ -103,11 +103,6 @@ def refinement(gram: Array, kept: Array) -> Array:
     """
     lower = lax.linalg.cholesky(gram + jnp.diag(~kept).astype(gram.dtype))
     return solve_triangular(lower, jnp.eye(len(gram), dtype=gram.dtype), lower=True)
-
-
-def root(square: Array) -> Array:
-    """The square root, with a derivative of 0 and not NaN at 0."""
-    return jnp.where(square <= 0, 0, jnp.sqrt(jnp.where(square <= 0, 1, square)))
 
 
 def ratio(effect: Array, error: Array) -> Array:

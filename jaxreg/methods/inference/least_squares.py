@@ -14,10 +14,10 @@ from jaxreg.core.arrays import is_concrete
 from jaxreg.core.data import Data, load_data
 from jaxreg.core.distributions import f_tail
 from jaxreg.core.fit import Fit
-from jaxreg.core.linalg import divide_or_zero, epsilon, matmul, sum_over_rows
+from jaxreg.core.linalg import divide_or_zero, epsilon, matmul, safe_sqrt, sum_over_rows
 from jaxreg.core.prepare import Units, prepare_rows
 from jaxreg.core.problem import RowProblem
-from jaxreg.methods.inference.geometry import Geometry, ratio, refinement, root
+from jaxreg.methods.inference.geometry import Geometry, ratio, refinement
 from jaxreg.methods.inference.result import Inference, f_test_within
 from jaxreg.methods.ols import ols
 from jaxreg.solvers.ridge import least_squares_system
@@ -114,7 +114,7 @@ def _infer(data: Data, fit: Fit, intercept: bool, counts: bool, robust: str | No
         t=t,
         p_value=p_value,
         identified=identified,
-        sigma=root(fit.rss / df),
+        sigma=safe_sqrt(fit.rss / df),
         df_residual=df_residual,
         r_squared=r_squared,
         adjusted_r_squared=1 - (1 - r_squared) * (n - intercept) / df,

@@ -18,9 +18,9 @@ from jaxreg.core.data import check_finite
 from jaxreg.core.distributions import f_quantile, f_tail
 from jaxreg.core.fit import Fit, load_new_rows
 from jaxreg.core.limits import check_gram
-from jaxreg.core.linalg import epsilon, matmul
+from jaxreg.core.linalg import epsilon, matmul, safe_sqrt
 from jaxreg.core.table import Table, Tabular, static_field
-from jaxreg.methods.inference.geometry import Geometry, orthonormalizer, root
+from jaxreg.methods.inference.geometry import Geometry, orthonormalizer
 
 _LEVEL = Argument("level", 0, 1, ends="()")
 _NEW_WEIGHTS = Argument("weights", 0, ends="()", shape="path")
@@ -287,7 +287,7 @@ def _band(result: Inference, rows: Array, level: Array, weights: Array, kind: st
     combinations = jnp.concatenate([jnp.ones_like(rows[..., :1]), rows], axis=-1)
     se = geometry.standard_error(geometry.coordinates(combinations))
     if kind == "prediction":
-        se = root(se**2 + result.sigma**2 / weights)
+        se = safe_sqrt(se**2 + result.sigma**2 / weights)
     df = geometry.kept.sum(dtype=se.dtype) if kind == "simultaneous" else 1
     multiple = jnp.sqrt(df * f_quantile(level, df, result.df_residual))
     estimate = geometry.position[0] + matmul(rows - geometry.x_mean, result.fit.coef)

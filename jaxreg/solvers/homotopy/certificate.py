@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxreg.core.linalg import divide_or_zero, epsilon, matmul
+from jaxreg.core.problem import Problem
 from jaxreg.penalties.elastic_net import ElasticNet
 from jaxreg.solvers.gap import duality_gap
 
@@ -34,3 +35,9 @@ def gaps(
         return duality_gap(penalty, lam, coef, trimmed, square, diagonal, yy) + charge
 
     return jax.vmap(gap)(lams, coefs, correlations, squares)
+
+
+def path_gaps(problem: Problem, penalty: ElasticNet, lams: Array, coefs: Array) -> Array:
+    """The gap of each row of `coefs`, from the problem itself."""
+    measures = problem.correlation(coefs), problem.mean_square(coefs)
+    return gaps(penalty, lams, coefs, *measures, problem.diagonal, problem.yy)
