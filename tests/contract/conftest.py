@@ -8,6 +8,8 @@ from tests.contract.harness import MODES, PATH_MODES, runner
 from tests.datasets import WIDE
 
 ENTRIES = all_entries()
+# These are dear to compile, and share their solvers with entries that always run.
+SLOW = {"absolute_net", "bridge", "fused_lasso", "logistic_sup_norm", "mcp", "relaxed_lasso"}
 
 
 def pytest_configure(config):
@@ -32,8 +34,9 @@ def pytest_generate_tests(metafunc):
                 continue
             if marker.kwargs.get("mode", lambda mode: True)(mode):
                 label = f"{entry.name}-{mode}" if mode else entry.name
-                group = pytest.mark.xdist_group(entry.name)
-                values.append(pytest.param((entry, mode), id=label, marks=group))
+                marks = [pytest.mark.xdist_group(entry.name)]
+                marks += [pytest.mark.slow] if entry.name in SLOW else []
+                values.append(pytest.param((entry, mode), id=label, marks=marks))
     metafunc.parametrize(name, values, indirect=True)
 
 

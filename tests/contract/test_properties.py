@@ -74,6 +74,7 @@ def test_permuting_shifting_and_rescaling_keep_the_fitted_values(run, seed):
     run.assert_same(moved, run(moved), case.fitted(run(case))[:, rows])
 
 
+@pytest.mark.slow
 @when("squared", "wide", unless=["outputs"], mode=is_reference)
 @seeded
 @given(data=st.data())

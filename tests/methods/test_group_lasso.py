@@ -25,6 +25,7 @@ def test_optimal_on_wide_data(l1_ratio, rho):
     assert group_violation(path, X, y, labels, l1_ratio) < 1e-8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("l1_ratio", [0.0, 0.4])
 def test_a_support_far_larger_than_the_rows(l1_ratio):
     (X, y), labels = simulate((20, 900)), np.arange(900) // 150
@@ -38,6 +39,7 @@ def test_a_support_far_larger_than_the_rows(l1_ratio):
     np.testing.assert_allclose(path.df, trace_of_hat(fit_to, X, y, 1e-5), rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("l1_ratio", [0.0, 0.6])
 def test_the_default_grid_allows_for_free_and_excluded_columns(l1_ratio):
     (X, y), labels = simulate(), uneven_labels(TALL[1])

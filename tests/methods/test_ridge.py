@@ -183,6 +183,7 @@ def test_the_errors_and_their_gradients_in_every_argument(function, reference, s
         assert_allclose(np.vdot(gradient, step), moved.imag * 1e20, rtol=1e-8, atol=1e-12 * value)
 
 
+@pytest.mark.slow
 def test_mixed_second_derivatives_survive_a_loop():
     X, y = simulate()
     rng = np.random.default_rng(0)

@@ -83,6 +83,7 @@ def test_working_set_reports_the_rss_and_the_gap_of_the_whole_problem():
     assert fit.gap.max() < 1e-12
 
 
+@pytest.mark.slow
 def test_a_path_cut_short_is_flagged_and_an_eager_call_hands_over():
     X, y = simulate(WIDE)
 

@@ -102,6 +102,7 @@ def test_a_replicate_of_figure_3_6_equals_independent_paths():
         np.testing.assert_allclose(study.mean[name][: len(path)], errors, rtol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("figure", "replicates"), [(figure_3_16, 50), (figure_3_6, 8)])
 def test_float32_gives_the_float64_curves(figure, replicates):
     with jax.enable_x64(False):
@@ -114,6 +115,7 @@ def test_float32_gives_the_float64_curves(figure, replicates):
         np.testing.assert_allclose(single.mean[name][resolved], mean[resolved], 1e-3, err_msg=name)
 
 
+@pytest.mark.slow
 def test_figure_3_16_is_the_same_side_by_side_on_a_mesh():
     with jaxreg.strategy("accelerator"):
         spread = figure_3_16(KEY, 7, mesh=jax.make_mesh((4,), ("devices",)))
