@@ -13,7 +13,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", help=f"by default all of: {', '.join(WORKLOADS)}")
     parser.add_argument("--peers", type=int, help="run only the first so many peers of each")
-    parser.add_argument("--limit", type=float, default=60, help="seconds for each process")
+    parser.add_argument("--limit", type=float, default=90, help="seconds for each process")
     parser.add_argument("--out", type=Path, default=Path("results"))
     options = parser.parse_args()
     if unknown := set(options.names) - set(WORKLOADS):

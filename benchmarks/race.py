@@ -97,9 +97,12 @@ class Track:
 
 
 def to_beat(runs: Sequence[Run]) -> Run | None:
-    """The fastest accurate run, or else the most accurate one."""
+    """The fastest accurate run, or else the fastest within ten times the least error."""
     finished = [run for run in runs if np.isfinite(run.error)]
-    return min(finished, key=lambda run: (max(run.error, ACCURATE), run.seconds), default=None)
+    least = min((run.error for run in finished), default=0)
+    allowed = ACCURATE if least <= ACCURATE else 10 * least
+    close = [run for run in finished if run.error <= allowed]
+    return min(close, key=lambda run: run.seconds, default=None)
 
 
 def _command(target: str) -> list[str]:

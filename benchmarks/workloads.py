@@ -59,7 +59,7 @@ def _excess_rss(data: Arrays) -> Measure:
 LARS = _peer("lars_path", "lars_path")
 GLMNET = _glmnet("glmnet")
 SKLEARN = _peer("lasso_path", "enet_path", 4e-7)
-CELER = _peer("celer", "celer_path", 4e-7)
+CELER = _peer("celer", "celer_path", 1e-10, 1e-13)
 _DESCENT = (GLMNET, _adelie("lasso"), CELER, _peer("skglm", "skglm_path", 1e-7), SKLEARN)
 _MIXED = (
     _glmnet("elastic_net"),
@@ -121,7 +121,7 @@ WORKLOADS = {
     "group": Workload(
         problems.for_groups,
         ours("group_lasso"),
-        (_adelie("groups"), _peer("celer", "celer_groups", 4e-7)),
+        (_adelie("groups"), _peer("celer", "celer_groups", 1e-10, 1e-13)),
         _by(accuracy.group_gap),
         floors.certificate,
         3,
@@ -138,7 +138,7 @@ WORKLOADS = {
     "gradient": Workload(
         problems.single,
         ours("gradient"),
-        (_peer("jaxopt", "jaxopt_gradient", 1e-5, 1e-6, 1e-7, 1e-8),),
+        (_peer("jaxopt", "jaxopt_gradient", 1e-5, 1e-7),),
         _by(accuracy.gradient_error),
         floors.certificate,
         5,
