@@ -19,6 +19,7 @@ def main() -> None:
     if unknown := set(options.names) - set(WORKLOADS):
         parser.error(f"unknown workloads {sorted(unknown)}; choose from {', '.join(WORKLOADS)}")
 
+    options.out.mkdir(parents=True, exist_ok=True)
     outcomes, lines = {}, []
     for name in options.names or WORKLOADS:
         workload = WORKLOADS[name]
@@ -29,11 +30,11 @@ def main() -> None:
         outcomes[name] = report.Outcome(ours, peers, workload.floor(data), workload.target)
         lines.append(f"- **{name}**: {'; '.join(map(report.describe, [ours, *peers]))}")
         print(lines[-1], flush=True)
+        # Written each time, so that an interrupted run keeps its rows.
+        text = f"{report.machine()}\n\n{report.summary(outcomes)}\n"
+        (options.out / "benchmarks.md").write_text("\n".join([text, *lines, ""]), encoding="utf-8")
 
-    text = f"{report.machine()}\n\n{report.summary(outcomes)}\n"
     print(f"\n{text}")
-    options.out.mkdir(parents=True, exist_ok=True)
-    (options.out / "benchmarks.md").write_text("\n".join([text, *lines, ""]), encoding="utf-8")
     report.draw(outcomes, options.out / "benchmarks.png")
 
 

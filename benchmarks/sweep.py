@@ -21,7 +21,7 @@ CORRELATIONS = 0, 0.5, 0.95
 SOLVERS = "auto", "homotopy", "cd", "prox"
 # A peer that needs more sweeps or seconds than this is far from being the fastest.
 _SWEEPS = 300
-_GLMNET_SECONDS = 4
+_GLMNET_SECONDS = 2.5
 
 
 def cases(shapes: list[tuple[int, int]]) -> Iterator[tuple[str, Arrays]]:
