@@ -9,7 +9,16 @@ from tests.datasets import WIDE
 
 ENTRIES = all_entries()
 # These are dear to compile, and share their solvers with entries that always run.
-SLOW = {"absolute_net", "bridge", "fused_lasso", "logistic_sup_norm", "mcp", "relaxed_lasso"}
+SLOW = {
+    "absolute_net",
+    "adaptive_lasso",
+    "bridge",
+    "fused_lasso",
+    "huber",
+    "logistic_sup_norm",
+    "mcp",
+    "relaxed_lasso",
+}
 
 
 def pytest_configure(config):

@@ -86,6 +86,7 @@ def test_every_public_function_is_lowered():
     assert functions - public_methods() - NOT_NUMERICAL <= {*DIFFERENTIABLE, *OTHERS}
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("lowering")
 @pytest.mark.parametrize("name", [*DIFFERENTIABLE, *OTHERS])
 def test_a_function_lowers_with_its_vmap_and_gradient(name):

@@ -98,6 +98,7 @@ def by_each_solver(problem, fractions):
     return lassos, [jaxreg.elastic_net(X, y, grid, solver=s, **options) for s in ("cd", "prox")]
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("solvers")
 @pytest.mark.parametrize("shape", [TALL, WIDE], ids=["tall", "wide"])
 @hypothesis.settings(seeded, max_examples=1000 if THOROUGH else 60)

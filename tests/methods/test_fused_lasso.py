@@ -24,6 +24,7 @@ def violation(correlation, coef, D):
     return np.abs(lsq_linear(D[signs == 0].T, rest, (-1, 1), "bvls", 1e-14).fun).max()
 
 
+@pytest.mark.slow
 @designs
 @pytest.mark.parametrize("l1_ratio", [0.0, 0.4, 1.0])
 def test_is_optimal_and_matches_cvxpy(design, l1_ratio):
