@@ -71,8 +71,8 @@ def summary(outcomes: Mapping[str, Outcome]) -> str:
                 f"{ours.error:.0e}",
                 duration(ours.first),
                 describe(peer) if peer else "none ran",
-                f"{ratio:.1f}×",
-                f"{target:g}× {'met' if met else 'NOT MET'}",
+                f"{ratio:.1f}×" if peer else "-",
+                f"{target:g}× {'met' if met else 'NOT MET' if peer else 'not measured'}",
                 f"{duration(floor)} ({ours.seconds / floor:.1f}×)",
             ]
         )
