@@ -1,6 +1,7 @@
 """The package as a whole: its layers and its public names."""
 
 import ast
+import inspect
 import re
 from pathlib import Path
 
@@ -38,3 +39,17 @@ def test_every_public_name_has_a_docstring_and_a_place_in_the_manual(name):
     manual = "".join(page.read_text(encoding="utf-8") for page in (ROOT / "docs").glob("*.md"))
     assert [public for public in module.__all__ if not getattr(module, public).__doc__] == []
     assert [public for public in module.__all__ if not re.search(rf"\b{public}\b", manual)] == []
+
+
+def test_every_method_suggests_the_keyword_that_was_meant():
+    functions = [getattr(jaxreg, name) for name in jaxreg.__all__]
+    for function in filter(inspect.isfunction, functions):
+        parameters = inspect.signature(function).parameters
+        if "intercept" in parameters and "options" not in parameters:
+            with pytest.raises(TypeError, match=r"'fit_intercept'. Did you mean intercept"):
+                function([[0], [1]], [0, 1], fit_intercept=False)
+
+
+def test_labels_in_the_place_of_lam_are_sent_to_groups():
+    with pytest.raises(TypeError, match="by name, as groups="):
+        jaxreg.group_lasso([[0, 1], [1, 0]], [0, 1], ["a", "b"])

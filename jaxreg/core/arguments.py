@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from jaxreg.core.arrays import as_array, is_concrete
+from jaxreg.core.keywords import suggestion
 
 
 @dataclasses.dataclass(frozen=True)
@@ -121,6 +122,36 @@ def align_to_columns(name: str, value: Any, names: Sequence[str] | None) -> Any:
             f"{sorted(set(names) ^ set(by_name))}."
         )
     return [by_name[column] for column in names]
+
+
+def column_positions(name: str, columns: Any, names: Sequence[str] | None, p: int) -> list[int]:
+    """The sorted positions of `columns`, given as positions, names or a mask."""
+    if columns is None:
+        return []
+    items = np.atleast_1d(np.asarray(columns, object)).tolist() if is_concrete(columns) else None
+    if items is None or not all(map(is_concrete, items)):
+        raise TypeError(f"{name} cannot be traced: mark it static under jit, as a tuple.")
+    if items and all(isinstance(item, bool | np.bool_) for item in items):
+        if len(items) != p:
+            raise ValueError(f"{name} is a mask of length {len(items)}, but X has {p} columns.")
+        return np.flatnonzero(items).tolist()
+    return sorted({_position(name, item, names, p) for item in items})
+
+
+def _position(name: str, column: Any, names: Sequence[str] | None, p: int) -> int:
+    if isinstance(column, str):
+        if names is None:
+            raise ValueError(f"{name} names {column!r}, but X has no column names. Pass positions.")
+        if column not in names:
+            raise ValueError(
+                f"{name} names {column!r}, which is not a column of X.{suggestion(column, names)}"
+            )
+        return list(names).index(column)
+    if isinstance(column, bool) or not isinstance(column, int | np.integer):
+        raise TypeError(f"{name} must list column positions or names, but holds {column!r}.")
+    if not -p <= column < p:
+        raise ValueError(f"{name} holds position {column}, but X has {p} columns.")
+    return int(column) % p
 
 
 def _static_hint(value: Any) -> str:

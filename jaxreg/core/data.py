@@ -59,6 +59,12 @@ def load_data(X: Any, y: Any, weights: Any = None) -> tuple[Data, tuple[str, ...
     return Data(as_dtype(design, dtype), as_dtype(response, dtype), weights), names
 
 
+def load_design(X: Any, weights: Any) -> tuple[Data, tuple[str, ...] | None]:
+    """`load_data` for a function that has no y."""
+    shape = X.shape if hasattr(X, "shape") else as_array("X", X).shape
+    return load_data(X, np.zeros(shape[:1], np.int8), weights)
+
+
 def check_values(data: Data, names: Sequence[str] | None) -> None:
     """Raises for the first bad value in those arrays that are concrete."""
     check_finite("X", data.X, names)

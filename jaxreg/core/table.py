@@ -22,8 +22,10 @@ class Table(NamedTuple):
     columns: Sequence[Any]
     labels: Sequence[Any]
 
-    def cells(self, max_rows: int, notes: Sequence[tuple[int, str]] = ()) -> list[list[str]]:
+    def cells(self, notes: Sequence[tuple[int, str]] = ()) -> list[list[str]]:
         """The header row and the body as text, with the middle of a large table left out."""
+        # Rows with names are terms, which a reader wants in full; numbered rows are a path.
+        max_rows = 5 * _MAX_ROWS if isinstance(self.labels[0], str) else _MAX_ROWS
         columns = _ends(len(self.headers), _MAX_COLUMNS, tail=2)
         lines = [["", *("..." if j is None else _label(self.headers[j]) for j in columns)]]
         for i in self._shown_rows(max_rows, {row for row, _ in notes}):
@@ -68,13 +70,7 @@ class Tabular:
     def __repr__(self) -> str:
         if not self._has_values():
             return f"{type(self).__name__}(<abstract>)"
-        lines = self._cells()
-        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-        rows = [
-            "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])])
-            for line in lines
-        ]
-        return "\n".join([self._title(), *rows])
+        return f"{self._title()}\n{aligned(self._cells())}"
 
     def _repr_html_(self) -> str | None:
         if not self._has_values():
@@ -88,18 +84,29 @@ class Tabular:
         return f"<p><b>{html.escape(self._title())}</b></p><table>{body}</table>"
 
     def _cells(self) -> list[list[str]]:
-        table = self._table()
-        # Rows with names are terms, which a reader wants in full; numbered rows are a path.
-        max_rows = 5 * _MAX_ROWS if isinstance(table.labels[0], str) else _MAX_ROWS
-        return table.cells(max_rows, self._notes())
+        return self._table().cells(self._notes())
 
     def _has_values(self) -> bool:
-        leaves = jax.tree.leaves(self)
-        return bool(leaves) and all(
-            isinstance(leaf, jax.Array | np.ndarray | np.generic)
-            and not isinstance(leaf, jax.core.Tracer)
-            for leaf in leaves
-        )
+        return has_values(self)
+
+
+def aligned(lines: list[list[str]]) -> str:
+    """Cells as text: labels to the left, and the other columns to the right."""
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    return "\n".join(
+        "  ".join([line[0].ljust(widths[0]), *map(str.rjust, line[1:], widths[1:])])
+        for line in lines
+    )
+
+
+def has_values(tree: Any) -> bool:
+    """Whether the leaves are arrays that can be read, and not tracers, shapes or axis numbers."""
+    leaves = jax.tree.leaves(tree)
+    return bool(leaves) and all(
+        isinstance(leaf, jax.Array | np.ndarray | np.generic)
+        and not isinstance(leaf, jax.core.Tracer)
+        for leaf in leaves
+    )
 
 
 def static_field(default: Any) -> Any:

@@ -7,6 +7,7 @@ from jax import Array
 
 from jaxreg.core.arguments import Argument
 from jaxreg.core.fit import Fit
+from jaxreg.core.keywords import explains_keywords
 from jaxreg.core.linalg import epsilon
 from jaxreg.core.method import Solution
 from jaxreg.core.problem import Problem, RowProblem
@@ -61,6 +62,7 @@ _METHOD = LASSO.method(
 )
 
 
+@explains_keywords
 def adaptive_lasso(
     X: Any,
     y: Any,

@@ -8,6 +8,7 @@ from jax import Array
 from jaxreg.core.arrays import is_concrete
 from jaxreg.core.data import Data
 from jaxreg.core.fit import Fit
+from jaxreg.core.keywords import explains_keywords
 from jaxreg.core.method import Solution
 from jaxreg.core.problem import GramProblem
 from jaxreg.methods.sized import Scope, fit_sized, sized_method
@@ -16,6 +17,7 @@ from jaxreg.solvers.stepwise import backward
 MAX_COLUMNS = 5000
 
 
+@explains_keywords
 def backward_stepwise(
     X: Any,
     y: Any,

@@ -12,6 +12,7 @@ from jaxreg.core.arguments import Argument
 from jaxreg.core.arrays import is_concrete
 from jaxreg.core.data import Data
 from jaxreg.core.fit import Fit
+from jaxreg.core.keywords import explains_keywords
 from jaxreg.core.method import Solution
 from jaxreg.core.problem import GramProblem
 from jaxreg.methods.sized import Scope, fit_sized, sized_method
@@ -24,6 +25,7 @@ MAX_FREE_COLUMNS = 64
 MAX_SUBSETS = 10**9
 
 
+@explains_keywords
 def best_subset(
     X: Any,
     y: Any,

@@ -6,6 +6,7 @@ from jax import Array
 
 from jaxreg.core.arguments import Argument
 from jaxreg.core.fit import Fit
+from jaxreg.core.keywords import explains_keywords
 from jaxreg.core.problem import Problem
 from jaxreg.methods.composite import Family, composite_method
 from jaxreg.methods.sparse import Posed, without_excluded
@@ -23,6 +24,7 @@ BRIDGE = Family(_pose, shrinks_df=True)
 _METHOD = composite_method("bridge", "squared", [Q])
 
 
+@explains_keywords
 def bridge(
     X: Any,
     y: Any,

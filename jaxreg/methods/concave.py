@@ -6,6 +6,7 @@ from jax import Array
 
 from jaxreg.core.arguments import Argument
 from jaxreg.core.fit import Fit
+from jaxreg.core.keywords import explains_keywords
 from jaxreg.core.problem import Problem
 from jaxreg.methods.sparse import Posed, SparseFamily, without_excluded
 from jaxreg.penalties.mcp import Mcp
@@ -31,6 +32,7 @@ _SCAD = SparseFamily(pose_scad).method("scad", [SCAD_A])
 _MCP = SparseFamily(pose_mcp).method("mcp", [MCP_GAMMA])
 
 
+@explains_keywords
 def scad(
     X: Any,
     y: Any,
@@ -76,6 +78,7 @@ def scad(
     )
 
 
+@explains_keywords
 def mcp(
     X: Any,
     y: Any,

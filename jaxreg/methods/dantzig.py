@@ -9,6 +9,7 @@ from jax import Array
 from jaxreg.core.arguments import LAM
 from jaxreg.core.data import Data
 from jaxreg.core.fit import Fit
+from jaxreg.core.keywords import explains_keywords
 from jaxreg.core.method import Method, Solution
 from jaxreg.core.problem import Problem
 from jaxreg.methods.lasso import LASSO
@@ -41,6 +42,7 @@ _METHOD = Method(
 )
 
 
+@explains_keywords
 def dantzig(
     X: Any,
     y: Any,

@@ -10,6 +10,7 @@ from jaxreg.core import loops
 from jaxreg.core.arguments import Argument
 from jaxreg.core.fit import Fit
 from jaxreg.core.kernels import in_turn
+from jaxreg.core.keywords import explains_keywords
 from jaxreg.core.linalg import divide_or_zero, matmul
 from jaxreg.core.method import Method, Solution
 from jaxreg.core.problem import RowProblem
@@ -19,6 +20,7 @@ from jaxreg.solvers.partial_least_squares import derived_inputs
 from jaxreg.solvers.spectrum import Spectrum, ridge_spectrum
 
 
+@explains_keywords
 def pcr(
     X: Any,
     y: Any,
@@ -54,6 +56,7 @@ def pcr(
     return _PCR(X, y, components, weights=weights, static=static, **flags)
 
 
+@explains_keywords
 def pls(
     X: Any,
     y: Any,

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxreg.core.arguments import Argument, check_flag
 from jaxreg.core.fit import Fit
+from jaxreg.core.keywords import explains_keywords
 from jaxreg.core.linalg import divide_or_zero, epsilon
 from jaxreg.core.method import Solution
 from jaxreg.core.problem import Problem
@@ -60,6 +61,7 @@ _PLAIN = _FAMILY.method("elastic_net", (L1_RATIO, *BOUNDS))
 _CORRECTED = _FAMILY.method("elastic_net", (L1_RATIO,), solve=_solve_corrected)
 
 
+@explains_keywords
 def elastic_net(
     X: Any,
     y: Any,

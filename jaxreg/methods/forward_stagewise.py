@@ -9,6 +9,7 @@ from jax import Array
 from jaxreg.core import loops
 from jaxreg.core.arguments import Argument, check_choice
 from jaxreg.core.fit import Fit
+from jaxreg.core.keywords import explains_keywords
 from jaxreg.core.method import Method, Solution
 from jaxreg.core.problem import GramProblem, Problem
 from jaxreg.solvers.stagewise import Rule, path_end, stages_at, stages_at_fractions
@@ -20,6 +21,7 @@ _MAX_STEPS = 5_000_000
 _MAX_READS = 50_000_000_000
 
 
+@explains_keywords
 def forward_stagewise(
     X: Any,
     y: Any,

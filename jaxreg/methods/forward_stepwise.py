@@ -5,6 +5,7 @@ from typing import Any
 from jax import Array
 
 from jaxreg.core.fit import Fit
+from jaxreg.core.keywords import explains_keywords
 from jaxreg.core.method import Solution
 from jaxreg.core.problem import Problem
 from jaxreg.methods.sized import Scope, fit_sized, sized_method
@@ -13,6 +14,7 @@ from jaxreg.solvers.stepwise import forward
 _MAX_GRAM_COLUMNS = 4096
 
 
+@explains_keywords
 def forward_stepwise(
     X: Any,
     y: Any,

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxreg.core.fit import Fit
+from jaxreg.core.keywords import explains_keywords
 from jaxreg.core.problem import Problem
 from jaxreg.methods.composite import Family, composite_method
 from jaxreg.methods.elastic_net import L1_RATIO
@@ -33,6 +34,7 @@ FUSED = Family(_pose)
 _METHOD = composite_method("fused_lasso", "squared", [L1_RATIO])
 
 
+@explains_keywords
 def fused_lasso(
     X: Any,
     y: Any,

@@ -10,6 +10,7 @@ from jaxreg.core.arguments import Argument, check_flag
 from jaxreg.core.arrays import column_names
 from jaxreg.core.data import load_data
 from jaxreg.core.fit import Fit
+from jaxreg.core.keywords import explains_keywords
 from jaxreg.core.problem import Problem
 from jaxreg.methods.elastic_net import L1_RATIO
 from jaxreg.methods.groups import Groups, load_groups
@@ -63,6 +64,7 @@ _SEPARATE = SparseFamily(pose_group_lasso, shrinks_df=True).method("group_lasso"
 _MULTITASK = SparseFamily(pose_group_lasso, joint=True).method("group_lasso", GROUP_ARGUMENTS)
 
 
+@explains_keywords
 def group_lasso(
     X: Any,
     y: Any,
@@ -104,6 +106,8 @@ def group_lasso(
     p = shape[1] if len(shape) == 2 else load_data(X, y)[0].X.shape[1]
     if check_flag("multitask", multitask) and groups is None:
         groups = np.arange(p)
+    if groups is None and np.shape(lam) == (p,):
+        raise TypeError("The third argument is lam. Pass the columns' labels by name, as groups=.")
     groups, group_weights = load_groups(groups, group_weights, column_names(X), p)
     return (_MULTITASK if multitask else _SEPARATE)(
         X,

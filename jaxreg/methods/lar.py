@@ -8,6 +8,7 @@ from jax import Array
 from jaxreg.core.arguments import Argument, check_choice, check_count
 from jaxreg.core.data import Data
 from jaxreg.core.fit import Fit
+from jaxreg.core.keywords import explains_keywords
 from jaxreg.core.limits import check_gram, check_size
 from jaxreg.core.method import Method, Solution
 from jaxreg.core.problem import Problem
@@ -25,6 +26,7 @@ _DEFAULT_MODELS = 100
 _REMEDY = "Raise max_steps if the path was cut short; otherwise use float64."
 
 
+@explains_keywords
 def lar(
     X: Any,
     y: Any,
@@ -64,6 +66,7 @@ def lar(
     )
 
 
+@explains_keywords
 def lasso_by_fraction(
     X: Any,
     y: Any,
@@ -85,6 +88,7 @@ def lasso_by_fraction(
     )
 
 
+@explains_keywords
 def lasso_by_bound(
     X: Any,
     y: Any,

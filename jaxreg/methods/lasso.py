@@ -3,6 +3,7 @@
 from typing import Any
 
 from jaxreg.core.fit import Fit
+from jaxreg.core.keywords import explains_keywords
 from jaxreg.methods.elastic_net import BOUNDS, pose_elastic_net
 from jaxreg.methods.exact import ExactFamily
 
@@ -10,6 +11,7 @@ LASSO = ExactFamily(pose_elastic_net)
 _METHOD = LASSO.method("lasso", BOUNDS)
 
 
+@explains_keywords
 def lasso(
     X: Any,
     y: Any,

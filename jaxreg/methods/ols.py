@@ -3,13 +3,12 @@
 from typing import Any, Literal
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxreg.core.arguments import check_choice
-from jaxreg.core.arrays import as_array
-from jaxreg.core.data import Data, load_data
+from jaxreg.core.data import Data
 from jaxreg.core.fit import Fit
+from jaxreg.core.keywords import explains_keywords
 from jaxreg.core.method import Method, Solution
 from jaxreg.core.problem import RowProblem
 from jaxreg.solvers.ridge import coefficients, least_squares_system, mean_square
@@ -19,6 +18,7 @@ SOLVERS = ("auto", "qr", "cholesky", "svd", "gram_schmidt")
 MAX_FACTOR_SIZE = 20_000
 
 
+@explains_keywords
 def ols(
     X: Any, y: Any, *, weights: Any = None, intercept: bool = True, solver: Solver = "auto"
 ) -> Fit:
@@ -43,12 +43,6 @@ def ols(
     check_choice("solver", solver, SOLVERS)
     static = {"solver": solver}
     return _OLS(X, y, weights=weights, intercept=intercept, standardize=False, static=static)
-
-
-def load_design(X: Any, weights: Any) -> tuple[Data, tuple[str, ...] | None]:
-    """`load_data` for a function that has no y."""
-    shape = X.shape if hasattr(X, "shape") else as_array("X", X).shape
-    return load_data(X, np.zeros(shape[:1], np.int8), weights)
 
 
 def check_factor_size(data: Data, *_: Any) -> None:

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxreg.core.arguments import check_flag
-from jaxreg.core.data import Data, check_values
+from jaxreg.core.data import Data, check_values, load_design
+from jaxreg.core.keywords import explains_keywords
 from jaxreg.core.limits import check_gram
 from jaxreg.core.prepare import prepare_rows
-from jaxreg.methods.ols import load_design
 from jaxreg.solvers.factor import gram_schmidt
 
 
+@explains_keywords
 def orthogonalize(X: Any, *, weights: Any = None, intercept: bool = True) -> tuple[Array, Array]:
     """Z and Γ of ESL (3.30): the design is ZΓ, with orthogonal Z and unit upper triangular Γ.
 

@@ -13,6 +13,7 @@ from jaxreg.core.arguments import LAM, Argument, check_choice, check_flag
 from jaxreg.core.arrays import column_names, is_concrete
 from jaxreg.core.data import Data, check_magnitudes, check_values, load_data
 from jaxreg.core.fit import Fit, load_new_rows
+from jaxreg.core.keywords import explains_keywords
 from jaxreg.core.limits import check_gram
 from jaxreg.core.linalg import divide_or_zero, matmul
 from jaxreg.core.method import Method, Solution, without_derivative
@@ -71,6 +72,7 @@ class CanonicalCorrelation(Tabular):
         return Table(headers, list(values.T), ["(correlation)", *x_names, *y_names])
 
 
+@explains_keywords
 def canonical_correlation(
     X: Any, y: Any, *, weights: Any = None, intercept: bool = True
 ) -> CanonicalCorrelation:
@@ -90,6 +92,7 @@ def canonical_correlation(
     return dataclasses.replace(result, x_names=names, y_names=column_names(y))
 
 
+@explains_keywords
 def reduced_rank(
     X: Any,
     y: Any,
@@ -120,6 +123,7 @@ def reduced_rank(
     return _REDUCED_RANK(X, y, rank, weights=weights, static=static, lam=lam, **flags)
 
 
+@explains_keywords
 def curds_and_whey(
     X: Any,
     y: Any,

@@ -8,6 +8,7 @@ from jax import Array
 from jaxreg.core.arguments import Argument
 from jaxreg.core.batching import map_over
 from jaxreg.core.fit import Fit
+from jaxreg.core.keywords import explains_keywords
 from jaxreg.core.method import Solution
 from jaxreg.core.problem import Problem
 from jaxreg.methods.lasso import LASSO
@@ -55,6 +56,7 @@ _METHOD = LASSO.method(
 )
 
 
+@explains_keywords
 def relaxed_lasso(
     X: Any,
     y: Any,

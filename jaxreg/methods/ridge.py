@@ -13,6 +13,7 @@ from jaxreg.core.arguments import LAM, Argument, check_flag
 from jaxreg.core.arrays import column_names, is_concrete
 from jaxreg.core.data import Data
 from jaxreg.core.fit import Fit
+from jaxreg.core.keywords import explains_keywords
 from jaxreg.core.linalg import divide_or_zero, epsilon
 from jaxreg.core.method import Method, Solution
 from jaxreg.core.problem import RowProblem
@@ -25,6 +26,7 @@ from jaxreg.solvers.spectrum import penalty_axes
 _PATH_LENGTH = 100
 
 
+@explains_keywords
 def ridge(
     X: Any,
     y: Any,
@@ -59,6 +61,7 @@ def ridge(
     return call_ridge(_RIDGE, X, y, lam, weights, intercept, standardize, *penalties)
 
 
+@explains_keywords
 def ridge_by_df(
     X: Any,
     y: Any,
@@ -80,6 +83,7 @@ def ridge_by_df(
     return call_ridge(_BY_DF, X, y, df, weights, intercept, standardize, *penalties)
 
 
+@explains_keywords
 def ridge_by_bound(
     X: Any,
     y: Any,
@@ -102,6 +106,7 @@ def ridge_by_bound(
     return dataclasses.replace(fit, details={"lam": lam})
 
 
+@explains_keywords
 def ridge_loo(
     X: Any,
     y: Any,
@@ -132,6 +137,7 @@ def ridge_loo(
     return _errors(fit, per_output)
 
 
+@explains_keywords
 def ridge_gcv(
     X: Any,
     y: Any,

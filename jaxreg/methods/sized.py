@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg.core.arguments import Argument, check_count, check_flag
+from jaxreg.core.arguments import Argument, check_count, check_flag, column_positions
 from jaxreg.core.arrays import is_concrete
 from jaxreg.core.data import Data
 from jaxreg.core.fit import Fit
@@ -90,34 +90,6 @@ def fit_sized(
     check_flag("standardize", standardize)
     scope = {"force": force, "max_size": max_size, "intercept": check_flag("intercept", intercept)}
     return method(X, y, size, intercept=intercept, static={"scope": scope}, **arguments)
-
-
-def column_positions(name: str, columns: Any, names: Sequence[str] | None, p: int) -> list[int]:
-    """The sorted positions of `columns`, given as positions, names or a mask."""
-    if columns is None:
-        return []
-    items = np.atleast_1d(np.asarray(columns, object)).tolist() if is_concrete(columns) else None
-    if items is None or not all(map(is_concrete, items)):
-        raise TypeError(f"{name} cannot be traced: mark it static under jit, as a tuple.")
-    if items and all(isinstance(item, bool | np.bool_) for item in items):
-        if len(items) != p:
-            raise ValueError(f"{name} is a mask of length {len(items)}, but X has {p} columns.")
-        return np.flatnonzero(items).tolist()
-    return sorted({_position(name, item, names, p) for item in items})
-
-
-def _position(name: str, column: Any, names: Sequence[str] | None, p: int) -> int:
-    if isinstance(column, str):
-        if names is None:
-            raise ValueError(f"{name} names {column!r}, but X has no column names. Pass positions.")
-        if column not in names:
-            raise ValueError(f"{name} names {column!r}, which is not a column of X.")
-        return list(names).index(column)
-    if isinstance(column, bool) or not isinstance(column, int | np.integer):
-        raise TypeError(f"{name} must list column positions or names, but holds {column!r}.")
-    if not -p <= column < p:
-        raise ValueError(f"{name} holds position {column}, but X has {p} columns.")
-    return int(column) % p
 
 
 def _scope(

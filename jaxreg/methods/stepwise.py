@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg.core.arguments import Argument, check_choice, check_flag
+from jaxreg.core.arguments import Argument, check_choice, check_flag, column_positions
 from jaxreg.core.arrays import is_concrete
 from jaxreg.core.data import Data
 from jaxreg.core.fit import Fit
+from jaxreg.core.keywords import explains_keywords
 from jaxreg.core.method import Method, Solution
 from jaxreg.core.problem import GramProblem
 from jaxreg.methods.groups import load_groups
-from jaxreg.methods.sized import column_positions
 from jaxreg.solvers.refit import fit_subset
 from jaxreg.solvers.two_way import Criterion, two_way
 
@@ -27,6 +27,7 @@ _NEEDS_VARIANCE = (
 )
 
 
+@explains_keywords
 def stepwise(
     X: Any,
     y: Any,

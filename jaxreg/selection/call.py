@@ -1,7 +1,6 @@
 """Carries a function and its options through `jit`, so that new numbers never recompile."""
 
 import dataclasses
-import difflib
 import functools
 import inspect
 import numbers
@@ -16,6 +15,7 @@ from jaxreg.core.arguments import align_to_columns
 from jaxreg.core.arrays import Summarised, is_concrete
 from jaxreg.core.data import Data
 from jaxreg.core.fit import Fit
+from jaxreg.core.keywords import unknown_keyword
 from jaxreg.core.moments import Moments
 from jaxreg.core.table import static_field
 
@@ -24,21 +24,6 @@ _ALWAYS_STATIC = frozenset({"groups", "force"})
 _ALWAYS_TRACED = frozenset(
     {"penalty_factor", "group_weights", "lower", "upper", "l1_ratio", "phi", "init"}
 )
-
-# What to write in place of a keyword of scikit-learn or glmnet.
-_TRANSLATIONS = {
-    name: advice
-    for names, advice in {
-        "alpha alphas": "scikit-learn's alpha is lam here, and glmnet's is l1_ratio.",
-        "lambda_ lambdas nlambda n_alphas": "Pass the values of lam after y.",
-        "cv nfolds foldid n_splits": "Pass folds=.",
-        "seed random_state": "Pass key=jax.random.key(seed).",
-        "scoring type_measure": "Pass error=.",
-        "sample_weight": "Pass weights=.",
-        "family": "Use the method jaxreg.penalized, with loss=.",
-    }.items()
-    for name in names.split()
-}
 
 
 class Constant:
@@ -163,13 +148,7 @@ def check_keywords(call: Call, keywords: Iterable[str]) -> None:
     function = call.method.function
     for keyword in keywords:
         if call.built_in and not accepts(function, keyword):
-            known = list(inspect.signature(function).parameters)[2:]
-            close = difflib.get_close_matches(keyword, known, n=1)
-            guess = f"Did you mean {close[0]}?" if close else f"It takes {', '.join(known)}."
-            raise TypeError(
-                f"{function.__name__} has no option {keyword!r}. "
-                f"{_TRANSLATIONS.get(keyword, guess)}"
-            )
+            raise unknown_keyword(function, keyword)
 
 
 def unwrap(function: Any, keywords: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:

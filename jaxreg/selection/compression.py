@@ -14,6 +14,7 @@ from jaxreg.core import loops
 from jaxreg.core.arguments import check_count
 from jaxreg.core.arrays import column_names, is_concrete
 from jaxreg.core.data import Data, check_values, load_data
+from jaxreg.core.keywords import explains_keywords
 from jaxreg.core.limits import check_size
 from jaxreg.core.method import without_derivative
 from jaxreg.selection.factor import (
@@ -49,6 +50,7 @@ class CompressedFolds(NamedTuple):
     folds: Any
 
 
+@explains_keywords
 def compress(
     X: Any,
     y: Any = None,

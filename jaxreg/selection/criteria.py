@@ -14,6 +14,7 @@ from jaxreg.core.arguments import Argument, check_choice, check_flag
 from jaxreg.core.arrays import is_concrete
 from jaxreg.core.data import Data, check_values, load_data
 from jaxreg.core.fit import Fit, load_new_rows
+from jaxreg.core.keywords import explains_keywords
 from jaxreg.core.linalg import divide_or_zero, epsilon, smallest_square, sum_over_rows
 from jaxreg.core.prepare import prepare_rows
 from jaxreg.core.table import Table, Tabular
@@ -71,6 +72,7 @@ class Criteria(Tabular):
         return Table(headers, [np.ravel(column) for column in columns], range(self.cp.size))
 
 
+@explains_keywords
 def criteria(
     fit: Fit,
     X: Any,

@@ -7,7 +7,6 @@ from dataclasses import KW_ONLY
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from sklearn.base import BaseEstimator, RegressorMixin
@@ -15,12 +14,12 @@ from sklearn.metrics import check_scoring
 
 from jaxreg.core.arguments import Argument, check_flag
 from jaxreg.core.data import Data
-from jaxreg.core.linalg import divide_or_zero, epsilon, matmul
 from jaxreg.core.prepare import prepare_rows
 from jaxreg.methods.elastic_net import elastic_net
 from jaxreg.methods.ridge import ridge, ridge_loo
 from jaxreg.sklearn._base import LinearRegressor, SplitsRows, load_numbers, parameters
 from jaxreg.sklearn._sample import Sample
+from jaxreg.solvers.leave_one_out import left_out_residuals
 from jaxreg.solvers.spectrum import ridge_spectrum
 
 _ALPHA = Argument("alpha", 0, shape="path")
@@ -210,18 +209,7 @@ def _weights_for(scorer: Callable[..., float], sample: Sample, rows: Any) -> dic
 def _left_out_residuals(
     X: Array, y: Array, alphas: Array, weights: Array, intercept: bool, standardize: bool
 ) -> Array:
-    """Each row's residual when the fit leaves it out, (alphas, rows, K).
-
-    It is the residual over 1 − leverage. Each of those is its least-squares value plus what the
-    penalty removes, so that the ratio keeps its digits when least squares fits the row exactly.
-    """
+    """Each row's residual when the fit leaves it out, (alphas, rows, K)."""
     problem, _ = prepare_rows(Data(X, y, weights), intercept, standardize)
-    spectrum = ridge_spectrum(problem, even=standardize)
-    lam, U = alphas / problem.n, matmul(spectrum.directions, problem.X.T)
-    removed = lam[:, None] * spectrum.costs * spectrum.shrinkage(lam)
-    slack = 1 - problem.w * (intercept + (U**2).sum(0))
-    exact = slack < epsilon(slack) ** 0.6
-    residuals = jnp.where(exact, 0, problem.y.T - matmul(spectrum.scores, U))
-    residuals = residuals + matmul(removed[:, None] * spectrum.scores, U)
-    slack = jnp.where(exact, 0, slack) + problem.w * matmul(removed, U**2)
-    return divide_or_zero(residuals, slack[:, None]).mT
+    spectrum, lam = ridge_spectrum(problem, even=standardize), alphas[:, None] / problem.n
+    return left_out_residuals(spectrum, lam, intercept, problem.X, problem.y, problem.w)[0].mT

@@ -7,13 +7,12 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxreg.core.arguments import check_choice, check_count
+from jaxreg.core.arguments import check_choice, check_count, column_positions
 from jaxreg.core.data import warn
 from jaxreg.core.fit import Fit
 from jaxreg.methods.backward_stepwise import backward_stepwise
 from jaxreg.methods.best_subset import best_subset
 from jaxreg.methods.forward_stepwise import forward_stepwise
-from jaxreg.methods.sized import column_positions
 from jaxreg.methods.stepwise import stepwise
 from jaxreg.selection.criteria import criteria
 from jaxreg.sklearn._base import LinearRegressor, parameters

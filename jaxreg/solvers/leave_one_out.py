@@ -18,32 +18,51 @@ from jaxreg.solvers.ridge import (
     smooth_residuals,
 )
 from jaxreg.solvers.ridge_system import RidgeSystem, with_data_derivative
+from jaxreg.solvers.spectrum import Spectrum
 
 
 def leave_one_out_error(system: RidgeSystem, lam: Array, intercept: bool) -> Array:
     """The mean squared error (L, K) on each row when one copy of it is left out."""
     frozen = lax.stop_gradient(system)
-    problem, spectrum = frozen.problem, frozen.spectrum
-    tolerance = epsilon(lam) ** 0.6
-    rates = spectrum.costs * spectrum.shrinkage(lam)
+    problem, tolerance = frozen.problem, epsilon(lam) ** 0.6
     interpolates = _interpolates(frozen, intercept)
 
     def block_error(w: Array, X: Array, y: Array, share: Array) -> Array:
-        counted = w > 0
-        U = matmul(spectrum.directions, X.T)
-        squares = U**2
-        slack = 1 - share * (intercept + matmul(jnp.ones_like(spectrum.costs), squares))
-        exact = (slack < tolerance) | (interpolates & (share >= w * (1 - tolerance)))
-        residual, scale = y.T - matmul(spectrum.scores, U), jnp.where(exact, 1, lam[..., None])
-        residual = jnp.where(exact, 0, residual) + scale * matmul(rates * spectrum.scores, U)
-        slack = jnp.where(exact, 0, slack) + scale * share * matmul(rates, squares)
-        # Only unpenalised terms fit such a row, and without it nothing determines them.
-        undefined = exact & (share * matmul(jnp.sign(spectrum.costs), squares) < tolerance)
-        errors = jnp.where(counted, divide_or_zero(residual, slack), 0) ** 2
+        counted, alone = w > 0, interpolates & (share >= w * (1 - tolerance))
+        residuals, undefined = left_out_residuals(
+            frozen.spectrum, lam, intercept, X, y, share, alone
+        )
+        errors = jnp.where(counted, residuals, 0) ** 2
         return matmul(errors, w) + jnp.where((counted & undefined).any(), jnp.inf, 0)
 
     value = sum_blocks(block_error, problem.w, problem.X, problem.y, _share_left_out(frozen))
     return with_data_derivative(value, functools.partial(_smooth_loo, intercept), system, lam)
+
+
+def left_out_residuals(
+    spectrum: Spectrum,
+    lam: Array,
+    intercept: bool,
+    X: Array,
+    y: Array,
+    share: Array,
+    interpolated: Array | bool = False,
+) -> tuple[Array, Array]:
+    """Each row's residual (L, K, rows) once it loses `share` of the weight, and if it has none.
+
+    `interpolated` marks rows that least squares is known to fit exactly.
+    """
+    tolerance, rates = epsilon(lam) ** 0.6, spectrum.costs * spectrum.shrinkage(lam)
+    U = matmul(spectrum.directions, X.T)
+    squares = U**2
+    slack = 1 - share * (intercept + matmul(jnp.ones_like(spectrum.costs), squares))
+    exact = (slack < tolerance) | interpolated
+    residual, scale = y.T - matmul(spectrum.scores, U), jnp.where(exact, 1, lam[..., None])
+    residual = jnp.where(exact, 0, residual) + scale * matmul(rates * spectrum.scores, U)
+    slack = jnp.where(exact, 0, slack) + scale * share * matmul(rates, squares)
+    # Only unpenalised terms fit such a row, and without it nothing determines them.
+    undefined = exact & (share * matmul(jnp.sign(spectrum.costs), squares) < tolerance)
+    return divide_or_zero(residual, slack), undefined
 
 
 def generalized_error(system: RidgeSystem, lam: Array, intercept: bool) -> Array:

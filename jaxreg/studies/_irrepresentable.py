@@ -5,12 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxreg.core.arguments import Argument, check_flag
-from jaxreg.core.arrays import as_array
-from jaxreg.core.data import Data, check_values, load_data
+from jaxreg.core.data import Data, check_values, load_design
 from jaxreg.core.linalg import matmul
 from jaxreg.core.prepare import prepare_rows
 from jaxreg.solvers.cholesky import inverse_factor
@@ -55,7 +53,7 @@ def load_truth(
     X: Any, coef: Any, weights: Any = None
 ) -> tuple[Data, tuple[str, ...] | None, Array]:
     """The checked design with a y of zeros, its column names, and the true coefficients (p,)."""
-    data, names = load_data(X, np.zeros(as_array("X", X).shape[:1], bool), weights)
+    data, names = load_design(X, weights)
     check_values(data, names)
     p = data.X.shape[1]
     coef = _COEF.load(coef, data.X.dtype, names, p)

@@ -141,10 +141,32 @@ def test_bad_requests_name_the_remedy():
     result = infer(X, y)
     with pytest.raises(ValueError, match=r"level must be a number in \(0, 1\)"):
         result.confidence_interval(95)
-    with pytest.raises(ValueError, match="names of X or positions"):
+    with pytest.raises(ValueError, match=r"no column names. Pass positions"):
         result.f_test(["age"])
     with pytest.raises(ValueError, match="each of the 9 terms"):
         result.contains(np.zeros(8))
+
+
+def test_a_frame_of_one_column_is_one_output():
+    X, y = simulate()
+    assert_allclose(infer(X, pd.DataFrame({"y": y})).se, infer(X, y).se)
+
+
+def test_a_misspelt_column_gets_a_suggestion():
+    X, y = simulate()
+    result = infer(pd.DataFrame(X, columns=["weight", *"bcdefgh"]), y)
+    with pytest.raises(ValueError, match=r"not a column of X. Did you mean weight"):
+        result.f_test("wieght")
+
+
+def test_tests_and_intervals_print_their_numbers():
+    X, y = simulate()
+    result, peer = infer(X, y), sm.OLS(y, sm.add_constant(X)).fit()
+    assert repr(result.overall).startswith(f"F-statistic: {peer.fvalue:.4g} on 8 and 31 DF")
+    header, first, *rest = repr(result.confidence_interval()).splitlines()
+    assert (header.split(), len(rest)) == (["estimate", "se", "lower", "upper"], 8)
+    assert first.split()[3:] == [f"{limit:.4g}" for limit in peer.conf_int()[0]]
+    assert "shape=()" in repr(jax.eval_shape(lambda: result.overall))
 
 
 def test_p_values_have_derivatives():

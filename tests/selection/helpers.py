@@ -5,6 +5,7 @@ import contextlib
 import jax
 import jax.numpy as jnp
 import numpy as np
+from sklearn.linear_model import Lasso
 
 from jaxreg.core.arguments import LAM, Argument
 from jaxreg.core.method import Method, Solution
@@ -49,6 +50,13 @@ def numpy_ridge(X, y, lam, weights=None):
     coef = (np.linalg.solve(A.T @ A + lam / w.sum() * np.eye(X.shape[1]), A.T @ b).T / scale).T
     x_mean, y_mean = w @ X / w.sum(), w @ y / w.sum()
     return lambda rows: (rows - x_mean) @ coef + y_mean
+
+
+def sklearn_lasso(X, y, lam, weights):
+    scale = standardized(X, y, weights)[2]
+    model = Lasso(lam, tol=1e-13, max_iter=10**6, precompute=True)
+    model.fit((X - X.mean(0)) / scale, y, sample_weight=weights)
+    return lambda rows: model.predict((rows - X.mean(0)) / scale)
 
 
 def plain_loop(fit, X, y, grid, pairs, weights=None, error=np.square):

@@ -7,19 +7,12 @@ import pandas as pd
 import pytest
 
 from jaxreg import cross_validate, lasso, tune
-from tests.datasets import simulate
+from tests.selection.example import FRAME, X, ridge_cv, y
 from tests.selection.helpers import (
     LABELS,
     RIDGE_GRID,
 )
 from tests.selection.helpers import small_ridge as ridge
-
-X, y = simulate()
-FRAME = pd.DataFrame(X, columns=list("abcdefgh"))
-
-
-def ridge_cv(X=X, y=y, grid=RIDGE_GRID, folds=LABELS, **options):
-    return cross_validate(ridge, X, y, grid, folds=folds, **options)
 
 
 @pytest.mark.parametrize(
@@ -87,3 +80,5 @@ def test_an_unknown_keyword_is_translated(keyword, advice):
         cross_validate(lasso, X, y, **{keyword: 1})
     with pytest.raises(TypeError, match=message):
         tune(lasso, X, y, {keyword: 0.1})
+    with pytest.raises(TypeError, match=message):
+        lasso(X, y, **{keyword: 1})

@@ -16,6 +16,7 @@ from jaxreg.core.arguments import Argument, check_flag
 from jaxreg.core.arrays import is_concrete
 from jaxreg.core.data import Data, check_magnitudes, check_values, load_data
 from jaxreg.core.fit import Fit, Status, load_new_rows
+from jaxreg.core.keywords import explains_keywords
 from jaxreg.core.limits import check_gram
 from jaxreg.core.linalg import divide_or_zero, matmul, sum_over_rows
 from jaxreg.core.prepare import prepare_rows
@@ -103,6 +104,7 @@ class Posterior(Tabular):
         return Table(["mean", "sd"][: len(columns)], list(map(np.asarray, columns)), terms)
 
 
+@explains_keywords
 def bayesian_regression(
     X: Any,
     y: Any,

@@ -14,6 +14,7 @@ from jaxreg.core.arrays import is_concrete
 from jaxreg.core.data import Data, load_data
 from jaxreg.core.distributions import f_tail
 from jaxreg.core.fit import Fit
+from jaxreg.core.keywords import explains_keywords
 from jaxreg.core.linalg import divide_or_zero, epsilon, matmul, safe_sqrt, sum_over_rows
 from jaxreg.core.prepare import Units, prepare_rows
 from jaxreg.core.problem import RowProblem
@@ -24,6 +25,7 @@ from jaxreg.solvers.ridge import least_squares_system
 from jaxreg.solvers.spectrum import row_space
 
 
+@explains_keywords
 def ols_inference(
     X: Any,
     y: Any,
@@ -37,7 +39,7 @@ def ols_inference(
 
     Args:
         X: (n, p).
-        y: (n,).
+        y: (n,), or one column.
         weights: (n,). Both types give the same estimates.
         intercept: Whether to fit one. If so, it is the first term.
         weight_type: With `"count"`, a row stands for that many observations. With `"precision"`,
@@ -52,6 +54,9 @@ def ols_inference(
     check_choice("weight_type", weight_type, ("count", "precision"))
     check_choice("robust", robust, (None, "HC0", "HC1", "HC2", "HC3"))
     data, names = load_data(X, y, weights)
+    if data.y.shape[1:] == (1,):
+        y = data.y[:, 0]
+        data = data._replace(y=y)
     if data.y.ndim != 1:
         raise ValueError(
             f"ols_inference takes one output, but y has shape {data.y.shape}. Pass one column, or "

@@ -3,16 +3,14 @@
 import dataclasses
 import functools
 import html
-import operator
-from collections.abc import Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg.core.arguments import Argument, check_choice
+from jaxreg.core.arguments import Argument, check_choice, column_positions
 from jaxreg.core.arrays import as_array, is_concrete
 from jaxreg.core.data import check_finite
 from jaxreg.core.distributions import f_quantile, f_tail
@@ -21,28 +19,11 @@ from jaxreg.core.limits import check_gram
 from jaxreg.core.linalg import epsilon, matmul, safe_sqrt
 from jaxreg.core.table import Table, Tabular, static_field
 from jaxreg.methods.inference.geometry import Geometry, orthonormalizer
+from jaxreg.methods.inference.statements import FTest, Interval
 
 _LEVEL = Argument("level", 0, 1, ends="()")
 _NEW_WEIGHTS = Argument("weights", 0, ends="()", shape="path")
 _STARS = ((0.001, "***"), (0.01, "**"), (0.05, "*"), (0.1, "."))
-
-
-class Interval(NamedTuple):
-    """Estimates with their standard errors and confidence limits."""
-
-    estimate: Array
-    se: Array
-    lower: Array
-    upper: Array
-
-
-class FTest(NamedTuple):
-    """An F statistic on `df` and `df_residual` degrees of freedom."""
-
-    statistic: Array
-    p_value: Array
-    df: Array
-    df_residual: Array
 
 
 @jax.tree_util.register_dataclass
@@ -133,7 +114,9 @@ class Inference(Tabular):
         """
         self._check_single()
         dropped = np.zeros(len(self.fit.coef), bool)
-        dropped[_positions(columns, self.fit.names, len(dropped))] = True
+        dropped[column_positions("columns", columns, self.fit.names, len(dropped))] = True
+        if not dropped.any():
+            raise ValueError("columns is empty. Name those that the smaller model leaves out.")
         test = _nested_test(self, dropped)
         if is_concrete(test.df) and test.df == 0:
             raise ValueError(
@@ -197,13 +180,12 @@ class Inference(Tabular):
         return Table(["Estimate", "Std. Error", "t value", "Pr(>|t|)"], columns, self.terms)
 
     def _footer(self) -> list[str]:
-        statistic, p_value, df, df_residual = map(float, self.overall)
+        df_residual = float(self.df_residual)
         return [
             f"Residual standard error: {self.sigma:.4g} on {df_residual:.10g} degrees of freedom",
             f"Multiple R-squared: {self.r_squared:.4g}, "
             f"Adjusted R-squared: {self.adjusted_r_squared:.4g}",
-            f"F-statistic: {statistic:.4g} on {df:g} and {df_residual:.10g} DF, "
-            f"p-value: {p_value:.4g}",
+            repr(self.overall),
         ]
 
     def _check_single(self) -> int:
@@ -239,20 +221,6 @@ def _mark(p_value: Array, identified: Array) -> str:
     if not identified:
         return "(not identified)"
     return next((stars for limit, stars in _STARS if p_value < limit), "")
-
-
-def _positions(columns: Any, names: Sequence[str] | None, p: int) -> list[int]:
-    positions = []
-    for column in [columns] if np.ndim(columns) == 0 else columns:
-        if isinstance(column, str) and names is not None and column in names:
-            positions.append(names.index(column))
-        elif not isinstance(column, str | bool | np.bool_) and -p <= operator.index(column) < p:
-            positions.append(int(column))
-        else:
-            raise ValueError(f"columns must be names of X or positions below {p}, not {column!r}.")
-    if not positions:
-        raise ValueError("columns is empty. Name the columns that the smaller model leaves out.")
-    return positions
 
 
 def _with_intercept_slot(result: Inference, terms: Array) -> Array:

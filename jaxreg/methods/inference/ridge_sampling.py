@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxreg.core.arguments import LAM, Argument
-from jaxreg.core.data import check_values
+from jaxreg.core.data import check_values, load_design
+from jaxreg.core.keywords import explains_keywords
 from jaxreg.core.limits import check_size
 from jaxreg.core.linalg import matmul
 from jaxreg.core.method import Solution
 from jaxreg.core.moments import origin_of
-from jaxreg.methods.ols import load_design
 from jaxreg.methods.ridge import call_ridge, lam_path, ridge_method
 from jaxreg.solvers.ridge import coefficients, sampling_covariance
 from jaxreg.solvers.ridge_system import RidgeSystem
@@ -36,6 +36,7 @@ class RidgeSampling(NamedTuple):
     mse: Array
 
 
+@explains_keywords
 def ridge_sampling(
     X: Any,
     coef: Any,
