@@ -5,6 +5,7 @@ from numpy.testing import assert_allclose
 from sklearn.linear_model import lars_path
 
 import jaxreg
+from benchmarks import soak
 from tests.datasets import TALL, WIDE, load_arrays, simulate, standardized
 
 VERY_WIDE = (24, 400)
@@ -96,3 +97,16 @@ def test_a_path_cut_short_is_flagged_and_an_eager_call_hands_over():
     assert not right.all()
     with pytest.warns(jaxreg.ConvergenceWarning):
         assert cut_short(X).converged.sum() > right.sum()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "seed",
+    [3380, 11180, 5383, 13998, 28985],
+    ids=["worn tableau", "worn on low rank", "jump at one lam", "pivot on round-off", "last step"],
+)
+def test_wide_knots_recover_from_nearly_dependent_columns(seed):
+    batch = soak.batch_of([seed], "float64")
+    fit = jaxreg.lar(batch.X[0], batch.y[0], weights=batch.weights[0], variant="lasso")
+    assert fit.converged.all()
+    assert soak.gaps_of("lar:lasso", batch, jax.tree.map(lambda a: a[None], fit)).max() < 1e-8

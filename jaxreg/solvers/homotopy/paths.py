@@ -1,12 +1,12 @@
 """The homotopy's entry points, for a problem in either form."""
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxreg.core.linalg import divide_or_zero, epsilon
 from jaxreg.core.problem import GramProblem, Problem
 from jaxreg.solvers.homotopy import dense, wide
-from jaxreg.solvers.homotopy.pivots import Terms, Variant, tie
+from jaxreg.solvers.homotopy.pivots import Terms, Variant, negligible, tie
 from jaxreg.solvers.homotopy.samples import Samples
 
 # FS₀ may pivot several times at one knot.
@@ -28,14 +28,28 @@ def knots_of(problem: Problem, variant: Variant, size: int, wanted: Array | int)
     steps = jnp.minimum(jnp.arange(size, dtype=jnp.int32), jnp.maximum(knots.filled - 1, 0))
     # FS₀ can go on taking steps once the correlations are mere round-off.
     shortest = jnp.where(problem.diagonal > 0, problem.diagonal, problem.diagonal.max()).min()
-    negligible = epsilon(shortest) ** 0.6 * jnp.sqrt(shortest) * jnp.sqrt(problem.yy)
-    spent = knots.lams[steps[-1]] <= negligible
+    spent = knots.lams[steps[-1]] <= negligible(problem.yy) * jnp.sqrt(shortest)
+    coef = knots.coef[steps]
+    if variant == "lasso":
+        coef = _without_jumps(problem, coef, knots.lams[steps])
     return knots._replace(
-        coef=knots.coef[steps],
+        coef=coef,
         lams=knots.lams[steps],
         steps=steps,
         finished=knots.finished | (spent & (knots.filled > 0)),
     )
+
+
+def _without_jumps(problem: Problem, coef: Array, lams: Array) -> Array:
+    """Keeps the model still over steps of length zero.
+
+    When a nearly dependent column enters, the pivots that follow at the same λ can drop
+    coefficients that are not yet zero. The others make up for that only at the next real step.
+    """
+    moved = jnp.diff(lams, prepend=jnp.inf) != 0
+    first = coef[lax.cummax(jnp.where(moved, jnp.arange(len(lams)), 0))]
+    jump = (jnp.abs(coef - first) * jnp.sqrt(problem.diagonal)).max(1, keepdims=True)
+    return jnp.where(jump > negligible(problem.yy), first, coef)
 
 
 def between(values: Array, position: Array) -> Array:

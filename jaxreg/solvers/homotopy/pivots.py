@@ -131,6 +131,11 @@ def round_off(yy: Array) -> Array:
     return 16 * epsilon(yy) * jnp.sqrt(yy)
 
 
+def negligible(yy: Array) -> Array:
+    """A path whose correlations have fallen this far counts as finished."""
+    return epsilon(yy) ** 0.6 * jnp.sqrt(yy)
+
+
 def follow(
     tableau: Array,
     terms: Terms,

@@ -26,6 +26,8 @@ _GRID_CHECKS = 12
 _KNOT_CHECKS = 4
 _ALL_KNOT_CHECKS = 24
 _MAX_STALLS = 8
+_DRIFT = 16
+_THROWN = 100
 
 
 class _Progress(NamedTuple):
@@ -194,6 +196,11 @@ def _round(context: _Context, state: _Progress) -> _Progress:
         state.priority,
         lambda index: problem.X[:, index].T * root * factor[index, None],
     )
+    if not plan.on_grid:
+        # A grid can hand a model over to another solver. Knots have none, so they recover here.
+        working = loops.cond(
+            _has_drifted(context, state), lambda: working.rebuilt(before.place), lambda: working
+        )
     start = before._replace(coef=working.take(before.coef), place=working.take(before.place))
     stop, limit = plan.reach(state)
     stretch = single_kernel(pivots.follow)(
@@ -242,6 +249,14 @@ def _round(context: _Context, state: _Progress) -> _Progress:
     )
 
 
+def _has_drifted(context: _Context, state: _Progress) -> Array:
+    """Whether the active columns' correlations, which should equal λ, show a worn tableau."""
+    lam, _, place, _ = state.point
+    error = jnp.abs(state.correlation - lam * place * context.terms.weight)
+    allowed = _DRIFT * pivots.round_off(context.problem.yy)
+    return ((jnp.abs(place) == 1) & (error > allowed)).any()
+
+
 def _judge(
     context: _Context, state: _Progress, working: WorkingSet, stretch: Stretch, points: _Points
 ) -> tuple[Array, Array, Array]:
@@ -260,6 +275,10 @@ def _judge(
     slacks = slack(terms, place, lams[:, None], points.products * factor)
     excess = largest_magnitude(jnp.where(outside & (slacks < 0), -slacks, 0))
     fails = (excess > allowed) & (lams < pivots.origin(noise).lam)
+    if not context.plan.on_grid:
+        # Near λ = 0 a pivot on round-off can throw the model far off. The path ends before it.
+        least = pivots.negligible(context.problem.yy)
+        fails |= (lams * terms.weight.max() <= least) & ~(-inside.min(1) <= _THROWN * least)
     passed = jnp.where(fails.any(), jnp.argmax(fails), len(fails)).astype(jnp.int32)
 
     here, ahead = jnp.maximum(passed - 1, 0), jnp.minimum(passed, len(fails) - 1)

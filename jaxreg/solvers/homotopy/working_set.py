@@ -9,8 +9,10 @@ from jax import Array, lax
 from jaxreg.core import loops
 from jaxreg.core.linalg import epsilon, matmul
 from jaxreg.penalties.elastic_net import ElasticNet
+from jaxreg.solvers.cholesky import inverse_factor
 from jaxreg.solvers.homotopy.certificate import gaps
 from jaxreg.solvers.homotopy.pivots import Terms
+from jaxreg.solvers.refit import restricted
 
 
 class WorkingSet(NamedTuple):
@@ -34,6 +36,17 @@ class WorkingSet(NamedTuple):
     def put(self, values: Array, inside: Array | bool) -> Array:
         """`values`, (p,), with each slot's element replaced."""
         return values.at[self.members].set(inside, mode="drop", unique_indices=True)
+
+    def rebuilt(self, place: Array) -> "WorkingSet":
+        """With the tableau computed afresh, which sheds the round-off of every earlier pivot."""
+        active = jnp.abs(self.take(place)) == 1
+        gram = matmul(self.columns, self.columns.T)
+        root = inverse_factor(restricted(gram, active))
+        # Each row is the vector of one pivot, had the active columns entered in turn.
+        pivot_rows = jnp.where(active, -jnp.eye(len(gram), dtype=gram.dtype), gram)
+        vectors = matmul(root, jnp.where(active[:, None], pivot_rows, 0))
+        tableau = jnp.where(~active & ~active[:, None], gram, 0) - matmul(vectors.T, vectors)
+        return self._replace(tableau=jnp.where(jnp.isfinite(tableau).all(), tableau, self.tableau))
 
     def swapped(
         self, place: Array, priority: Array, columns_of: Callable[[Array], Array]
