@@ -20,6 +20,8 @@ _MIN_BLOCK_ROWS = 480
 _MAX_BLOCK_ROWS = 4096
 _PANEL_COLUMNS = 170
 _MAX_PANELS = 5
+# Up to this width, a transpose costs more than it saves the product.
+_NARROW_COLUMNS = 80
 
 
 class Moments(NamedTuple):
@@ -44,7 +46,7 @@ def moments_of(data: Data) -> Moments:
     rows, p = data.X.shape
     check_gram(p)
     data = data._replace(y=data.y.reshape(rows, -1))
-    if rows < 2 * _block_rows(p) or on_accelerator():
+    if rows < min(2 * _block_rows(p), _MAX_BLOCK_ROWS) or on_accelerator():
         return _whole_moments(data)
     return _blocked_moments(data)
 
@@ -119,6 +121,9 @@ def _blocked_moments(data: Data) -> Moments:
     x_mean, y_mean = sum_over_blocks(lambda X, y, w: (matmul(w, X), matmul(w, y)))
 
     def products(X: Array, y: Array, w: Array) -> list[list[Array]]:
+        if p <= _NARROW_COLUMNS:
+            block = jnp.concatenate([X - x_mean, y - y_mean], axis=1) * jnp.sqrt(w)[:, None]
+            return [[matmul(block.T, block)]]
         panels = [(X - x_mean)[:, start:stop].T for start, stop in itertools.pairwise(edges)]
         panels[-1] = jnp.concatenate([panels[-1], (y - y_mean).T])
         # The barrier keeps the transposes: XLA multiplies rows by rows twice as fast.

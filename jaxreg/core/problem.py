@@ -45,6 +45,9 @@ class RowProblem(NamedTuple):
 
     def residual(self, coef: Array) -> Array:
         """y − Xβ, of shape (..., rows) or (..., rows, K)."""
+        if coef.size == self.X.shape[1] == coef.shape[-1] and self.y.ndim == 1:
+            # For one model, XLA would copy X to transpose it.
+            return self.y - matmul(self.X, coef.ravel()).reshape(*coef.shape[:-1], -1)
         return self.y - (matmul(coef, self.X.T) if self.y.ndim == 1 else matmul(self.X, coef))
 
     def correlation(self, coef: Array) -> Array:

@@ -2,88 +2,80 @@
 
 From about 128 columns OpenBLAS factors with threads that spin while they wait for each other. If
 the cores are taken, as they are when folds or replicates run side by side, a factorisation of
-0.3 ms then takes 100 ms. So middling sizes are factored here in panels, by matrix products.
+0.3 ms then takes 100 ms. So middling sizes are halved here, by matrix products, until they are
+small. Halving gives the inverse of the factor.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg.core import loops
 from jaxreg.core.linalg import matmul
+from jaxreg.core.rules import call_keeping_rule
 from jaxreg.core.strategy import on_accelerator
 
-# OpenBLAS uses one thread to invert a triangle of the first size, and to factor the second.
-_PANEL = 24
 _ONE_THREAD = 127
 _WORTH_THREADS = 1536
 
 
-def upper_factor(matrix: Array, size: Any = None) -> Array:
-    """L', where `matrix` is LL'. It holds NaN unless `matrix` is positive definite.
-
-    If `size` is given, `matrix` is the identity beyond that many rows and columns.
-    """
-    if _ONE_THREAD < len(matrix) < _WORTH_THREADS and not on_accelerator():
-        return _by_panels(matrix, size, invert=False)
+def factored(matrix: Array) -> Array:
+    """What `solve_factored` needs. It holds NaN unless `matrix` is positive definite."""
+    if _is_halved(len(matrix)):
+        return inverse_factor(matrix)
     # LAPACK reads by columns, so the transposes spare a reordering.
     return lax.linalg.cholesky(matrix.T, symmetrize_input=False).T
 
 
-def solve_factored(upper: Array, rhs: Array) -> Array:
-    """Solves LL'x = `rhs`, given L'."""
-    solve = functools.partial(lax.linalg.triangular_solve, upper.T, left_side=True, lower=True)
+def solve_factored(factor: Array, rhs: Array) -> Array:
+    """Solves `matrix @ x = rhs`, given `factored(matrix)`."""
+    if _is_halved(len(factor)):
+        return matmul(matmul(factor, rhs), factor)
+    solve = functools.partial(lax.linalg.triangular_solve, factor.T, left_side=True, lower=True)
     return solve(solve(rhs[:, None]), transpose_a=True)[:, 0]
 
 
-def cholesky_inverse(matrix: Array, size: Any = None) -> Callable[[Array], Array]:
-    """The function that solves with `matrix`, from one `upper_factor`."""
-    return functools.partial(solve_factored, upper_factor(matrix, size))
+def cholesky_inverse(matrix: Array) -> Callable[[Array], Array]:
+    """The function that solves with `matrix`, from one factorisation."""
+    return functools.partial(solve_factored, factored(matrix))
 
 
-def inverse_factor(matrix: Array, size: Any = None) -> Array:
-    """L⁻¹, where `matrix` is LL'. It has a derivative unless `size` is given."""
-    if _PANEL < len(matrix) < _WORTH_THREADS and not on_accelerator():
-        return _by_panels(matrix, size, invert=True)
-    return _small_inverse_factor(matrix)
-
-
-def _small_inverse_factor(matrix: Array) -> Array:
+@jax.custom_jvp
+def inverse_factor(matrix: Array) -> Array:
+    """L⁻¹, where `matrix` is LL'."""
+    if len(matrix) < _WORTH_THREADS and not on_accelerator():
+        return _by_halves(matrix)
     identity = jnp.eye(len(matrix), dtype=matrix.dtype)
     factor = lax.linalg.cholesky(matrix, symmetrize_input=False)
     return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
 
 
-def _by_panels(matrix: Array, size: Any, invert: bool) -> Array:
-    """L', or with `invert` L⁻¹, by the elimination that takes [LL', I] to [L', L⁻¹].
+@inverse_factor.defjvp
+def _inverse_factor_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    inverse = call_keeping_rule(inverse_factor, *primals)
+    change = matmul(matmul(inverse, *tangents), inverse.T)
+    # `change` is C + C', where C = L⁻¹dL is lower triangular.
+    ones = jnp.ones_like(inverse)
+    return inverse, -matmul(change * (jnp.tril(ones) + jnp.tril(ones, -1)) / 2, inverse)
 
-    The two triangles share one square: L⁻¹ in the columns done, and L' in those to come.
-    """
-    given = len(matrix)
-    padded = -(-given // _PANEL) * _PANEL
-    position, identity = jnp.arange(padded), jnp.eye(padded, dtype=matrix.dtype)
-    if padded > given:
-        matrix = lax.dynamic_update_slice(identity, matrix, (0, 0))
 
-    def eliminate(panel: Any, done: Array) -> Array:
-        start = panel * _PANEL
-        columns = lax.dynamic_slice_in_dim(done, start, _PANEL, 1)
-        above = jnp.where(position < start, columns.T, 0)
-        rows = jnp.where(position >= start, lax.dynamic_slice_in_dim(matrix, start, _PANEL), 0)
-        rows -= matmul(above, done)
-        pivot = _small_inverse_factor(lax.dynamic_slice_in_dim(rows, start, _PANEL, 1))
-        rows = matmul(pivot, rows)
-        if invert:
-            # These columns of L' have had their last use, and L⁻¹ is zero there.
-            spent = jnp.zeros_like(columns)
-            done = lax.dynamic_update_slice_in_dim(done, spent, start, 1)
-            rows = lax.dynamic_update_slice_in_dim(rows, pivot, start, 1)
-        else:
-            rows = jnp.where(position >= start, rows, 0)
-        return lax.dynamic_update_slice_in_dim(done, rows, start, 0)
+def _is_halved(size: int) -> bool:
+    return _ONE_THREAD < size < _WORTH_THREADS and not on_accelerator()
 
-    panels = -(-(given if size is None else size) // _PANEL)
-    return loops.fori_loop(0, panels, eliminate, identity)[:given, :given]
+
+def _by_halves(matrix: Array) -> Array:
+    size, half = len(matrix), len(matrix) // 2
+    if 2 * size <= _ONE_THREAD:
+        # OpenBLAS inverts even small triangles with threads. But L⁻¹ is also a corner of the
+        # factor of this bordered matrix, whose last block only has to keep it definite.
+        identity = jnp.eye(size, dtype=matrix.dtype)
+        last = identity * (jnp.finfo(matrix.dtype).max / 2)
+        bordered = jnp.block([[matrix, identity], [identity, last]])
+        return lax.linalg.cholesky(bordered, symmetrize_input=False)[size:, :size].T
+    first = _by_halves(matrix[:half, :half])
+    below = matmul(matrix[half:, :half], first.T)
+    second = _by_halves(matrix[half:, half:] - matmul(below, below.T))
+    corner = -matmul(second, matmul(below, first))
+    return jnp.block([[first, jnp.zeros_like(corner.T)], [corner, second]])

@@ -50,11 +50,15 @@ def _along_path(
         index, used = support.positions[:slots], jnp.arange(slots) < support.size
         block = jnp.where(used & used[:, None], hessian(index), 0)
         diagonal = lax.stop_gradient(loss.diagonal + face.curvature)[index]
-        matrix, _ = damped(
+        matrix, ridge = damped(
             block + penalty.hessian(face, index), used, diagonal * least_damping(coef)
         )
-        inverse = inverse_factor(matrix, None if differentiable else support.size)
-        return (matmul(inverse, block) * inverse).sum()
+        inverse = inverse_factor(matrix)
+        if not penalty.separable:
+            return (matmul(inverse, block) * inverse).sum()
+        # With a diagonal D, the trace of I − D(H + D)⁻¹ needs no product.
+        shrunk = (face.curvature[index] + ridge) * (inverse**2).sum(0)
+        return jnp.where(used, 1 - shrunk, 0).sum()
 
     def through_rows(face: Face, support: Subset) -> Array:
         inverse = PenaltyInverse.of(penalty, face, loss.diagonal)

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxreg.core import loops
 from jaxreg.core.kernels import at, put, single_kernel
@@ -72,7 +72,8 @@ class Quadratic:
             rows, target = problem.gram, problem.xy
         else:
             columns, target = problem.weighted()
-            rows = columns.T
+            # Flattening fixes the order in memory, which spares XLA a second copy to get it.
+            rows = lax.optimization_barrier(columns.T.ravel()).reshape(columns.shape[::-1])
         target = jnp.atleast_2d(target.T)
         diagonal = jnp.tile(problem.diagonal, len(target))
         return cls(rows, target, diagonal, problem.yy.sum(), isinstance(problem, GramProblem))

@@ -19,7 +19,7 @@ from jaxreg.core.linalg import epsilon, matmul, safe_sqrt
 from jaxreg.core.strategy import on_accelerator
 from jaxreg.penalties.base import Face, PiecewiseSmooth, ratio_or
 from jaxreg.penalties.group import GroupLasso
-from jaxreg.solvers.cholesky import solve_factored, upper_factor
+from jaxreg.solvers.cholesky import factored, solve_factored
 from jaxreg.solvers.quadratic import Quadratic, Subset, subset
 from jaxreg.solvers.support import MAX_FACTORED
 
@@ -81,7 +81,7 @@ class Woodbury(NamedTuple):
     """Nearly the inverse of the Hessian on a support: a preconditioner."""
 
     inverse: PenaltyInverse
-    upper: Array
+    factor: Array
 
     @classmethod
     def of(
@@ -90,7 +90,7 @@ class Woodbury(NamedTuple):
         """Factors I + ABA'."""
         inverse = PenaltyInverse.of(penalty, face, loss.diagonal)
         kernel = row_kernel(loss.rows, penalty, inverse, support)
-        return cls(inverse, upper_factor(kernel + jnp.eye(len(kernel), dtype=kernel.dtype)))
+        return cls(inverse, factored(kernel + jnp.eye(len(kernel), dtype=kernel.dtype)))
 
     @classmethod
     def blank(cls, loss: Quadratic, penalty: PiecewiseSmooth) -> "Woodbury":
@@ -116,7 +116,7 @@ class Woodbury(NamedTuple):
             return reciprocal * vector + pooled
 
         negated = single_kernel(loss.remainder)(unbend(vector), support, 0 * loss.target)
-        residual = solve_factored(self.upper, negated[0])[None]
+        residual = solve_factored(self.factor, negated[0])[None]
         return unbend(vector + single_kernel(loss.correlate)(residual, support))
 
 

@@ -107,7 +107,7 @@ def solve_on_support(
     def factored(size: int) -> Array:
         index, used = support.positions[:size], jnp.arange(size) < support.size
         matrix, ridge = damped(system.block(index), used, damping * system.diagonal[index])
-        inverse = cholesky_inverse(matrix, support.size) if definite else _lu_inverse(matrix)
+        inverse = cholesky_inverse(matrix) if definite else _lu_inverse(matrix)
         part = jnp.where(used, rhs[index], 0)
         if exact:
             solution = loops.fori_loop(0, 4, lambda _, x: inverse(part + ridge * x), 0 * part)

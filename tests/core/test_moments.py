@@ -1,18 +1,18 @@
 import jax
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
 
 from jaxreg.core.data import Data
 from jaxreg.core.moments import moments_of
 
-# Two panels of columns, and blocks of rows that do not divide evenly.
-SHAPE = (4001, 200)
 
-
-def test_blocked_moments_and_their_derivative_match_numpy():
+# Two panels of columns, or a narrow one, and blocks of rows that do not divide evenly.
+@pytest.mark.parametrize("shape", [(4001, 200), (8195, 7)])
+def test_blocked_moments_and_their_derivative_match_numpy(shape):
     rng = np.random.default_rng(0)
-    values = rng.normal(size=(SHAPE[0], SHAPE[1] + 2))
-    weights, change = rng.integers(3, size=SHAPE[0]) * 1.0, rng.uniform(size=SHAPE[0])
+    values = rng.normal(size=(shape[0], shape[1] + 2))
+    weights, change = rng.integers(3, size=shape[0]) * 1.0, rng.uniform(size=shape[0])
     shifted = values + 1e6 * np.arange(values.shape[1]) * (np.arange(values.shape[1]) < 3)
 
     def moments(weights):
