@@ -3,7 +3,7 @@
 import jax
 import pytest
 
-from tests.catalog import all_entries
+from tests.catalog import all_entries, variants
 from tests.contract.harness import MODES, PATH_MODES, runner
 from tests.datasets import WIDE
 
@@ -18,6 +18,7 @@ SLOW = {
     "logistic_sup_norm",
     "mcp",
     "relaxed_lasso",
+    *(entry.name for entry in variants.ENTRIES),
 }
 
 

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 
 import jax
+import numpy as np
 import pytest
 
 import jaxreg
@@ -28,10 +29,8 @@ def test_optimality_tells_a_solution_from_a_wrong_one(run):
     residuals = quick_jit(lambda fit, case: check(fit, case.X, case.y, weights=case.weights))
     for case in first_rows(run.base, 30), dependent_columns(run.base):
         fit = run(case, unique=False)
-        wrong = dataclasses.replace(fit, coef=1.1 * fit.coef)
-        wrong = dataclasses.replace(
-            wrong, intercept=fit.intercept - 0.1 * fit.coef @ (case.shares @ case.X)
-        )
+        shift = np.einsum("lp...,p->l...", fit.coef, case.shares @ case.X)
+        wrong = dataclasses.replace(fit, coef=1.1 * fit.coef, intercept=fit.intercept - 0.1 * shift)
         with settings(run.mode):
             assert jax.device_get(residuals(fit, case)).max() < 1e-6
             assert jax.device_get(residuals(wrong, case))[-1] > 1e-3
