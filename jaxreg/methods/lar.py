@@ -80,7 +80,8 @@ def lasso_by_fraction(
     """The lasso with ‖β‖₁ at most `s` times its value at the end of the path.
 
     The norm is that of the standardised columns' coefficients. `s` is in [0, 1], by default 100
-    even steps. The rest, and the result's `details`, are as in `lar`.
+    even steps. If round-off leaves the norm at the end in doubt by over 1%, as it can in float32,
+    the models are marked as not converged. The rest, and the result's `details`, are as in `lar`.
     """
     static = {"variant": "lasso", "max_steps": _checked(max_steps), "relative": True}
     return _BY_FRACTION(
@@ -167,7 +168,11 @@ def _solve_bounds(
     norms = jnp.abs(knots.coef).sum(1)
     targets = bounds * norms[-1] if relative else bounds
     reached = bounds == 0 if relative else targets <= norms[-1]
-    return _solution(problem, variant, knots, paths.position_of(norms, targets), reached)
+    solution = _solution(problem, variant, knots, paths.position_of(norms, targets), reached)
+    if not relative:
+        return solution
+    trusted = reached | paths.has_clear_end(problem, knots.lams, norms)
+    return solution._replace(solved=solution.solved & trusted)
 
 
 def _all_steps(problem: Problem, size: int, **_: Any) -> Array:

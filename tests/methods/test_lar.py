@@ -120,3 +120,20 @@ def test_a_path_cut_short_says_so():
 def test_an_unknown_variant_is_refused():
     with pytest.raises(ValueError, match="variant must be one of"):
         jaxreg.lar(*simulate(), variant="lars")
+
+
+@pytest.mark.slow
+def test_a_fraction_of_a_norm_that_float32_cannot_resolve_is_flagged():
+    X, y = simulate(WIDE, seed=1)
+    weights = np.geomspace(1, 1e6, len(y))
+
+    def fit(dtype, weights):
+        fractions = np.array([0, 0.3], dtype)
+        return jaxreg.lasso_by_fraction(
+            X.astype(dtype), y.astype(dtype), fractions, weights=weights
+        )
+
+    with pytest.warns(jaxreg.ConvergenceWarning, match="float64"):
+        assert fit(np.float32, weights).converged.tolist() == [True, False]
+    assert fit(np.float64, weights).converged.all()
+    assert fit(np.float32, np.ones_like(y)).converged.all()

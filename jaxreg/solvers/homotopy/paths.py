@@ -6,11 +6,12 @@ from jax import Array, lax
 from jaxreg.core.linalg import divide_or_zero, epsilon
 from jaxreg.core.problem import GramProblem, Problem
 from jaxreg.solvers.homotopy import dense, wide
-from jaxreg.solvers.homotopy.pivots import Terms, Variant, negligible, tie
+from jaxreg.solvers.homotopy.pivots import Terms, Variant, negligible, round_off, tie
 from jaxreg.solvers.homotopy.samples import Samples
 
 # FS₀ may pivot several times at one knot.
 _PIVOTS_PER_KNOT = 8
+_END_DOUBT = 0.01
 
 
 def suits_gram(rows: int, p: int) -> bool:
@@ -27,8 +28,7 @@ def knots_of(problem: Problem, variant: Variant, size: int, wanted: Array | int)
         knots = wide.at_knots(problem, terms, variant, size, wanted, max_steps)
     steps = jnp.minimum(jnp.arange(size, dtype=jnp.int32), jnp.maximum(knots.filled - 1, 0))
     # FS₀ can go on taking steps once the correlations are mere round-off.
-    shortest = jnp.where(problem.diagonal > 0, problem.diagonal, problem.diagonal.max()).min()
-    spent = knots.lams[steps[-1]] <= negligible(problem.yy) * jnp.sqrt(shortest)
+    spent = knots.lams[steps[-1]] <= negligible(problem.yy) * _shortest_column(problem)
     coef = knots.coef[steps]
     if variant == "lasso":
         coef = _without_jumps(problem, coef, knots.lams[steps])
@@ -38,6 +38,17 @@ def knots_of(problem: Problem, variant: Variant, size: int, wanted: Array | int)
         steps=steps,
         finished=knots.finished | (spent & (knots.filled > 0)),
     )
+
+
+def has_clear_end(problem: Problem, lams: Array, norms: Array) -> Array:
+    """Whether the knots' norms have settled by the λ at which correlations become round-off."""
+    noise = 2 * round_off(problem.yy) * _shortest_column(problem)
+    last_clear = between(norms, position_of(-lams, -noise[None]))[0]
+    return norms[-1] - last_clear <= _END_DOUBT * norms[-1]
+
+
+def _shortest_column(problem: Problem) -> Array:
+    return jnp.sqrt(jnp.where(problem.diagonal > 0, problem.diagonal, problem.diagonal.max()).min())
 
 
 def _without_jumps(problem: Problem, coef: Array, lams: Array) -> Array:
