@@ -151,7 +151,11 @@ def load_new_rows(X: Any, names: Sequence[str] | None, p: int) -> Any:
         keys = dict(zip(given, X.columns if hasattr(X, "columns") else X.index, strict=True))
         missing = [name for name in names if name not in keys]
         if missing:
-            raise ValueError(f"X lacks the columns {missing}, which the model was fitted on.")
+            uncoded = any(name.partition("=")[0] in keys for name in missing)
+            remedy = " Code it first, with the .encode of jaxreg.dummies' result." * uncoded
+            raise ValueError(
+                f"X lacks the columns {missing}, which the model was fitted on.{remedy}"
+            )
         X = X[[keys[name] for name in names]]
     rows = as_array("X", X)
     if rows.ndim not in (1, 2) or rows.shape[-1] != p:

@@ -9,6 +9,7 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from jaxreg.core.fit import load_new_rows
 from tests.core.toy import toy
 from tests.datasets import simulate
 
@@ -48,6 +49,11 @@ def test_frames_are_matched_by_name(path):
     assert_array_equal(path.predict(shuffled), expected)
     assert_array_equal(path.predict(pl.DataFrame(X, schema=NAMES)[NAMES[::-1]]), expected)
     assert_allclose(path.predict(shuffled.iloc[3]), expected[:, 3])
+
+
+def test_predict_on_a_frame_that_is_not_yet_coded_names_the_remedy():
+    with pytest.raises(ValueError, match=r"\.encode"):
+        load_new_rows(pd.DataFrame({"town": ["a"]}), ("town=a", "town=b"), 2)
 
 
 def test_predict_refuses_what_it_cannot_match(path):
