@@ -22,6 +22,7 @@ from jaxreg.solvers.rounds import Iterate, Rounds, Settings, tolerance
 
 # λ falls by at most this factor between two solves, so the support changes little in each.
 _STAGE_RATIO = 0.3
+_FAR_RATIO = 0.7
 _MAX_EXTRAPOLATION = 2
 _SIDE_BY_SIDE_ELEMENTS = 1 << 25
 
@@ -137,7 +138,8 @@ def _follow(rounds: Rounds, track: _Track, target: Array) -> tuple[_Track, Solve
         lam = _STAGE_RATIO * jnp.minimum(track.lam, track.top)
         last = ~(lam > jnp.maximum(target, floor)) | (steps >= rounds.max_iter)
         lam = jnp.where(last, target, lam)
-        point, steps = rounds.solve(lam, _predict(rounds.penalty, track, lam), steps)
+        far = lam < _FAR_RATIO * jnp.minimum(track.lam, track.top)
+        point, steps = rounds.solve(lam, _predict(rounds.penalty, track, lam), steps, far)
         return _Track(lam, point, track.lam, track.point, track.top), steps, last
 
     def unfinished(state: tuple[_Track, Array, Array]) -> Array:

@@ -27,6 +27,7 @@ _MAX_STALLS = 3
 _NEARLY_ACTIVE = 0.9
 _LEAST_NEWCOMERS = 32
 _MAX_CUTS = 30
+_HASTY_ROUNDS = 6
 
 
 class Settings(NamedTuple):
@@ -109,15 +110,17 @@ class Rounds:
             remainder = single_kernel(self.loss.remainder)(coef, within)
         return Iterate(coef, self.loss.correlate(remainder), self.loss.mean_square(coef, remainder))
 
-    def solve(self, lam: Array, guess: Iterate, steps: Array) -> tuple[Iterate, Array]:
+    def solve(self, lam: Array, guess: Iterate, steps: Array, far: Array) -> tuple[Iterate, Array]:
         """Solves from `guess`, whose correlations may be estimates, with `steps` spent already.
 
         The test is on each coefficient's optimality, relative to its own correlation. That is
-        stricter than the gap, which any close fit passes when λ is small.
+        stricter than the gap, which any close fit passes when λ is small. `far` says that the
+        guess is from a much larger λ, so that many columns have yet to enter.
         """
 
         def advance(state: _Progress) -> _Progress:
-            point, spent = self._round(lam, state.point, self.max_iter - state.steps)
+            hasty = far & (state.rounds < _HASTY_ROUNDS) & (state.stalls == 0)
+            point, spent = self._round(lam, state.point, self.max_iter - state.steps, hasty)
             allowance = self._allowance(point.coef, point.correlation)
             optimal = ~(self._violation(lam, point) > allowance).any()
             gained = (state.rounds == 0) | self._gained(lam, state.point, point)
@@ -141,14 +144,18 @@ class Rounds:
         unit = jnp.sqrt(loss.yy) * jnp.sqrt(diagonal)
         return divide_or_zero(self._violation(lam, point) + hidden, unit).max()
 
-    def _round(self, lam: Array, point: Iterate, budget: Array) -> tuple[Iterate, Array]:
+    def _round(
+        self, lam: Array, point: Iterate, budget: Array, hasty: Array
+    ) -> tuple[Iterate, Array]:
         loss, penalty = self.loss, self.penalty
         descend: Any = coordinate_descent if self.by_coordinate else proximal_gradient
         if isinstance(penalty, PiecewiseSmooth):
-            working = self._working_set(penalty, lam, point)
+            working, crowded = self._working_set(penalty, lam, point)
             coef, first = descend(loss, penalty, lam, point.coef, working, budget)
+            # With columns still waiting to enter, an exact fit on these would be thrown away.
+            rest = jnp.where(hasty & crowded & penalty.convex, 0, budget - first)
             coef, second = newton(
-                loss, penalty, lam, coef, working, budget - first, self._allowance, self.sizes
+                loss, penalty, lam, coef, working, rest, self._allowance, self.sizes
             )
             return self.evaluate(coef, working), first + second
         assert self.safe_step is not None
@@ -159,8 +166,10 @@ class Rounds:
         )
         return self.evaluate(coef), first + second
 
-    def _working_set(self, penalty: PiecewiseSmooth, lam: Array, point: Iterate) -> Subset:
-        """The support, and about as many again of the columns that most want to enter."""
+    def _working_set(
+        self, penalty: PiecewiseSmooth, lam: Array, point: Iterate
+    ) -> tuple[Subset, Array]:
+        """The support and the columns that most want to enter, and whether any was left out."""
         varies = self.loss.diagonal > 0
         active = penalty.pooled(jnp.abs(point.coef)) > 0
         limit = jnp.maximum(_LEAST_NEWCOMERS, active.sum() // 2)
@@ -187,7 +196,7 @@ class Rounds:
         best = score.max()
         start = 0 * best, (score > 0).sum(), jnp.zeros((), jnp.int32)
         cut, _, _ = loops.while_loop(too_many, raise_cut, start)
-        return subset(varies & (active | ((score > 0) & (score >= cut))))
+        return subset(varies & (active | ((score > 0) & (score >= cut)))), cut > 0
 
     def _violation(self, lam: Array, point: Iterate) -> Array:
         if isinstance(self.penalty, PiecewiseSmooth):
