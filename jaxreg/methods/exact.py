@@ -35,6 +35,7 @@ _PATH_ACTIVE_LIMIT = 3000
 _SINGLE_ACTIVE_LIMIT = 128
 _SINGLE_GRAM_LIMIT = 1024
 _LARGE_ELEMENTS = 1_000_000
+_LARGE_ACTIVE_LIMIT = 256
 _MIN_PATH_LENGTH = 4
 _STEPS_PER_VARIABLE = 50
 
@@ -110,7 +111,7 @@ class ExactFamily(SparseFamily):
             on_small_gram = suits_gram(rows, p) and p <= _SINGLE_GRAM_LIMIT
             # On a large X, descent's own copy of it costs more than a few knots do.
             large = not suits_gram(rows, p) and rows * p >= _LARGE_ELEMENTS
-            most_rows = _PATH_ACTIVE_LIMIT if large else _SINGLE_ACTIVE_LIMIT
+            most_rows = _LARGE_ACTIVE_LIMIT if large else _SINGLE_ACTIVE_LIMIT
             exact = init is None and (on_small_gram or rows <= most_rows)
         else:
             exact = init is None and length == 1 and p <= _SINGLE_ACTIVE_LIMIT

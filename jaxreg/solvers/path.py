@@ -118,7 +118,7 @@ def _side_by_side(rounds: Rounds, length: int) -> bool:
 def _begin(rounds: Rounds, start: Array | None) -> _Track:
     loss, penalty = rounds.loss, rounds.penalty
     if start is None:
-        point = Iterate(jnp.zeros_like(loss.diagonal), loss.correlate(loss.target), loss.yy)
+        point = Iterate(jnp.zeros_like(loss.diagonal), loss.xy, loss.yy)
     else:
         point = rounds.evaluate(jnp.where((loss.diagonal > 0) & (loss.yy > 0), start, 0))
     if isinstance(penalty, PiecewiseSmooth) and (penalty.convex or start is None):

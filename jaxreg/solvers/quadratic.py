@@ -55,12 +55,14 @@ class Quadratic:
     Attributes:
         rows: (p, q), where q is p or the number of rows of X.
         target: (K, q).
+        xy: (K·p,), the correlations at zero.
         diagonal: (K·p,), the diagonal of the Hessian.
         yy: Twice the loss at zero.
     """
 
     rows: Array
     target: Array
+    xy: Array
     diagonal: Array
     yy: Array
     is_gram: bool
@@ -76,7 +78,9 @@ class Quadratic:
             rows = lax.optimization_barrier(columns.T.ravel()).reshape(columns.shape[::-1])
         target = jnp.atleast_2d(target.T)
         diagonal = jnp.tile(problem.diagonal, len(target))
-        return cls(rows, target, diagonal, problem.yy.sum(), isinstance(problem, GramProblem))
+        # Were this taken from `rows`, XLA would transpose X a second time inside the product.
+        xy = problem.xy.T.ravel()
+        return cls(rows, target, xy, diagonal, problem.yy.sum(), isinstance(problem, GramProblem))
 
     @property
     def rank_bound(self) -> int:
