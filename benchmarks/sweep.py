@@ -45,7 +45,8 @@ def _data_sets(shapes: list[tuple[int, int]]) -> Iterator[tuple[str, tuple[np.nd
 
 
 def _run(name: str, call: Callable[[], np.ndarray], data: Arrays) -> Run:
-    answer, seconds = timed(call, repeats=15, budget=0.1)
+    # Enough calls that the first few, which may wait for fresh memory, do not set the median.
+    answer, seconds = timed(call, repeats=25, budget=1.5)
     shape = *data["X"].shape, len(data["lams"])
     print(name, shape, report.duration(min(seconds)), file=sys.stderr, flush=True)
     return Run(name, None, float(np.median(seconds[1:])), error=accuracy.lasso_gap(data, answer))
