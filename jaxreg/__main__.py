@@ -14,6 +14,8 @@ from jax.sharding import Mesh
 
 from jaxreg import plot, studies
 from jaxreg.core.extras import import_extra
+from jaxreg.studies._files import TERMINATED, exiting_on_sigterm
+from jaxreg.studies._keeping import save_keeping
 
 _FIGURES = {"3.6": studies.figure_3_6, "3.16": studies.figure_3_16}
 _INTERRUPTED = 130
@@ -23,14 +25,24 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Runs one command and returns its exit status."""
     arguments = _parser().parse_args(argv)
     try:
-        arguments.command(arguments)
-    except (OSError, ValueError) as error:
-        print(f"jaxreg: error: {error}", file=sys.stderr)
-        return 1
+        with exiting_on_sigterm():
+            arguments.command(arguments)
+    except (OSError, ValueError, jax.errors.JaxRuntimeError) as error:
+        return _stopped(f"error: {error}", 1)
     except KeyboardInterrupt:
-        print("jaxreg: interrupted", file=sys.stderr)
-        return _INTERRUPTED
+        return _stopped("interrupted", _INTERRUPTED)
+    except SystemExit:
+        return _stopped("terminated", TERMINATED)
     return 0
+
+
+def _stopped(reason: str, status: int) -> int:
+    print(f"jaxreg: {reason}", file=sys.stderr, flush=True)
+    if jax.distributed.is_initialized():
+        # JAX's own exit would wait minutes for the other processes, which are still at work.
+        sys.stdout.flush()
+        os._exit(status)
+    return status
 
 
 def _study(arguments: argparse.Namespace) -> None:
@@ -73,6 +85,9 @@ def _merge(arguments: argparse.Namespace) -> None:
 def _join_processes(arguments: argparse.Namespace) -> Mesh | None:
     """The devices of every process, or None if this one runs alone."""
     address, count, index = given = arguments.coordinator, arguments.processes, arguments.process_id
+    if arguments.distributed or address is not None:
+        # That service takes SIGTERM for itself, and the process would run on.
+        jax.config.update("jax_enable_preemption_service", False)
     if any(value is not None for value in given):
         if None in given:
             raise ValueError("Pass --coordinator, --processes and --process-id together.")
@@ -81,7 +96,13 @@ def _join_processes(arguments: argparse.Namespace) -> Mesh | None:
         host, _, port = address.rpartition(":")
         if not (host and port.isdigit() and 0 < int(port) < 2**16):
             raise ValueError(f"--coordinator must be HOST:PORT, not {address!r}.")
-        jax.distributed.initialize(address, count, index, cluster_detection_method="deactivate")
+        jax.distributed.initialize(
+            address,
+            count,
+            index,
+            cluster_detection_method="deactivate",
+            coordinator_bind_address=os.environ.get("JAX_COORDINATOR_BIND_ADDRESS", address),
+        )
     elif arguments.distributed:
         try:
             jax.distributed.initialize()
@@ -107,10 +128,11 @@ def _make_folder(folder: Path) -> None:
 
 def _write(result: studies.Study, folder: Path, name: str) -> None:
     stored, table, picture = (folder / f"{name}.{kind}" for kind in ("json", "csv", "png"))
-    result.save(stored)
+    if kept := save_keeping(result, stored):
+        _print(f"{stored} held replicates that this study lacks. They are kept in {kept}.")
     headers, columns, _ = result._table()
     with table.open("w", newline="", encoding="utf-8") as file:
-        csv.writer(file).writerows([headers, *zip(*columns, strict=True)])
+        csv.writer(file).writerows([map(_as_text, headers), *zip(*columns, strict=True)])
     try:
         figure = import_extra("matplotlib.figure", extra="plot").Figure(layout="constrained")
     except ModuleNotFoundError as error:
@@ -120,6 +142,15 @@ def _write(result: studies.Study, folder: Path, name: str) -> None:
     plot.study(result, figure.subplots())
     figure.savefig(picture, dpi=150)
     _print(f"Wrote {picture}, {table} and {stored}.")
+
+
+def _as_text(name: str) -> str:
+    """A name that a spreadsheet shows, and does not run as a formula."""
+    return (
+        f"'{name}"
+        if name.lstrip().startswith(("=", "+", "-", "@")) or name[:1] in ("\t", "\r")
+        else name
+    )
 
 
 def _print(text: str) -> None:

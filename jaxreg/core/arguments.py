@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import jax
@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxreg.core.arrays import as_array, is_concrete
 from jaxreg.core.keywords import suggestion
+from jaxreg.core.labels import align_to_columns
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,7 +22,8 @@ class Argument:
         low, high: The range of valid values.
         ends: Which ends of the range are valid, in interval notation.
         shape: `"scalar"`; `"path"`, a scalar or a vector; `"columns"`, a scalar or one value for
-            each column of X; or `"any"`, when the method checks the shape itself.
+            each column of X; `"model"`, a row for each column of X; or `"any"`. For the last two,
+            the method checks the shape itself.
         whole: Whether only whole numbers are valid.
     """
 
@@ -29,12 +31,12 @@ class Argument:
     low: float = -math.inf
     high: float = math.inf
     ends: Literal["[]", "[)", "(]", "()"] = "[)"
-    shape: Literal["scalar", "path", "columns", "any"] = "scalar"
+    shape: Literal["scalar", "path", "columns", "model", "any"] = "scalar"
     whole: bool = False
 
     def load(self, value: Any, dtype: Any, names: Sequence[str] | None, p: int) -> Any:
         """`value` as an array of `dtype`; raises if its shape is wrong."""
-        if self.shape == "columns":
+        if self.shape in ("columns", "model"):
             value = align_to_columns(self.name, value, names)
         array = as_array(self.name, value).astype(dtype)
         if self.shape == "scalar" and array.ndim:
@@ -107,35 +109,28 @@ def column_label(column: int, names: Sequence[str] | None) -> str:
     return f"column {column}" if names is None else f"column {names[column]!r}"
 
 
-def align_to_columns(name: str, value: Any, names: Sequence[str] | None) -> Any:
-    """Puts a dict or pandas Series keyed by column name into the order of X's columns."""
-    if not hasattr(value, "keys"):
-        return value
-    by_name = {str(key): item for key, item in value.items()}
-    if not isinstance(value, dict) and (names is None or not set(names) & set(by_name)):
-        return value
-    if names is None:
-        raise ValueError(f"{name} is keyed by name, but X has no column names. Pass a sequence.")
-    if set(names) != set(by_name):
-        raise ValueError(
-            f"{name} must name exactly the columns of X; they differ in "
-            f"{sorted(set(names) ^ set(by_name))}."
-        )
-    return [by_name[column] for column in names]
-
-
 def column_positions(name: str, columns: Any, names: Sequence[str] | None, p: int) -> list[int]:
     """The sorted positions of `columns`, given as positions, names or a mask."""
     if columns is None:
         return []
+    if isinstance(columns, set | frozenset):
+        columns = list(columns)
+    if isinstance(columns, Mapping) or (hasattr(columns, "iloc") and _is_mask(list(columns))):
+        columns = list(align_to_columns(name, columns, names))
+        if not _is_mask(columns):
+            raise TypeError(f"{name} is keyed by column, so its values must be True or False.")
     items = np.atleast_1d(np.asarray(columns, object)).tolist() if is_concrete(columns) else None
     if items is None or not all(map(is_concrete, items)):
         raise TypeError(f"{name} cannot be traced: mark it static under jit, as a tuple.")
-    if items and all(isinstance(item, bool | np.bool_) for item in items):
+    if _is_mask(items):
         if len(items) != p:
             raise ValueError(f"{name} is a mask of length {len(items)}, but X has {p} columns.")
         return np.flatnonzero(items).tolist()
     return sorted({_position(name, item, names, p) for item in items})
+
+
+def _is_mask(items: Sequence[Any]) -> bool:
+    return bool(items) and all(isinstance(item, bool | np.bool_) for item in items)
 
 
 def _position(name: str, column: Any, names: Sequence[str] | None, p: int) -> int:

@@ -1,6 +1,7 @@
 """Turns what users pass (lists, frames, sparse matrices) into numeric arrays."""
 
 import reprlib
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -38,10 +39,20 @@ def is_concrete(value: Any) -> bool:
 
 
 def column_names(value: Any) -> tuple[str, ...] | None:
-    """The column names of a pandas or Polars frame; None for anything else."""
+    """The column names of a pandas, Polars or Arrow frame; None for anything else."""
     if isinstance(value, Summarised):
         return value.names
+    if _is_arrow_table(value):
+        return tuple(value.column_names)
     return tuple(map(str, value.columns)) if _is_frame(value) else None
+
+
+def chosen_columns(frame: Any, names: Sequence[str]) -> Any:
+    """These columns of a frame, or these entries of a pandas series."""
+    if _is_arrow_table(frame):
+        return frame.select(list(names))
+    keys = {str(key): key for key in (frame.columns if _is_frame(frame) else frame.index)}
+    return frame[[keys[name] for name in names]]
 
 
 def as_array(name: str, value: Any) -> Any:
@@ -54,7 +65,7 @@ def as_array(name: str, value: Any) -> Any:
         raise TypeError(f"{name} is a lazy frame. Pass {name}.collect().")
     elif type(value).__name__ == "Dummies":
         raise TypeError(f"{name} is the whole result of jaxreg.dummies. Pass its member .X.")
-    elif _is_frame(value):
+    elif _is_frame(value) or _is_arrow_table(value):
         array = _from_frame(name, value)
     elif hasattr(value, "to_numpy"):
         array = _from_series(name, value)
@@ -94,6 +105,10 @@ def _is_frame(value: Any) -> bool:
     return hasattr(type(value), "columns") and hasattr(type(value), "to_numpy")
 
 
+def _is_arrow_table(value: Any) -> bool:
+    return hasattr(type(value), "column_names") and hasattr(type(value), "schema")
+
+
 def _from_sequence(name: str, value: Any) -> Any:
     if value is None:
         raise TypeError(f"{name} must hold real numbers, but is None.")
@@ -116,27 +131,44 @@ def _from_objects(name: str, array: Any) -> np.ndarray:
     if array.ndim == 0:
         raise TypeError(f"{name} must hold real numbers, but is {reprlib.repr(array.item())}.")
     found = "other objects" if text is None else f"text such as {str(text)!r}"
-    raise TypeError(
-        f"{name} must hold real numbers, but holds {found}. "
-        "Convert it, drop it, or code its categories with jaxreg.dummies."
+    remedy = "Convert it, drop it, or code its categories with jaxreg.dummies."
+    if _is_response(name) and text is not None:
+        remedy = _coding_of_classes(str(text))
+    raise TypeError(f"{name} must hold real numbers, but holds {found}. {remedy}")
+
+
+def _is_response(name: str) -> bool:
+    return name.partition(" ")[0] == "y"
+
+
+def _coding_of_classes(label: str = "yes") -> str:
+    return (
+        f'For two classes, pass y == {label!r} to jaxreg.penalized with loss="logistic". For '
+        "numbers stored as text, convert them with astype(float)."
     )
 
 
 def _from_series(name: str, series: Any) -> np.ndarray:
-    if str(series.dtype).lower().startswith(("categor", "enum")):
-        raise TypeError(f"{name} is categorical. Code it with jaxreg.dummies.")
-    values = np.asarray(series.to_numpy())
-    if values.dtype.kind in "mM" or str(series.dtype).startswith("datetime"):
+    from_arrow = not hasattr(series, "dtype")
+    kind = str(getattr(series, "type", "") if from_arrow else series.dtype).lower()
+    if kind.startswith(("categor", "enum", "dictionary")):
+        remedy = _coding_of_classes() if _is_response(name) else "Code it with jaxreg.dummies."
+        raise TypeError(f"{name} is categorical. {remedy}")
+    values = np.asarray(series if from_arrow else series.to_numpy())
+    if values.dtype.kind in "mM" or kind.startswith("datetime"):
         raise TypeError(f"{name} holds dates or durations. Convert it to numbers, such as days.")
     return _from_objects(name, values) if values.dtype == object else values
 
 
 def _from_frame(name: str, frame: Any) -> np.ndarray:
-    names = list(frame.columns)
+    from_arrow = _is_arrow_table(frame)
+    names = list(frame.column_names if from_arrow else frame.columns)
     if len(set(names)) < len(names):
         repeated = next(column for column in names if names.count(column) > 1)
         raise ValueError(f"{name} has two columns named {repeated!r}. Rename one.")
-    if all(isinstance(dtype, np.dtype) and dtype.kind == "f" for dtype in frame.dtypes):
+    if not from_arrow and all(
+        isinstance(dtype, np.dtype) and dtype.kind == "f" for dtype in frame.dtypes
+    ):
         return frame.to_numpy()
     columns = [_from_series(f"{name} column {column!r}", frame[column]) for column in names]
     floats = [column.dtype for column in columns if column.dtype.kind == "f"]

@@ -6,8 +6,10 @@ import functools
 import itertools
 import math
 import os
+import queue
+import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future
 from typing import Any, TypeVar
 
 import jax
@@ -27,6 +29,7 @@ AXIS = "jaxreg_batch"
 _MEMORY_SHARE = 4
 _UNREPORTED_MEMORY = 2**31
 _MAX_WIDTH = 2**16
+_THREEFRY = "threefry2x32"
 
 _LAPACK = frozenset(
     """cholesky eig eigh geqp3 geqrf hessenberg householder_product lu ormqr qr schur svd
@@ -156,6 +159,21 @@ def check_key(key: Any) -> None:
     raise TypeError(f"key must be one JAX random key, such as jax.random.key(0), not {found}.")
 
 
+def splittable(key: Any) -> Any:
+    """`key` as one whose numbers do not depend on how its draws are batched.
+
+    Only Threefry's are so. Any other kind becomes the Threefry key that its bits determine.
+    """
+    check_key(key)
+    kind = jax.random.key_impl(key) if is_key(key) else thread_settings()["default_prng_impl"]
+    if kind == _THREEFRY and (is_key(key) or len(key) == 2):
+        return key
+    mixed = jax.random.key(0, impl=_THREEFRY)
+    for word in jax.random.key_data(key) if is_key(key) else key:
+        mixed = jax.random.fold_in(mixed, word)
+    return mixed
+
+
 def is_key(array: Any) -> bool:
     """Whether `array` holds typed random keys."""
     return jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key)
@@ -228,7 +246,7 @@ def map_in_threads(
     """Yields `function(item)` in order, computed a few items ahead under the caller's settings.
 
     XLA runs a loop on one core, but calls made from several threads run at once. `function`
-    should call something already compiled, and wait for its result.
+    should call something already compiled, and wait for its result with `waiting.read`.
     """
     if threads == 1:
         yield from map(function, items)
@@ -241,15 +259,36 @@ def map_in_threads(
                 stack.enter_context((strategy if name == "strategy" else getattr(jax, name))(value))
             return function(item)
 
-    pool = ThreadPoolExecutor(threads, thread_name_prefix="jaxreg")
+    # A pool's threads are joined at exit, so an interrupted program would wait for its last batch.
+    waiting: queue.SimpleQueue[tuple[Future[Result], Item] | None] = queue.SimpleQueue()
+
+    def serve() -> None:
+        for future, item in iter(waiting.get, None):
+            if future.set_running_or_notify_cancel():
+                try:
+                    future.set_result(work(item))
+                except BaseException as error:
+                    future.set_exception(error)
+
+    def submit(item: Item) -> Future[Result]:
+        future: Future[Result] = Future()
+        waiting.put((future, item))
+        return future
+
+    for _ in range(threads):
+        threading.Thread(target=serve, name="jaxreg", daemon=True).start()
+    submitted = map(submit, items)
+    pending: collections.deque[Future[Result]] = collections.deque()
     try:
-        submitted = (pool.submit(work, item) for item in items)
-        pending = collections.deque(itertools.islice(submitted, 4 * threads))
+        pending.extend(itertools.islice(submitted, 4 * threads))
         while pending:
             yield pending.popleft().result()
             pending.extend(itertools.islice(submitted, 1))
     finally:
-        pool.shutdown(cancel_futures=True)
+        for future in pending:
+            future.cancel()
+        for _ in range(threads):
+            waiting.put(None)
 
 
 def _on_callers_mesh(function: Callable[..., Any], mesh: Mesh, shared: Any, batch: Any) -> Any:

@@ -1,10 +1,12 @@
 """Checks a user's X, y and weights, and brings them to one precision."""
 
+import contextlib
+import contextvars
 import functools
 import inspect
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,10 +15,12 @@ import numpy as np
 
 from jaxreg.core.arguments import column_label
 from jaxreg.core.arrays import as_array, as_dtype, column_names, is_concrete
+from jaxreg.core.labels import check_indexes
 from jaxreg.core.linalg import epsilon, smallest_square
 
 # A column whose range spans fewer of float32's steps than this keeps only two digits of it.
 _FEWEST_STEPS = 100
+_categories: contextvars.ContextVar[Mapping[Any, Any]] = contextvars.ContextVar("categories")
 
 
 class PrecisionWarning(UserWarning):
@@ -33,7 +37,7 @@ class Data(NamedTuple):
 
 def load_data(X: Any, y: Any, weights: Any = None) -> tuple[Data, tuple[str, ...] | None]:
     """The arrays and the column names. Checks shapes and types; `check_values` does the rest."""
-    _check_indexes(X=X, y=y, weights=weights)
+    check_indexes(X=X, y=y, weights=weights)
     names = column_names(X)
     design, response = as_array("X", X), as_array("y", y)
     if design.ndim != 2:
@@ -78,6 +82,20 @@ def check_values(data: Data, names: Sequence[str] | None) -> None:
         raise ValueError(f"weights must not be negative, but row {row} has {weights[row]}.")
     if not weights.any():
         raise ValueError("weights are all zero. Give at least one row a positive weight.")
+
+
+def small_weights(weights: Any) -> str:
+    """A sentence for a refusal that weights may have caused by counting as few rows; or nothing."""
+    values = None if weights is None else as_array("weights", weights)
+    if values is None or not is_concrete(values):
+        return ""
+    total, rows = float(np.sum(np.asarray(values))), np.count_nonzero(np.asarray(values))
+    if not total < 0.99 * rows:
+        return ""
+    return (
+        f" The weights count rows, and these {rows:,} sum to only {total:.3g}: scale them to sum "
+        "to the number of observations."
+    )
 
 
 def check_finite(name: str, value: Any, names: Sequence[str] | None = None) -> None:
@@ -126,23 +144,25 @@ def check_magnitudes(data: Data, names: Sequence[str] | None, intercept: bool) -
                 )
 
 
+@contextlib.contextmanager
+def warning_as(categories: Mapping[type[Warning], type[Warning] | None]) -> Iterator[None]:
+    """Makes `warn`, in this thread, use another category for each of these, or none at all."""
+    token = _categories.set(categories)
+    try:
+        yield
+    finally:
+        _categories.reset(token)
+
+
 def warn(message: str, category: type[Warning]) -> None:
     """Warns at the caller's line, however deep in the package the cause was found."""
+    chosen = _categories.get({}).get(category, category)
+    if chosen is None:
+        return
     package, frame, level = f"{Path(__file__).parents[1]}{os.sep}", inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
-
-
-def _check_indexes(**values: Any) -> None:
-    indexes = [(name, v.index) for name, v in values.items() if hasattr(v, "iloc")]
-    for name, index in indexes[1:]:
-        first_name, first = indexes[0]
-        if len(index) == len(first) and not index.equals(first):
-            raise ValueError(
-                f"{first_name} and {name} have different indexes, so their rows may not match. "
-                f"Align them with {name}.loc[{first_name}.index], or pass {name}.to_numpy()."
-            )
+    warnings.warn(message, chosen, stacklevel=level)
 
 
 def _common_dtype(pairs: Sequence[tuple[Any, Any]], names: Sequence[str] | None) -> np.dtype:

@@ -11,18 +11,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg.core.arrays import as_array, column_names, is_concrete
+from jaxreg.core.arrays import as_array, chosen_columns, column_names, is_concrete
 from jaxreg.core.data import check_finite
 from jaxreg.core.linalg import matmul
 from jaxreg.core.table import Table, Tabular, static_field
 
 
 class Status(enum.IntEnum):
-    """How the solve for one model ended. Larger is worse."""
+    """How the solve for one model ended.
+
+    Attributes:
+        SOLVED: The objective is within the tolerance of its minimum.
+        MAX_ITER: The solver ran out of steps, or of precision.
+        INVALID: The input is bad, and the coefficients are NaN.
+        NO_OPTIMUM: The loss keeps falling as some coefficients grow, as it does for separated
+            classes. The coefficients are where the solver stopped.
+    """
 
     SOLVED = 0
     MAX_ITER = 1
     INVALID = 2
+    NO_OPTIMUM = 3
 
 
 @jax.tree_util.register_dataclass
@@ -45,6 +54,8 @@ class Fit(Tabular):
         details: Further arrays for each model, listed in the method's documentation.
         names: The column names, if X was a data frame.
         method, param_name: The names of the method and of its third argument.
+        link: The scale of `predict`: "identity", "logit", "log", or "custom" for a user's `Loss`
+            that defines its own `mean`.
     """
 
     coef: Array
@@ -59,6 +70,7 @@ class Fit(Tabular):
     names: tuple[str, ...] | None = static_field(None)
     method: str = static_field("fit")
     param_name: str = static_field("param")
+    link: str = static_field("identity")
 
     @property
     def converged(self) -> Array:
@@ -148,7 +160,7 @@ def load_new_rows(X: Any, names: Sequence[str] | None, p: int) -> Any:
     if given is None and hasattr(X, "iloc") and p > 1:
         given = tuple(map(str, X.index))
     if names is not None and given is not None and given != tuple(names):
-        keys = dict(zip(given, X.columns if hasattr(X, "columns") else X.index, strict=True))
+        keys = set(given)
         missing = [name for name in names if name not in keys]
         if missing:
             uncoded = any(name.partition("=")[0] in keys for name in missing)
@@ -156,7 +168,7 @@ def load_new_rows(X: Any, names: Sequence[str] | None, p: int) -> Any:
             raise ValueError(
                 f"X lacks the columns {missing}, which the model was fitted on.{remedy}"
             )
-        X = X[[keys[name] for name in names]]
+        X = chosen_columns(X, names)
     rows = as_array("X", X)
     if rows.ndim not in (1, 2) or rows.shape[-1] != p:
         raise ValueError(f"X must have the model's {p} columns, but has shape {rows.shape}.")

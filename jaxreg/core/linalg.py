@@ -1,5 +1,6 @@
-"""Products at full precision."""
+"""Products at full precision, and other arithmetic that keeps its digits."""
 
+import functools
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jaxreg.core.strategy import on_accelerator
 # Below this width one product beats three smaller ones.
 _SYMMETRIC_SPLIT_COLUMNS = 200
 _SUM_BLOCK_ROWS = 4096
+_QR_BLOCK_ROWS = 2048
 
 
 def matmul(a: Any, b: Any) -> Array:
@@ -66,3 +68,14 @@ def row_products(rows: Array) -> Array:
     top, bottom = rows[: len(rows) // 2], rows[len(rows) // 2 :]
     corner = matmul(top, bottom.T)
     return jnp.block([[row_products(top), corner], [corner.T, row_products(bottom)]])
+
+
+def householder(matrix: Array) -> Array:
+    """The R of QR, through a tree of row blocks, so that no sum grows with the rows."""
+    rows, columns = matrix.shape
+    blocks = rows // max(_QR_BLOCK_ROWS, 16 * columns)
+    if blocks < 2:
+        return jnp.linalg.qr(matrix, mode="r")
+    stacked = jnp.pad(matrix, ((0, -rows % blocks), (0, 0))).reshape(blocks, -1, columns)
+    triangles = loops.map_batch(functools.partial(jnp.linalg.qr, mode="r"), stacked)
+    return householder(triangles.reshape(-1, columns))

@@ -15,6 +15,8 @@ from jaxreg.core.strategy import on_accelerator
 
 State = TypeVar("State")
 
+_ROOMY_ELEMENTS = 1 << 22
+
 
 def while_loop(
     unfinished: Callable[[State], Any], step: Callable[[State], State], state: State
@@ -67,6 +69,23 @@ def cond(predicate: Any, if_true: Callable[[], State], if_false: Callable[[], St
     return lax.cond(predicate, lambda: _vary(if_true(), axes), lambda: _vary(if_false(), axes))
 
 
+def mend_if(needed: Any, mend: Callable[[], State], state: State) -> State:
+    """`mend()` if `needed`, and otherwise `state`.
+
+    Under `vmap` a conditional runs both branches. This skips `mend` unless some problem of the
+    batch needs it, and unlike `in_turn` it has a derivative.
+    """
+    return cond(_in_any_problem(needed), lambda: select(needed, mend(), state), lambda: state)
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_problem(flag: Any) -> Any:
+    return flag
+
+
+_in_any_problem.def_vmap(lambda _size, _batched, flags: (_in_any_problem(flags.any()), False))
+
+
 def select(predicate: Any, if_true: State, if_false: State) -> State:
     """One of two pytrees, both already computed."""
     return jax.tree.map(lambda a, b: jnp.where(predicate, a, b), if_true, if_false)
@@ -75,6 +94,21 @@ def select(predicate: Any, if_true: State, if_false: State) -> State:
 def map_batch(function: Callable[[Any], Any], batch: Any) -> Any:
     """Maps over the leading axis: in turn on a CPU, side by side on an accelerator."""
     return jax.vmap(function)(batch) if on_accelerator() else lax.map(function, batch)
+
+
+def in_pieces(function: Callable[[Any], Any], batch: Any, each: int, given: int) -> Any:
+    """`function(batch)` for a function that treats the items of the leading axis separately.
+
+    An item needs room for `each` elements. They are taken few enough at a time for that to stay
+    near the size of the data, `given`, in a derivative too.
+    """
+    count = len(jax.tree.leaves(batch)[0])
+    pieces = -(-count // max(max(given, _ROOMY_ELEMENTS) // max(each, 1), 1))
+    if pieces <= 1:
+        return function(batch)
+    index = jnp.minimum(jnp.arange(pieces * -(-count // pieces)), count - 1).reshape(pieces, -1)
+    results = lax.map(jax.checkpoint(function), jax.tree.map(lambda leaf: leaf[index], batch))
+    return jax.tree.map(lambda leaf: lax.collapse(leaf, 0, 2)[:count], results)
 
 
 def _inside_shard_map() -> bool:

@@ -3,52 +3,40 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg.core import loops
 from jaxreg.core.arguments import Argument, check_flag
-from jaxreg.core.arrays import Summarised, is_concrete
-from jaxreg.core.data import Data, check_magnitudes, check_values, load_data, warn
+from jaxreg.core.arrays import Summarised, column_names, is_concrete
+from jaxreg.core.batching import is_eager
+from jaxreg.core.data import Data, check_magnitudes, check_values, load_data, small_weights, warn
 from jaxreg.core.fit import Fit, Status
-from jaxreg.core.limits import check_size
-from jaxreg.core.moments import Moments, moments_of
-from jaxreg.core.prepare import Units, prepare_gram, prepare_rows
-from jaxreg.core.problem import Problem
+from jaxreg.core.labels import align_columns, align_to_columns
+from jaxreg.core.moments import Moments
+from jaxreg.core.problem import GramProblem
+from jaxreg.core.program import UNCHECKED, Effort, Result, Solution, run
+from jaxreg.core.waiting import read
+
+__all__ = ["NO_OPTIMUM", "ConvergenceWarning", "Method", "Solution"]
+
+InSlices = Callable[[Data, Callable[..., Result]], Result]
+
+NO_OPTIMUM = (
+    "the loss keeps falling as unpenalised coefficients grow, because they separate the classes or "
+    "the zero counts, or because y has only one class"
+)
+# A careful solve factors X afresh at every step.
+_MOST_CAREFUL_COLUMNS = 300
+# Calls whose checks are compiled already. They skip the quick program, which gives the same answer.
+_checked: set[tuple[Any, ...]] = set()
 
 
 class ConvergenceWarning(UserWarning):
     """A solver stopped before it reached its tolerance."""
-
-
-class Solution(NamedTuple):
-    """What a solver returns for a path of L models. Scalars are broadcast along the path.
-
-    Attributes:
-        coef: (L, p), or (L, p, K) from a joint method, on the problem's scale.
-        df: Degrees of freedom.
-        solved: False where the solver ran out of iterations.
-        n_iter: Steps taken.
-        gap: The relative duality gap, if there is one.
-        mean_square: RSS / n, if the solver has it already.
-        valid: False if the method found its input invalid.
-        offset: The intercept for the centred columns, from a method that fits its own.
-        details: Arrays with the path axis in front, for `Fit.details`.
-    """
-
-    coef: Array
-    df: Any
-    solved: Any = True
-    n_iter: Any = 0
-    gap: Any = jnp.nan
-    mean_square: Array | None = None
-    valid: Any = True
-    offset: Array | None = None
-    details: Mapping[str, Array] | None = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -72,6 +60,12 @@ class Method:
         remedy: What the warning suggests when a solve does not converge.
         retry: Changes to `static` with which an eager call that did not converge tries again.
         invalid: What the error says when `solve` returns `valid=False`: the cause and the remedy.
+        gram_serves: `(GramProblem) -> bool`. Where it is False, `solve` gets the rows instead.
+        audit: `(rows, path, evidence, **arguments, **static) -> (L,)`: how far each objective may
+            be above its minimum, relatively. It runs only if `solve` calls some model doubtful.
+        refine: `(data, fit, intercept) -> Fit`, for a path that `solve` calls doubtful.
+        careful: Changes to `static` for an eager float64 call that round-off has defeated. A
+            float32 call is solved again in float64 instead.
     """
 
     name: str
@@ -87,6 +81,10 @@ class Method:
     remedy: str = "Raise max_iter, or use float64."
     retry: Mapping[str, Any] | None = None
     invalid: str = "Its options do not suit the data; see its documentation."
+    gram_serves: Callable[[GramProblem], Array] | None = None
+    audit: Callable[..., Array] | None = None
+    refine: Callable[[Data, Fit, bool], Fit] | None = None
+    careful: Mapping[str, Any] | None = None
 
     def __call__(
         self,
@@ -100,210 +98,120 @@ class Method:
         static: Mapping[str, Any] | None = None,
         **arguments: Any,
     ) -> Fit:
-        """Fits. `static` holds the hashable options that select what is compiled."""
+        """Fits. `static` holds the hashable options that select what is compiled.
+
+        If `in_slices` is among the keywords, an eager call gives that function its data and its
+        program, to call until a long search ends.
+        """
+        in_slices = arguments.pop("in_slices", None)
         moments = X.moments if isinstance(X, Summarised) else None
         data, names = load_data(X, y, weights)
         dtype, p = data.X.dtype, data.X.shape[1]
+        if arguments.get("init") is not None and column_names(arguments["init"]) is not None:
+            start = align_to_columns("init", arguments["init"], names)
+            arguments["init"] = align_columns("init", start, column_names(y), "y")
         if self.param is not None and param is not None:
             param = self.param.load(param, dtype, names, p)
-        for argument in self._given(arguments):
+        for argument in self.given(arguments):
             arguments[argument.name] = argument.load(arguments[argument.name], dtype, names, p)
         static = dict(static or {})
         if self.check is not None:
             self.check(data, names, param, arguments, static)
         flags = check_flag("intercept", intercept), check_flag("standardize", standardize)
-        for options in static, {**static, **(self.retry or {})}:
-            fit = _fit(self, flags, tuple(options.items()), data, moments, param, arguments)
-            status = np.asarray(fit.status) if _is_readable(fit.status) else None
-            worst = None if status is None else int(status.max())
-            if worst != Status.MAX_ITER or (self.retry or {}).items() <= static.items():
-                break
+        fit, status = self._fit(flags, static, (data, moments, param, arguments), in_slices)
+        invalid = status is not None and (status == Status.INVALID).any()
 
         # The compiled code has looked at every value, so the host only explains a failure.
-        if worst is None or worst == Status.INVALID:
+        if status is None or invalid:
             check_values(data, names)
-            for argument in self._given(arguments):
+            for argument in self.given(arguments):
                 argument.check(arguments[argument.name], names)
             if self.param is not None and param is not None:
                 self.param.check(param)
-        if worst == Status.INVALID and is_concrete(fit.coef):
+        if invalid and is_concrete(fit.coef):
             check_magnitudes(data, names, intercept)
-            raise ValueError(f"{self.name} cannot fit this data. {self.invalid}")
-        if status is not None and worst == Status.MAX_ITER:
+            raise ValueError(
+                f"{self.name} cannot fit this data. {self.invalid}{small_weights(data.weights)}"
+            )
+        if status is not None and status.any():
+            self._warn(status)
+        return fit if names is None else dataclasses.replace(fit, names=names)
+
+    def given(self, arguments: Mapping[str, Any]) -> list[Argument]:
+        """Those of the numeric keywords that have a value."""
+        return [a for a in self.arguments if arguments.get(a.name) is not None]
+
+    def _fit(
+        self,
+        flags: tuple[bool, bool],
+        static: Mapping[str, Any],
+        inputs: tuple[Data, Moments | None, Any, dict[str, Any]],
+        in_slices: InSlices | None,
+    ) -> tuple[Fit, np.ndarray | None]:
+        """The fit, and its status if the host can read it. Each fallback compiles on demand."""
+        data, eager = inputs[0], is_eager()
+        local = eager and all(map(_is_local, data))
+
+        def attempt(effort: Effort, changes: Any = None) -> tuple[Fit, Any, Any]:
+            options = tuple({**static, **(changes or {})}.items())
+            given = (data, None, *inputs[2:]) if effort is Effort.DOUBLE else inputs
+            program = functools.partial(run, self, effort, flags, options, *given)
+            fit, blurred, _ = in_slices(data, program) if in_slices and local else program()
+            return fit, read(fit.status) if _is_readable(fit.status) else None, blurred
+
+        call = self, data.X.shape, data.X.dtype
+        quick = local and call not in _checked
+        fit, status, blurred = attempt(Effort.QUICK if quick else Effort.CHECKED)
+        if status is None or not status.any():
+            return fit, status
+        if (status == UNCHECKED).any():
+            _checked.add(call)
+            fit, status, blurred = attempt(Effort.CHECKED)
+        if _unsolved(status) and not (self.retry or {}).items() <= static.items():
+            fit, status, blurred = attempt(Effort.CHECKED, self.retry)
+        if not (eager and _unsolved(status)):
+            return fit, status
+        if blurred and data.X.dtype == np.float32 and jax.default_backend() != "tpu":
+            with jax.enable_x64(True):
+                again, new_status, _ = attempt(Effort.DOUBLE, self.retry)
+                again = jax.tree.map(lambda new, old: new.astype(old.dtype), again, fit)
+        elif blurred and self.careful is not None and data.X.shape[1] <= _MOST_CAREFUL_COLUMNS:
+            again, new_status, _ = attempt(Effort.CHECKED, self.careful)
+        else:
+            return fit, status
+        settled = new_status != Status.MAX_ITER
+        return _merged(settled, again, fit), np.where(settled, new_status, status)
+
+    def _warn(self, status: np.ndarray) -> None:
+        if unsolved := _unsolved(status):
             warn(
-                f"{self.name} did not converge for {np.count_nonzero(status)} of {status.size} "
+                f"{self.name} did not converge for {unsolved} of {status.size} "
                 f"models; see the fit's status and gap. {self.remedy}",
                 ConvergenceWarning,
             )
-        return fit if names is None else dataclasses.replace(fit, names=names)
+        if unbounded := np.count_nonzero(status == Status.NO_OPTIMUM):
+            warn(
+                f"{self.name} has no optimum for {unbounded} of {status.size} models: "
+                f"{NO_OPTIMUM}. Give every column a convex penalty and a positive lam.",
+                ConvergenceWarning,
+            )
 
-    def _given(self, arguments: Mapping[str, Any]) -> list[Argument]:
-        return [a for a in self.arguments if arguments.get(a.name) is not None]
+
+@jax.jit
+def _merged(chosen: Array, new: Fit, old: Fit) -> Fit:
+    def pick(new: Array, old: Array) -> Array:
+        return jnp.where(chosen.reshape(chosen.shape + (1,) * (new.ndim - chosen.ndim)), new, old)
+
+    return jax.tree.map(pick, new, old)
 
 
-def without_derivative(name: str, tree: Any) -> Any:
-    """Returns `tree`, and raises a clear error if JAX tries to differentiate through it."""
-
-    def refuse(primals: Any, tangents: Any) -> Any:
-        raise NotImplementedError(
-            f"{name} has no derivative. Use a method that has one, such as lasso or ridge, or wrap "
-            "its arguments in jax.lax.stop_gradient."
-        )
-
-    identity = jax.custom_jvp(lambda tree: tree)
-    identity.defjvp(refuse)
-    return identity(tree)
+def _unsolved(status: np.ndarray) -> int:
+    return int(np.count_nonzero(status == Status.MAX_ITER))
 
 
 def _is_readable(array: Array) -> bool:
-    return is_concrete(array) and array.is_fully_addressable
+    return is_concrete(array) and _is_local(array)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
-def _fit(
-    method: Method,
-    flags: tuple[bool, bool],
-    static_items: tuple[tuple[str, Any], ...],
-    data: Data,
-    moments: Moments | None,
-    param: Array | None,
-    arguments: dict[str, Any],
-) -> Fit:
-    static = dict(static_items)
-    if not method.differentiable:
-        inputs = data, moments, param, arguments
-        data, moments, param, arguments = without_derivative(method.name, inputs)
-    one_output = data.y.ndim == 1
-    if method.joint and one_output:
-        data = data._replace(y=data.y[:, None])
-    problem, units = _prepare(method, data, moments, flags, static)
-
-    valid = units.valid
-    for argument in method._given(arguments):
-        arguments[argument.name], holds = _made_safe(argument, arguments[argument.name])
-        valid &= holds.all()
-    options = {**arguments, **static}
-    if method.param is None:
-        param = path = jnp.zeros((), data.X.dtype)
-    elif param is not None:
-        path, holds = _made_safe(method.param, param)
-        valid &= holds.all()
-    elif method.default_path is not None:
-        param = path = method.default_path(problem, **options).astype(data.X.dtype)
-    else:
-        raise TypeError(f"{method.name} has no default path; pass {method.param.name}.")
-
-    check_size(
-        "The coefficients",
-        (path.size, data.X.shape[1], *data.y.shape[1:]),
-        "Fit fewer models or outputs in each call.",
-    )
-
-    def solve(problem: Problem) -> Solution:
-        return _completed(method.solve(problem, jnp.atleast_1d(path), **options), problem)
-
-    if method.joint or one_output:
-        solution = solve(problem)
-    else:
-        outputs = jnp.arange(data.y.shape[1])
-        solution = _join_outputs(loops.map_batch(lambda k: solve(problem.output(k)), outputs))
-    fit = _assemble(method, solution, problem, units, jnp.atleast_1d(param), valid)
-    if method.joint and one_output:
-        fit = dataclasses.replace(fit, coef=fit.coef[..., 0], intercept=fit.intercept[..., 0])
-    return fit if param.ndim else jax.tree.map(lambda leaf: leaf[0], fit)
-
-
-def _prepare(
-    method: Method,
-    data: Data,
-    moments: Moments | None,
-    flags: tuple[bool, bool],
-    static: Mapping[str, Any],
-) -> tuple[Problem, Units]:
-    if method.uses_gram is None or not method.uses_gram(*data.X.shape, **static):
-        return prepare_rows(data, *flags, center_y=method.center_y)
-    return prepare_gram(moments_of(data) if moments is None else moments, data.y.shape[1:], *flags)
-
-
-def _made_safe(argument: Argument, value: Array) -> tuple[Array, Array]:
-    """Replaces invalid elements, on which a solver might run to its limit, with valid ones."""
-    holds = argument.holds(value)
-    candidates = np.array([1, 0, 0.5, argument.low + 1, argument.high - 1])
-    safe = jnp.where(holds, value, float(candidates[argument.holds(candidates)][0]))
-    return _standing_in(value, safe), holds
-
-
-@jax.custom_jvp
-def _standing_in(value: Array, safe: Array) -> Array:
-    """`safe`, with the derivative of `value`, so that an invalid one gets NaN and not zero."""
-    return safe
-
-
-_standing_in.defjvp(lambda primals, tangents: (_standing_in(*primals), tangents[0]))
-
-
-def _completed(solution: Solution, problem: Problem) -> Solution:
-    """Fills in what the solver left out, and gives every summary the path's shape."""
-    length, dtype = len(solution.coef), solution.coef.dtype
-
-    def along_path(value: Any, dtype: Any) -> Array:
-        return jnp.broadcast_to(jnp.asarray(value).astype(dtype), (length,))
-
-    mean_square = solution.mean_square
-    return solution._replace(
-        df=along_path(solution.df, dtype),
-        solved=along_path(solution.solved, bool),
-        n_iter=along_path(solution.n_iter, jnp.int32),
-        gap=along_path(solution.gap, dtype),
-        mean_square=problem.mean_square(solution.coef) if mean_square is None else mean_square,
-        valid=along_path(solution.valid, bool),
-    )
-
-
-def _join_outputs(each: Any) -> Solution:
-    """One solution from those for each output, which are stacked on the first axis."""
-    coef, offset, details = jax.tree.map(
-        lambda leaf: jnp.moveaxis(leaf, 0, -1), (each.coef, each.offset, each.details)
-    )
-    return Solution(
-        coef=coef,
-        df=each.df.sum(0),
-        solved=each.solved.all(0),
-        n_iter=each.n_iter.max(0),
-        gap=each.gap.max(0),
-        mean_square=each.mean_square.sum(0),
-        valid=each.valid.all(0),
-        offset=offset,
-        details=details,
-    )
-
-
-def _assemble(
-    method: Method, solution: Any, problem: Problem, units: Units, param: Array, valid: Array
-) -> Fit:
-    valid = valid & solution.valid
-    coef, intercept = units.restore(solution.coef, solution.offset)
-    # A coefficient that is not finite reaches its intercept, even through a mean of zero.
-    solved = solution.solved & jnp.isfinite(intercept).reshape(len(coef), -1).all(1)
-    status = jnp.where(solved, Status.SOLVED.value, Status.MAX_ITER.value)
-
-    def or_nan(array: Array) -> Array:
-        if not jnp.issubdtype(array.dtype, jnp.floating):
-            return array
-        # A product, unlike a selection, makes the derivative of an invalid problem NaN too.
-        poison = jnp.where(valid, 1, jnp.nan).astype(array.dtype)
-        return array * poison.reshape(-1, *[1] * (array.ndim - 1))
-
-    return Fit(
-        coef=or_nan(coef),
-        intercept=or_nan(intercept),
-        param=param,
-        df=or_nan(solution.df),
-        rss=or_nan(solution.mean_square * problem.n),
-        status=jnp.where(valid, status, Status.INVALID.value).astype(jnp.int32),
-        n_iter=solution.n_iter,
-        gap=or_nan(solution.gap),
-        details={name: or_nan(array) for name, array in (solution.details or {}).items()},
-        method=method.name,
-        param_name=method.param.name if method.param else "",
-    )
+def _is_local(value: Any) -> bool:
+    return getattr(value, "is_fully_addressable", True)

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxreg.core.data import Data
 from jaxreg.core.linalg import epsilon, matmul, smallest_square, sum_over_rows
-from jaxreg.core.moments import Moments, origin_of, shares_of
+from jaxreg.core.moments import Moments, moments_of, origin_of, shares_of
 from jaxreg.core.problem import GramProblem, RowProblem
 
 # A column is constant if its standard deviation is within this many roundings of its mean.
@@ -59,14 +59,15 @@ def prepare_rows(
     if data.weights is not None:
         X, y = _tame(X, w, diagonal), _tame(y, w, y_square)
     w, n = jnp.where(units.valid, w, 1 / len(w)), jnp.where(units.valid, n, 1)
-    return RowProblem(X, y, w, n, units.scale, diagonal), units
+    return RowProblem(X, y, w, n, units.scale, diagonal, row_count(data), _grain(X)), units
 
 
 def prepare_gram(
-    moments: Moments, output_shape: tuple[int, ...], intercept: bool, standardize: bool
+    data: Data, moments: Moments | None, intercept: bool, standardize: bool
 ) -> tuple[GramProblem, Units]:
-    """The problem as a Gram matrix. `output_shape` is () or (K,)."""
-    p = len(moments.mean) - (output_shape[0] if output_shape else 1)
+    """The problem as a Gram matrix, from the `moments` of `data` if they are known."""
+    moments = moments_of(data) if moments is None else moments
+    p, output_shape = data.X.shape[1], data.y.shape[1:]
     mean, products = moments.origin + moments.mean, moments.covariance
     if not intercept:
         mean, products = jnp.zeros_like(mean), products + jnp.outer(mean, mean)
@@ -83,8 +84,23 @@ def prepare_gram(
         n=jnp.where(units.valid, moments.n, 1),
         scale=units.scale,
         diagonal=jnp.where(units.valid, squares[:p] * factor**2, 0),
+        row_count=row_count(data),
+        grain=_grain(squares),
     )
     return problem, units
+
+
+def row_count(data: Data) -> Array:
+    """See `RowProblem`. Unlike the sum of the weights, it does not follow their unit."""
+    if data.weights is None:
+        return jnp.asarray(len(data.X), data.X.dtype)
+    weights = lax.stop_gradient(data.weights)
+    whole = (weights == jnp.round(weights)).all()
+    return jnp.where(whole, weights, jnp.sign(weights)).sum()
+
+
+def _grain(like: Array) -> Array:
+    return jnp.asarray(epsilon(like), like.dtype)
 
 
 def _center(

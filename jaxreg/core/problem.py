@@ -7,10 +7,11 @@ Both forms describe the loss `mean_square(coef) / 2`, which is RSS / (2n). Coeff
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxreg.core.limits import check_gram
-from jaxreg.core.linalg import matmul, sum_over_rows
+from jaxreg.core.linalg import householder, matmul, sum_over_rows
+from jaxreg.core.loops import in_pieces
 
 
 class RowProblem(NamedTuple):
@@ -24,6 +25,9 @@ class RowProblem(NamedTuple):
         n: The sum of the weights.
         scale: (p,). A solver's coefficient is the user's times this.
         diagonal: (p,), the weighted mean square of each column of X; 0 marks a constant column.
+        row_count: How many rows there are to determine coefficients: the sum of whole weights,
+            which repeat rows, and otherwise the number of rows with weight.
+        grain: The machine epsilon of the data as stored, which may be coarser than X's own.
     """
 
     X: Array
@@ -32,6 +36,8 @@ class RowProblem(NamedTuple):
     n: Array
     scale: Array
     diagonal: Array
+    row_count: Array
+    grain: Array
 
     @property
     def xy(self) -> Array:
@@ -58,6 +64,11 @@ class RowProblem(NamedTuple):
 
     def mean_square(self, coef: Array) -> Array:
         """RSS / n, summed over outputs."""
+        if coef.ndim == self.y.ndim + 1:
+            return in_pieces(self._mean_square, coef, self.y.size, self.X.size)
+        return self._mean_square(coef)
+
+    def _mean_square(self, coef: Array) -> Array:
         squares = self.residual(coef) ** 2
         return sum_over_rows(squares if self.y.ndim == 1 else squares.sum(-1), self.w)
 
@@ -76,11 +87,23 @@ class RowProblem(NamedTuple):
         """The problem for one output alone."""
         return self._replace(y=self.y[:, k])
 
+    def reduced(self) -> "RowProblem":
+        """The same loss on p + K rows, by QR, which keeps the digits that cross-products lose.
+
+        The rows have weight 1, and no derivative.
+        """
+        A, b = lax.stop_gradient(self.weighted())
+        joined, p = jnp.concatenate([A, b.reshape(len(b), -1)], axis=1), A.shape[1]
+        if len(joined) > joined.shape[1]:
+            joined = householder(joined)
+        y = joined[:, p:].reshape(-1, *b.shape[1:])
+        return self._replace(X=joined[:, :p], y=y, w=jnp.ones(len(y), y.dtype))
+
     def as_gram(self) -> "GramProblem":
         """The same problem through its p × p Gram matrix."""
         check_gram(self.X.shape[1])
         gram = sum_over_rows(self.X.T * self.w, self.X)
-        return GramProblem(gram, self.xy, self.yy, self.n, self.scale, self.diagonal)
+        return GramProblem(gram, self.xy, self.yy, *self[3:])
 
 
 class GramProblem(NamedTuple):
@@ -92,6 +115,8 @@ class GramProblem(NamedTuple):
     n: Array
     scale: Array
     diagonal: Array
+    row_count: Array
+    grain: Array
 
     def correlation(self, coef: Array) -> Array:
         """X'W(y − Xβ), the negative gradient of the loss, shaped like `coef`."""

@@ -21,14 +21,14 @@ def _pilot(problem: RowProblem, pilot_lam: Array | None) -> Array:
     """Ridge coefficients, which at λ = 0 are those of least squares with the least norm."""
     if pilot_lam is None:
         # The trace is the Bayes choice when signal and noise have the same variance.
-        wide = jnp.count_nonzero(problem.diagonal) >= problem.n * (1 - 16 * epsilon(problem.n))
+        wide = jnp.count_nonzero(problem.diagonal) >= problem.row_count
         pilot_lam = jnp.where(wide, problem.diagonal.sum(), 0)
     return coefficients(ridge_system(problem), jnp.reshape(pilot_lam / problem.n, (1, 1)))[0, 0]
 
 
 def adapted(
     problem: Any, nu: Array, pilot_lam: Array | None, penalty_factor: Array | None
-) -> tuple[Problem, Array]:
+) -> tuple[Any, Array]:
     """The lasso problem to solve, and its penalty factors."""
     problem, factor = without_excluded(problem, penalty_factor)
     size = jnp.abs(_pilot(problem, pilot_lam))
@@ -36,15 +36,26 @@ def adapted(
     counts = size * jnp.sqrt(problem.diagonal) > 4 * epsilon(size) * jnp.sqrt(problem.yy)
     kept = counts | (factor == 0) | (nu == 0)
     problem = scale_columns(problem, kept.astype(size.dtype))
-    factor = factor * jnp.where(counts, size, 1) ** -nu
-    return problem.as_gram() if uses_gram(*problem.X.shape) else problem, factor
+    return problem, factor * jnp.where(counts, size, 1) ** -nu
 
 
 def _solve(
     problem: Problem, path: Array, *, nu: Array, pilot_lam: Any, penalty_factor: Any, **options: Any
 ) -> Solution:
     problem, factor = adapted(problem, nu, pilot_lam, penalty_factor)
-    return LASSO.solve(problem, path, penalty_factor=factor, **options)
+    if uses_gram(*problem.X.shape) and not options.get("careful"):
+        problem = problem.as_gram()
+    solution = LASSO.solve(problem, path, penalty_factor=factor, **options)
+    # The audit's rows are reduced, which would move an ill-conditioned pilot.
+    factors = jnp.where(problem.diagonal > 0, factor, jnp.inf)
+    return solution._replace(evidence=(solution.evidence, factors))
+
+
+def _audit(
+    rows: RowProblem, path: Array, evidence: tuple[Array, Array], tol: Any, **_: Any
+) -> Array:
+    coef, factors = evidence
+    return LASSO.audit(rows, path, coef, penalty_factor=factors, tol=tol)
 
 
 def _pose(problem: Problem, nu: Array, pilot_lam: Any, penalty_factor: Any) -> Posed:
@@ -59,6 +70,7 @@ _METHOD = LASSO.method(
     solve=_solve,
     default_path=ExactFamily(_pose).default_path,
     uses_gram=None,
+    audit=_audit,
 )
 
 

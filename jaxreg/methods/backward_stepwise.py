@@ -10,7 +10,7 @@ from jaxreg.core.data import Data
 from jaxreg.core.fit import Fit
 from jaxreg.core.keywords import explains_keywords
 from jaxreg.core.method import Solution
-from jaxreg.core.problem import GramProblem
+from jaxreg.core.problem import Problem
 from jaxreg.methods.sized import Scope, fit_sized, sized_method
 from jaxreg.solvers.stepwise import backward
 
@@ -38,7 +38,7 @@ def backward_stepwise(
     return fit_sized(_METHOD, X, y, size, force, max_size, intercept, standardize, weights=weights)
 
 
-def _search(problem: GramProblem, extra: Array, scope: Scope) -> Solution:
+def _search(problem: Problem, extra: Array, scope: Scope) -> Solution:
     coef, counts = backward(problem, extra, scope.forced)
     return Solution(coef, df=counts, n_iter=scope.p - counts)
 

@@ -1,28 +1,34 @@
 """Exact best-subset selection."""
 
+import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg.core import loops
 from jaxreg.core.arguments import Argument
 from jaxreg.core.arrays import is_concrete
 from jaxreg.core.data import Data
 from jaxreg.core.fit import Fit
 from jaxreg.core.keywords import explains_keywords
 from jaxreg.core.method import Solution
-from jaxreg.core.problem import GramProblem
+from jaxreg.core.problem import Problem
+from jaxreg.core.program import Result
+from jaxreg.core.waiting import progress_bar, read
 from jaxreg.methods.sized import Scope, fit_sized, sized_method
-from jaxreg.solvers.best_subset import best_subsets
-from jaxreg.solvers.refit import fit_subset
+from jaxreg.solvers.best_subset import Search, best_subsets, unstarted
+from jaxreg.solvers.refit import fit_subsets
 from jaxreg.solvers.subset_bounds import MAX_COLUMNS
 
 MAX_FREE_COLUMNS = 64
 # More, up to MAX_COLUMNS, are searched only for sizes with few enough subsets.
 MAX_SUBSETS = 10**9
+# An eager search returns to Python after this many nodes, so that it can be stopped and watched.
+_SLICE_NODES, _LEAST_SLICE_NODES = 50_000, 5000
 
 
 @explains_keywords
@@ -37,6 +43,7 @@ def best_subset(
     weights: Any = None,
     intercept: bool = True,
     standardize: bool = True,
+    progress: bool | None = None,
 ) -> Fit:
     """Least squares on the subset of each size that has the smallest RSS (ESL 3.3.1).
 
@@ -56,15 +63,55 @@ def best_subset(
         weights: (n,), counts of the rows.
         intercept: Whether to fit one.
         standardize: Has no effect on a subset method.
+        progress: Whether to show the nodes spent. The default shows them after two seconds, in a
+            terminal or a notebook.
     """
-    options = {"weights": weights, "max_nodes": max_nodes}
+    in_slices = functools.partial(_in_slices, max_nodes, progress)
+    options = {"weights": weights, "max_nodes": max_nodes, "in_slices": in_slices}
     return fit_sized(_METHOD, X, y, size, force, max_size, intercept, standardize, **options)
 
 
-def _search(problem: GramProblem, extra: Array, scope: Scope, max_nodes: Array) -> Solution:
-    found = best_subsets(problem, extra, scope.forced, max_nodes.astype(jnp.int32))
-    coef = loops.map_batch(lambda chosen: fit_subset(problem, chosen), found.chosen)
-    return Solution(coef, df=found.chosen.sum(1), solved=found.proven, n_iter=found.nodes)
+def _in_slices(
+    max_nodes: Any, progress: bool | None, data: Data, program: Callable[..., Result]
+) -> Result:
+    outputs = math.prod(data.y.shape[1:])
+    blank = (
+        unstarted(data.X.shape[1], data.X.dtype),
+        np.int32(max(_SLICE_NODES // outputs, _LEAST_SLICE_NODES)),
+    )
+    result = program(jax.tree.map(lambda part: np.stack([part] * outputs), blank))
+    spent = read(result.paused[0].nodes)
+    if spent.max() < blank[1] and not progress:
+        return result
+    budget, shown = int(np.nan_to_num(max_nodes, posinf=0)), 0
+    with progress_bar(budget * outputs, "nodes", progress) as advance:
+        while True:
+            advance(int(spent.sum()) - shown)
+            unfinished = (read(result.paused[0].height) > 0) & (spent < budget)
+            if not unfinished.any() or spent.sum() == shown:
+                return result
+            result, shown = program(result.paused), int(spent.sum())
+            spent = read(result.paused[0].nodes)
+
+
+def _search(
+    problem: Problem,
+    extra: Array,
+    scope: Scope,
+    max_nodes: Array,
+    paused: tuple[Search, Array] | None = None,
+) -> Solution:
+    budget, (search, more) = max_nodes.astype(jnp.int32), paused or (None, None)
+    if search is not None:
+        budget = jnp.minimum(budget, search.nodes + more)
+    found = best_subsets(problem, extra, scope.forced, budget, search)
+    return Solution(
+        fit_subsets(problem, found.chosen),
+        df=found.chosen.sum(1),
+        solved=found.proven,
+        n_iter=found.search.nodes,
+        paused=paused and (found.search, more),
+    )
 
 
 def _check(data: Data, size: Any, scope: Scope) -> None:
@@ -86,7 +133,7 @@ def _check(data: Data, size: Any, scope: Scope) -> None:
 _METHOD = sized_method(
     "best_subset",
     _search,
-    lambda *_, **__: True,
+    lambda rows, p, **_: p < rows,
     _check,
     arguments=(Argument("max_nodes", 1, 2e9, ends="[]", whole=True),),
     remedy="They are the best found, but not proven best. Raise max_nodes, or ask for fewer sizes.",

@@ -12,34 +12,43 @@ from jax import Array, lax
 from jaxreg.core import loops
 from jaxreg.core.arguments import LAM, Argument
 from jaxreg.core.arrays import is_concrete
+from jaxreg.core.batching import is_eager
 from jaxreg.core.data import Data
 from jaxreg.core.linalg import divide_or_zero, epsilon, matmul
 from jaxreg.core.method import Method, Solution
 from jaxreg.core.problem import Problem, RowProblem
+from jaxreg.core.program import in_precision, tolerance
+from jaxreg.methods.elastic_net import pose_elastic_net
 from jaxreg.methods.sparse import (
     SPARSE_ARGUMENTS,
     Posed,
+    audit_rows,
     check_options,
     default_grid,
     largest_over_outputs,
+    of_penalty,
     scale_columns,
     starting_point,
     uses_gram,
+    with_doubts,
 )
+from jaxreg.methods.unpenalized import with_orthonormal_fallback
 from jaxreg.penalties.base import PiecewiseSmooth
 from jaxreg.penalties.bridge import Bridge
+from jaxreg.penalties.contract import ROW_RULE, is_prox_of_value, is_rowwise
 from jaxreg.penalties.elastic_net import ElasticNet
 from jaxreg.penalties.fused import Fused
-from jaxreg.penalties.losses import Loss, Quantile
+from jaxreg.penalties.losses import FunctionLoss, Loss, Quantile
 from jaxreg.penalties.sup_norm import SupNorm
 from jaxreg.solvers import linear_programs
 from jaxreg.solvers.freedom import effective_df
+from jaxreg.solvers.loss_audit import Verdict, audit_kinked, audit_smooth
 from jaxreg.solvers.models import Models
 from jaxreg.solvers.multipliers import kinked_path, null_slopes
 from jaxreg.solvers.path import solve_path
 from jaxreg.solvers.proximal_newton import Profiled, Smooth, null_model, smooth_path
-from jaxreg.solvers.quadratic import correlation_noise
-from jaxreg.solvers.rounds import Settings, tolerance
+from jaxreg.solvers.quadratic import correlation_noise, irregular
+from jaxreg.solvers.rounds import Settings
 from jaxreg.solvers.weighted import weighted_quantile
 
 
@@ -74,7 +83,7 @@ def composite_method(name: str, route: str, arguments: Sequence[Argument]) -> Me
     Its static options are `family`, `solver` and `fits_offset`. Every route but the first also
     takes `loss`; `delta` and `quantile` replace the loss's fields.
     """
-    return Method(
+    method = Method(
         name,
         LAM,
         _solve_program if route == "simplex" else _solve,
@@ -84,9 +93,11 @@ def composite_method(name: str, route: str, arguments: Sequence[Argument]) -> Me
         check=_check_program if route == "simplex" else _check,
         differentiable=route in ("squared", "smooth"),
         center_y=route == "squared",
+        audit=_audit if route == "squared" else None,
         remedy="Raise max_iter or tol, or use float64.",
         invalid="The loss is not finite on y, or y is outside its domain.",
     )
+    return with_orthonormal_fallback(method)
 
 
 def _solve(
@@ -104,20 +115,100 @@ def _solve(
     loss = take_loss(arguments, path.dtype)
     problem, center, valid = _with_usable_y(problem, loss, fits_offset)
     posed, start = family.pose(problem, **arguments), None
+    valid &= _keep_contract(loss, arguments.get("penalty"), problem)
     task = _Task(posed.problem, loss, posed.penalty, fits_offset)
     if init is not None:
         start = posed.to_solver(starting_point(problem, init))
         start = task.penalty.prox(start, 0 * path[0], jnp.ones_like(path[0]))
     models, _ = _models(task, path, start, Settings(tol, max_iter, solver))
-    convex = task.penalty.q >= 1 if isinstance(task.penalty, Bridge) else task.penalty.convex
+    convex = _is_convex(task.penalty)
     solution = Solution(
         coef=posed.from_solver(models.coef),
         df=_degrees_of_freedom(task, path, models, family.shrinks_df),
         solved=models.gap <= tolerance(tol, path),
         n_iter=models.n_iter,
         gap=jnp.where(convex, lax.stop_gradient(models.gap), jnp.nan),
+        valid=valid,
     )
-    return solution if loss is None else _with_loss(solution, task, models, center, valid)
+    if loss is None:
+        has_gap = task.penalty.convex and isinstance(task.penalty, PiecewiseSmooth)
+        return with_doubts(solution, posed, path, models.coef, tol, 0 if has_gap else models.gap)
+    solution = _audited(solution, task, path, models, posed.may_be_free, tol)
+    return _with_loss(solution, task, models, center, valid)
+
+
+def _is_users(part: Any) -> bool:
+    own = type(part).__module__.startswith("jaxreg.") and not isinstance(part, FunctionLoss)
+    return part is not None and not own
+
+
+def _keep_contract(loss: Any, penalty: Any, problem: Any) -> Any:
+    """Whether a user's loss and penalty can be relied on."""
+    kept = _loss_is_rowwise(loss, problem.y) if _is_users(loss) else True
+    if _is_users(penalty):
+        kept &= _prox_is_right(in_precision(penalty, problem.n.dtype), problem.diagonal)
+    return kept
+
+
+@jax.jit
+def _loss_is_rowwise(loss: Loss, y: Array) -> Array:
+    return is_rowwise("loss", loss.value, y, irregular(y) / 4)
+
+
+_prox_is_right = jax.jit(is_prox_of_value)
+
+
+def _check_contract(loss: Any, penalty: Any, data: Data) -> None:
+    if not is_eager():
+        return
+    y, dtype = data.y.reshape(len(data.y), -1)[:, 0], data.y.dtype
+    if _is_users(loss) and not _loss_is_rowwise(in_precision(loss, dtype), y):
+        raise ValueError(f"loss {ROW_RULE}")
+    columns = np.zeros(data.X.shape[1], dtype)
+    if _is_users(penalty) and not _prox_is_right(in_precision(penalty, dtype), columns):
+        raise ValueError(
+            f"{type(penalty).__name__}.prox does not minimise ‖b − point‖² / (2·step) + "
+            "value(b, lam). Check that it uses both lam and step, and agrees with value."
+        )
+
+
+def _is_convex(penalty: Any) -> Any:
+    return penalty.q >= 1 if isinstance(penalty, Bridge) else penalty.convex
+
+
+def _audit(
+    rows: RowProblem,
+    path: Array,
+    coef: Array,
+    *,
+    family: Family,
+    fits_offset: bool = True,
+    **options: Any,
+) -> Array:
+    posed = family.pose(rows, **of_penalty(options))
+    return audit_rows(posed, path, coef, _is_convex(posed.penalty), options["tol"])
+
+
+def _audited(
+    solution: Solution, task: _Task, path: Array, models: Models, may_be_free: bool, tol: Any
+) -> Solution:
+    """`solution` with the verdict of the rows, which a loss other than the squared has at hand."""
+    smooth, tol = task.smooth, tolerance(tol, path)
+    audit: Callable[..., Verdict]
+    null: Any
+    if isinstance(task.loss, Quantile):
+        offset = null_slopes(task.problem, task.loss, task.intercept)[0]
+        audit, null = audit_kinked, smooth.mean_loss(offset + jnp.zeros_like(task.problem.y))
+    else:
+        audit, null = audit_smooth, models.null_offset
+    convex = _is_convex(task.penalty)
+    verdict = audit(smooth, task.penalty, path, models, null, convex, may_be_free, tol)
+    return solution._replace(
+        solved=solution.solved & (verdict.excess <= tol),
+        gap=jnp.maximum(solution.gap, verdict.excess),
+        doubtful=verdict.doubtful,
+        unbounded=verdict.unbounded,
+    )
 
 
 def _models(
@@ -149,6 +240,8 @@ def _default_path(
     loss = take_loss(arguments, problem.n.dtype)
 
     def top(problem: Problem) -> Array:
+        # A wrong shape is explained here, before it breaks the search for λ_max.
+        _keep_contract(loss, arguments.get("penalty"), problem)
         posed = family.pose(_with_usable_y(problem, loss, fits_offset)[0], **arguments)
         return _lam_max(_Task(posed.problem, loss, posed.penalty, fits_offset), posed.may_be_free)
 
@@ -228,9 +321,12 @@ def _solve_program(
         problem, loss, arguments["penalty_factor"], fits_offset
     )
     models = linear_programs.quantile_path(setup, path, max_iter)
-    coef, _, gap, n_iter = models
+    coef, _, gap, n_iter, *_ = models
     solution = Solution(coef, jnp.count_nonzero(coef, 1), gap <= tolerance(tol, gap), n_iter, gap)
-    return _with_loss(solution, _Task(problem, loss, None, fits_offset), models, center, valid)
+    posed = pose_elastic_net(problem, arguments["penalty_factor"])
+    task = _Task(posed.problem, loss, posed.penalty, fits_offset)
+    solution = _audited(solution, task, path, models, posed.may_be_free, tol)
+    return _with_loss(solution, task, models, center, valid)
 
 
 def _program_default_path(problem: Problem, *, fits_offset: bool, **arguments: Any) -> Array:
@@ -249,19 +345,6 @@ def take_loss(arguments: dict[str, Any], dtype: Any) -> Any:
     fields = {name: arguments.pop(name) for name in ("delta", "quantile") if name in arguments}
     loss = in_precision(arguments.pop("loss", None), dtype)
     return dataclasses.replace(loss, **fields) if fields else loss
-
-
-def in_precision(tree: Any, dtype: Any) -> Any:
-    """`tree` with its floating-point leaves in `dtype`."""
-
-    def cast(leaf: Any) -> Any:
-        return (
-            jnp.asarray(leaf, dtype)
-            if jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
-            else leaf
-        )
-
-    return jax.tree.map(cast, tree)
 
 
 def _with_usable_y(problem: Any, loss: Loss | None, intercept: bool) -> tuple[Any, Any, Any]:
@@ -306,6 +389,7 @@ def _check(
 ) -> None:
     check_options(data, names, path, arguments, static)
     loss = arguments.get("loss")
+    _check_contract(loss, arguments.get("penalty"), data)
     if loss is None or not is_concrete(data.y) or not is_concrete(data.weights):
         return
     y, (low, high) = np.asarray(data.y), loss.domain

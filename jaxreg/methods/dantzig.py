@@ -11,18 +11,29 @@ from jaxreg.core.data import Data
 from jaxreg.core.fit import Fit
 from jaxreg.core.keywords import explains_keywords
 from jaxreg.core.method import Method, Solution
-from jaxreg.core.problem import Problem
+from jaxreg.core.problem import Problem, RowProblem
+from jaxreg.core.program import tolerance
 from jaxreg.methods.lasso import LASSO
-from jaxreg.methods.sparse import MAX_ITER, PENALTY_FACTOR, TOL
+from jaxreg.methods.sparse import MAX_ITER, PENALTY_FACTOR, TOL, with_doubts
+from jaxreg.methods.unpenalized import with_orthonormal_fallback
+from jaxreg.solvers.audit import audit_bounded_correlations
 from jaxreg.solvers.linear_programs import check_program_size, dantzig_path
-from jaxreg.solvers.rounds import tolerance
 
 
 def _solve(
     problem: Problem, path: Array, penalty_factor: Array | None, tol: Any, max_iter: Any
 ) -> Solution:
-    coef, _, gap, n_iter = dantzig_path(problem, path, penalty_factor, max_iter)
-    return Solution(coef, jnp.count_nonzero(coef, 1), gap <= tolerance(tol, gap), n_iter, gap)
+    coef, _, gap, n_iter, *_ = dantzig_path(problem, path, penalty_factor, max_iter)
+    solution = Solution(coef, jnp.count_nonzero(coef, 1), gap <= tolerance(tol, gap), n_iter, gap)
+    return with_doubts(solution, LASSO.pose(problem, penalty_factor), path, coef, tol, gap)
+
+
+def _audit(
+    rows: RowProblem, path: Array, coef: Array, penalty_factor: Array | None, tol: Any, **_: Any
+) -> Array:
+    posed = LASSO.pose(rows, penalty_factor)
+    assert isinstance(posed.problem, RowProblem)
+    return audit_bounded_correlations(posed.problem, posed.penalty, path, coef, tol)
 
 
 def _check(data: Data, *_: Mapping[str, Any]) -> None:
@@ -30,15 +41,18 @@ def _check(data: Data, *_: Mapping[str, Any]) -> None:
     check_program_size("dantzig", min(rows, p), 2 * p, "Screen the columns first, or use lasso.")
 
 
-_METHOD = Method(
-    "dantzig",
-    LAM,
-    _solve,
-    LASSO.default_path,
-    (PENALTY_FACTOR, TOL, MAX_ITER),
-    uses_gram=lambda rows, p: rows >= p,
-    check=_check,
-    remedy="Raise max_iter or tol, or use float64.",
+_METHOD = with_orthonormal_fallback(
+    Method(
+        "dantzig",
+        LAM,
+        _solve,
+        LASSO.default_path,
+        (PENALTY_FACTOR, TOL, MAX_ITER),
+        uses_gram=lambda rows, p: rows >= p,
+        check=_check,
+        audit=_audit,
+        remedy="Raise max_iter or tol, or use float64.",
+    )
 )
 
 

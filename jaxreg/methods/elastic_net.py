@@ -54,7 +54,8 @@ def _solve_corrected(problem: Problem, path: Array, **options: Any) -> Solution:
     ridge = jax.vmap(penalty.face)(solution.coef, path).curvature
     extra, active = divide_or_zero(ridge, problem.diagonal), solution.coef != 0
     mean_extra = jnp.where(active, extra, 0).sum(1) / jnp.maximum(active.sum(1, extra.dtype), 1)
-    return solution._replace(coef=solution.coef * (1 + extra), df=solution.df * (1 + mean_extra))
+    coef, df = solution.coef * (1 + extra), solution.df * (1 + mean_extra)
+    return solution._replace(coef=coef, df=df, mean_square=None)
 
 
 _PLAIN = _FAMILY.method("elastic_net", (L1_RATIO, *BOUNDS))

@@ -15,18 +15,19 @@ from jaxreg.core.data import Data
 from jaxreg.core.kernels import in_turn
 from jaxreg.core.limits import check_gram
 from jaxreg.core.method import Method, Solution
-from jaxreg.core.problem import GramProblem, Problem
+from jaxreg.core.problem import GramProblem, Problem, RowProblem
+from jaxreg.core.program import tolerance
 from jaxreg.core.strategy import on_accelerator
 from jaxreg.methods import sparse
 from jaxreg.methods.sparse import SparseFamily
 from jaxreg.penalties.elastic_net import ElasticNet
-from jaxreg.solvers.homotopy import dense, wide
+from jaxreg.solvers.homotopy import dense, orthogonal, wide
 from jaxreg.solvers.homotopy.certificate import path_gaps
 from jaxreg.solvers.homotopy.paths import suits_gram
 from jaxreg.solvers.homotopy.pivots import Terms
 from jaxreg.solvers.implicit import with_derivative
 from jaxreg.solvers.path import Solved, polish_path
-from jaxreg.solvers.rounds import Settings, tolerance
+from jaxreg.solvers.rounds import Settings
 
 SOLVERS = (*sparse.SOLVERS, "homotopy")
 
@@ -53,10 +54,8 @@ class ExactFamily(SparseFamily):
 
     def method(self, name: str, arguments: Sequence[Argument] = (), **changes: Any) -> Method:
         hooks = {"check": self._check, "uses_gram": self._uses_gram, "retry": {"polish": True}}
+        hooks["careful"] = {"careful": True}
         return super().method(name, arguments, **(hooks | changes))
-
-    def default_path(self, problem: Problem, *, polish: Any = None, **options: Any) -> Array:
-        return super().default_path(problem, **options)
 
     def solve(
         self,
@@ -68,14 +67,18 @@ class ExactFamily(SparseFamily):
         init: Array | None = None,
         solver: str = "auto",
         polish: bool | None = None,
+        careful: bool = False,
         **arguments: Any,
     ) -> Solution:
         """The models at each λ of `path`.
 
         With `polish`, coordinate descent takes over the models that the homotopy leaves above the
         tolerance. It triples the time to compile, so by default it is left out where the soak
-        shows no need: a plain float64 problem on its whole Gram matrix.
+        shows no need: a plain float64 problem on its whole Gram matrix. `careful` follows the path
+        on the rows of `problem`, with no cross-products.
         """
+        if careful:
+            return self._solve_carefully(problem, path, tol, max_iter, arguments)
         p = len(problem.diagonal)
         rows = p if isinstance(problem, GramProblem) else len(problem.X)
         if self._choose(solver, rows, p, len(path), init) != "homotopy":
@@ -85,8 +88,7 @@ class ExactFamily(SparseFamily):
         posed = self.pose(problem.as_gram() if self._on_gram(rows, p) else problem, **arguments)
         problem, penalty = posed.problem, posed.penalty
         assert isinstance(penalty, ElasticNet)
-        limit = _STEPS_PER_VARIABLE * (min(rows, p) + 10) if max_iter is None else max_iter
-        limit = jnp.minimum(limit, 1e9).astype(jnp.int32)
+        limit = _most_knots(rows, p, max_iter)
         trace = _lasso_path if self.linear else _elastic_net_path
         coef, steps, gap, mean_square = trace(*lax.stop_gradient((problem, penalty, path)), limit)
         solved = Solved(coef, gap <= tolerance(tol, gap), steps, gap)
@@ -97,10 +99,36 @@ class ExactFamily(SparseFamily):
             settings = Settings(tol, max_iter)
             solved, mean_square = _polished(problem, penalty, path, solved, mean_square, settings)
         coef = with_derivative(problem, penalty, path, solved.coef)
-        solution = self.solution(posed, path, solved._replace(coef=coef))
-        if mean_square is None:
-            return solution
-        return solution._replace(mean_square=_known_mean_square(mean_square, problem, coef))
+        if mean_square is not None:
+            mean_square = _known_mean_square(mean_square, problem, coef)
+        return self.solution(posed, path, solved._replace(coef=coef), tol, mean_square)
+
+    def _solve_carefully(
+        self, problem: Problem, path: Array, tol: Any, max_iter: Any, arguments: Mapping[str, Any]
+    ) -> Solution:
+        posed = self.pose(problem, **arguments)
+        rows, penalty = posed.problem, posed.penalty
+        assert isinstance(rows, RowProblem)
+        assert isinstance(penalty, ElasticNet)
+        terms, limit = (
+            _terms(penalty, rows.diagonal),
+            _most_knots(len(rows.X), rows.X.shape[1], max_iter),
+        )
+        rows = rows.reduced()
+
+        def at_one(lam: Array) -> Any:
+            ridge = lam * penalty.factor * (1 - penalty.l1_ratio) * (rows.diagonal > 0)
+            found = orthogonal.at_grid(_with_ridge_rows(rows, ridge), terms, lam[None], limit)
+            return found.coef[0], found.steps[0], found.finished
+
+        if self.linear:
+            coef, _, steps, _, finished, *_ = orthogonal.at_grid(rows, terms, path, limit)
+        else:
+            coef, steps, finished = loops.map_batch(at_one, path)
+        # Large coefficients swamp the usual gap with round-off, so the audit's bound stands in.
+        balanced = finished & orthogonal.is_balanced(rows, penalty, path, coef)
+        solved = Solved(coef, balanced, steps, jnp.where(balanced, 0, jnp.inf))
+        return self.solution(posed, path, solved, tol)._replace(doubtful=True)
 
     def _choose(self, solver: str, rows: int, p: int, length: int, init: Any) -> str:
         if solver != "auto":
@@ -122,7 +150,9 @@ class ExactFamily(SparseFamily):
     def _on_gram(self, rows: int, p: int) -> bool:
         return suits_gram(rows, p) or not self.linear
 
-    def _uses_gram(self, rows: int, p: int, solver: str, **_: Any) -> bool:
+    def _uses_gram(self, rows: int, p: int, solver: str, careful: bool = False, **_: Any) -> bool:
+        if careful:
+            return False
         return self._on_gram(rows, p) if solver == "homotopy" else sparse.uses_gram(rows, p)
 
     def _check(
@@ -135,6 +165,22 @@ class ExactFamily(SparseFamily):
             check_gram(p if self._on_gram(rows, p) else rows, 'Use solver="cd".')
         # An eager call can look at the result first, and compile the polish only if it is needed.
         static["polish"] = static["solver"] != "homotopy" or (False if is_eager() else None)
+
+
+def _most_knots(rows: int, p: int, max_iter: Any) -> Array:
+    limit = _STEPS_PER_VARIABLE * (min(rows, p) + 10) if max_iter is None else max_iter
+    return jnp.minimum(limit, 1e9).astype(jnp.int32)
+
+
+def _with_ridge_rows(rows: RowProblem, ridge: Array) -> RowProblem:
+    """Reduced rows with a further one for each column, which adds `ridge` to its diagonal."""
+    extra = (0, len(ridge))
+    return rows._replace(
+        X=jnp.concatenate([rows.X, jnp.diag(jnp.sqrt(ridge))]),
+        y=jnp.pad(rows.y, extra),
+        w=jnp.pad(rows.w, extra, constant_values=1),
+        diagonal=rows.diagonal + ridge,
+    )
 
 
 @in_turn

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreg.core.arguments import align_to_columns, column_label
+from jaxreg.core.arguments import column_label
 from jaxreg.core.arrays import as_array, is_concrete
+from jaxreg.core.labels import align_to_columns, has_row_labels
 
 
 class Groups(NamedTuple):
@@ -25,7 +26,7 @@ class Groups(NamedTuple):
 
 
 def load_groups(
-    groups: Any, weights: Any, names: Sequence[str] | None, p: int
+    groups: Any, weights: Any, names: Sequence[str] | None, p: int, name: str = "group_weights"
 ) -> tuple[Groups, Any]:
     """The groups, and their weights in the same order. Raises unless both describe X's columns."""
     if groups is None or isinstance(groups, str) or np.isscalar(groups):
@@ -34,13 +35,15 @@ def load_groups(
         )
     if not is_concrete(groups):
         return _traced(groups, weights, p)
+    if has_row_labels(groups) and all(map(_is_collection, groups)):
+        groups = dict(groups.items())
     items = list(groups.values()) if isinstance(groups, Mapping) else list(_to_host(groups))
     if items and all(map(_is_collection, items)):
         keys = list(groups) if isinstance(groups, Mapping) else list(range(len(items)))
         layout = _from_lists(dict(zip(keys, items, strict=True)), names, p)
     else:
         keys, layout = _from_labels(_to_host(align_to_columns("groups", groups, names)), names, p)
-    return layout, None if weights is None else _in_order(weights, keys)
+    return layout, None if weights is None else _in_group_order(name, weights, keys)
 
 
 def _to_host(values: Any) -> Any:
@@ -118,19 +121,20 @@ def _from_lists(lists: Mapping[Any, Any], names: Sequence[str] | None, p: int) -
     return Groups(labels, sizes, columns.astype(np.int32))
 
 
-def _in_order(weights: Any, keys: Sequence[Any]) -> Any:
+def _in_group_order(name: str, weights: Any, keys: Sequence[Any]) -> Any:
+    """A scalar, or a value for each group, which a dict or a series gives by label."""
     if hasattr(weights, "keys"):
         by_label = {str(key): weight for key, weight in weights.items()}
         if set(by_label) != set(map(str, keys)):
             raise ValueError(
-                "group_weights must name exactly the groups; they differ in "
+                f"{name} must name exactly the groups; they differ in "
                 f"{sorted(set(by_label) ^ set(map(str, keys)))}."
             )
         weights = [by_label[str(key)] for key in keys]
-    weights = as_array("group_weights", weights)
+    weights = as_array(name, weights)
     if weights.shape not in ((), (len(keys),)):
         raise ValueError(
-            f"group_weights must be a scalar or have one value for each of the {len(keys)} "
+            f"{name} must be a scalar or have one value for each of the {len(keys)} "
             f"groups, but has shape {weights.shape}."
         )
     return weights

@@ -11,9 +11,10 @@ from jaxreg.core.fit import Fit
 from jaxreg.core.keywords import explains_keywords
 from jaxreg.core.limits import check_gram, check_size
 from jaxreg.core.method import Method, Solution
-from jaxreg.core.problem import Problem
-from jaxreg.methods.sparse import largest_over_outputs
+from jaxreg.core.problem import Problem, RowProblem
+from jaxreg.methods.sparse import Posed, largest_over_outputs, with_doubts
 from jaxreg.penalties.elastic_net import ElasticNet
+from jaxreg.solvers.audit import audit_bounded_correlations, audit_path
 from jaxreg.solvers.homotopy import paths
 from jaxreg.solvers.homotopy.certificate import path_gaps
 from jaxreg.solvers.homotopy.pivots import Variant
@@ -131,7 +132,12 @@ def _check(data: Data, names: Any, path: Any, arguments: Any, static: dict[str, 
 
 
 def _solution(
-    problem: Problem, variant: Variant, knots: Samples, position: Array | None, reached: Array
+    problem: Problem,
+    variant: Variant,
+    knots: Samples,
+    position: Array | None,
+    reached: Array,
+    careful: bool,
 ) -> Solution:
     """The models at these fractional steps, or at every step."""
     moves = jnp.diff(knots.coef, axis=0, prepend=knots.coef[:1])
@@ -141,34 +147,52 @@ def _solution(
         coef, lams, arc_length = (paths.between(v, position) for v in (coef, lams, arc_length))
         steps = jnp.minimum(jnp.ceil(position), steps[-1]).astype(steps.dtype)
         moves = moves[steps]
-    return Solution(
+    gap = path_gaps(problem, ElasticNet(), lams, coef) if variant == "lasso" else jnp.nan
+    solution = Solution(
         coef=coef,
         df=(coef != 0).sum(1),
         solved=(reached | knots.finished) & paths.is_on_path(problem, variant, coef, lams, moves),
         n_iter=steps,
-        gap=path_gaps(problem, ElasticNet(), lams, coef) if variant == "lasso" else jnp.nan,
+        gap=gap,
         details={"lam": lams, "arc_length": arc_length},
     )
+    solution = with_doubts(solution, Posed(problem, ElasticNet(), False), lams, coef, None)
+    return solution._replace(doubtful=solution.doubtful | careful, evidence=(lams, coef))
+
+
+def _audit(
+    rows: RowProblem, path: Array, evidence: tuple[Array, Array], variant: Variant, **_: Any
+) -> Array:
+    if variant == "lasso":
+        return audit_path(rows, ElasticNet(), *evidence, convex=True)
+    return audit_bounded_correlations(rows, ElasticNet(), *evidence)
 
 
 def _solve_steps(
-    problem: Problem, steps: Array, variant: Variant, size: int, whole: bool
+    problem: Problem, steps: Array, variant: Variant, size: int, whole: bool, careful: bool = False
 ) -> Solution:
     wanted = jnp.minimum(jnp.ceil(steps.max()) + 1, size).astype(jnp.int32)
-    knots = paths.knots_of(problem, variant, size, wanted)
+    knots = paths.knots_of(problem, variant, size, wanted, careful)
     # The last model of a default path must be the path's end.
     reached = steps < knots.filled - 1 if whole else steps <= knots.filled - 1
-    return _solution(problem, variant, knots, None if whole else steps, reached)
+    return _solution(problem, variant, knots, None if whole else steps, reached, careful)
 
 
 def _solve_bounds(
-    problem: Problem, bounds: Array, variant: Variant, size: int, relative: bool
+    problem: Problem,
+    bounds: Array,
+    variant: Variant,
+    size: int,
+    relative: bool,
+    careful: bool = False,
 ) -> Solution:
-    knots = paths.knots_of(problem, variant, size, size)
+    knots = paths.knots_of(problem, variant, size, size, careful)
     norms = jnp.abs(knots.coef).sum(1)
     targets = bounds * norms[-1] if relative else bounds
     reached = bounds == 0 if relative else targets <= norms[-1]
-    solution = _solution(problem, variant, knots, paths.position_of(norms, targets), reached)
+    solution = _solution(
+        problem, variant, knots, paths.position_of(norms, targets), reached, careful
+    )
     if not relative:
         return solution
     trusted = reached | paths.has_clear_end(problem, knots.lams, norms)
@@ -183,9 +207,11 @@ def _fractions(problem: Problem, **_: Any) -> Array:
     return jnp.linspace(0, 1, _DEFAULT_MODELS, dtype=problem.diagonal.dtype)
 
 
-def _even_bounds(problem: Problem, variant: Variant, size: int, **_: Any) -> Array:
+def _even_bounds(
+    problem: Problem, variant: Variant, size: int, careful: bool = False, **_: Any
+) -> Array:
     def end_norm(one: Problem) -> Array:
-        return jnp.abs(paths.knots_of(one, variant, size, size).coef[-1]).sum()
+        return jnp.abs(paths.knots_of(one, variant, size, size, careful).coef[-1]).sum()
 
     return _fractions(problem) * largest_over_outputs(end_norm, problem)
 
@@ -196,7 +222,9 @@ def _method(name: str, param: Argument, solve: Any, default_path: Any) -> Method
         param,
         solve,
         default_path,
-        uses_gram=lambda rows, p, **_: paths.suits_gram(rows, p),
+        uses_gram=lambda rows, p, careful=False, **_: paths.suits_gram(rows, p) and not careful,
+        audit=_audit,
+        careful={"careful": True},
         check=_check,
         remedy=_REMEDY,
     )

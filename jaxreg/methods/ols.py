@@ -1,21 +1,26 @@
 """Least squares."""
 
+import dataclasses
 from typing import Any, Literal
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxreg.core.arguments import check_choice
 from jaxreg.core.data import Data
 from jaxreg.core.fit import Fit
 from jaxreg.core.keywords import explains_keywords
 from jaxreg.core.method import Method, Solution
+from jaxreg.core.prepare import prepare_rows
 from jaxreg.core.problem import RowProblem
+from jaxreg.solvers.refinement import Refined, refine
 from jaxreg.solvers.ridge import coefficients, least_squares_system, mean_square
 
 Solver = Literal["auto", "qr", "cholesky", "svd", "gram_schmidt"]
 SOLVERS = ("auto", "qr", "cholesky", "svd", "gram_schmidt")
 MAX_FACTOR_SIZE = 20_000
+# Beyond this the factorisation may lose three digits, which repays refining its answer.
+_ILL_CONDITIONED = 16
 
 
 @explains_keywords
@@ -58,7 +63,11 @@ def check_factor_size(data: Data, *_: Any) -> None:
 def _solve(problem: RowProblem, path: Array, solver: str) -> Solution:
     system = least_squares_system(problem, solver)
     lam, rank = jnp.zeros((1, 1), path.dtype), system.spectrum.rank
+    # The Frobenius norm of the inverse, for unit columns; it is √p when they are orthogonal.
+    inverse = jnp.linalg.norm(system.spectrum.directions * jnp.sqrt(problem.diagonal))
+    full_rank = rank == jnp.count_nonzero(problem.diagonal)
     return Solution(
+        doubtful=full_rank & (inverse > _ILL_CONDITIONED * jnp.sqrt(rank)),
         coef=coefficients(system, lam).mT,
         df=rank * problem.y.shape[1],
         mean_square=mean_square(system, lam).sum(1),
@@ -66,4 +75,28 @@ def _solve(problem: RowProblem, path: Array, solver: str) -> Solution:
     )
 
 
-_OLS = Method("ols", None, _solve, check=check_factor_size, joint=True, differentiable=True)
+def _refined(data: Data, fit: Fit, intercept: bool) -> Fit:
+    data, frozen = lax.stop_gradient((data, fit))
+    problem, units = prepare_rows(data, intercept, standardize=False)
+    whitener = least_squares_system(problem, "qr").spectrum.directions
+    weights = jnp.ones_like(problem.w) if data.weights is None else data.weights
+
+    def one(output: tuple[Array, Array, Array]) -> Refined:
+        start = Refined(*output[1:], frozen.rss[0])
+        return refine(data.X, output[0], weights, units.x_mean, whitener, intercept, start)
+
+    coef, offset, rss = lax.map(one, (data.y.T, frozen.coef[0].T, frozen.intercept[0]))
+    better = {"coef": coef.T[None], "intercept": offset[None], "rss": rss.sum()[None]}
+    finite = jnp.isfinite(coef).all() & jnp.isfinite(rss).all()
+    # The values are the refined ones, and the derivatives are the factorisation's.
+    changes: dict[str, Any] = {
+        name: jnp.where(finite, value, getattr(frozen, name))
+        + (getattr(fit, name) - getattr(frozen, name))
+        for name, value in better.items()
+    }
+    return dataclasses.replace(fit, **changes)
+
+
+_OLS = Method(
+    "ols", None, _solve, check=check_factor_size, joint=True, differentiable=True, refine=_refined
+)

@@ -16,9 +16,10 @@ from jaxreg.core.fit import Fit, load_new_rows
 from jaxreg.core.keywords import explains_keywords
 from jaxreg.core.limits import check_gram
 from jaxreg.core.linalg import divide_or_zero, matmul
-from jaxreg.core.method import Method, Solution, without_derivative
+from jaxreg.core.method import Method, Solution
 from jaxreg.core.prepare import prepare_rows
 from jaxreg.core.problem import RowProblem
+from jaxreg.core.program import without_derivative
 from jaxreg.core.table import Table, Tabular, static_field
 from jaxreg.methods.directions import leading_signs
 from jaxreg.methods.ols import check_factor_size

@@ -14,8 +14,9 @@ from jaxreg.core.data import load_data
 from jaxreg.core.fit import Fit
 from jaxreg.core.method import Method
 from jaxreg.core.problem import Problem
+from jaxreg.core.program import in_precision
 from jaxreg.methods.bridge import BRIDGE, Q
-from jaxreg.methods.composite import Family, composite_method, in_precision
+from jaxreg.methods.composite import Family, composite_method
 from jaxreg.methods.concave import MCP_GAMMA, SCAD_A, pose_mcp, pose_scad
 from jaxreg.methods.elastic_net import BOUNDS, pose_elastic_net
 from jaxreg.methods.fused_lasso import FUSED
@@ -23,7 +24,16 @@ from jaxreg.methods.group_lasso import GROUP_ARGUMENTS, pose_group_lasso
 from jaxreg.methods.groups import load_groups
 from jaxreg.methods.sparse import Posed, without_excluded
 from jaxreg.penalties.base import Penalty
-from jaxreg.penalties.losses import FunctionLoss, Huber, Logistic, Loss, Poisson, Quantile, Squared
+from jaxreg.penalties.losses import (
+    FunctionLoss,
+    Huber,
+    Logistic,
+    Loss,
+    Poisson,
+    Quantile,
+    Squared,
+    link_of,
+)
 from jaxreg.penalties.sup_norm import SupNorm
 
 
@@ -136,7 +146,7 @@ def penalized(
         plain = penalty == "lasso" and arguments["lower"] is None and arguments["upper"] is None
         kinked = "simplex" if plain and solver == "auto" else "kinked"
         route = kinked if isinstance(chosen, Quantile) else "smooth"
-    return _method(route)(
+    fit = _method(route)(
         X,
         y,
         lam,
@@ -154,6 +164,7 @@ def penalized(
         init=init,
         **arguments,
     )
+    return dataclasses.replace(fit, link=link_of(chosen))
 
 
 def load_loss(loss: Any) -> tuple[Loss, Mapping[str, Any]]:

@@ -10,9 +10,9 @@ from jaxreg.core.batching import map_over
 from jaxreg.core.fit import Fit
 from jaxreg.core.keywords import explains_keywords
 from jaxreg.core.method import Solution
-from jaxreg.core.problem import Problem
+from jaxreg.core.problem import Problem, RowProblem
 from jaxreg.methods.lasso import LASSO
-from jaxreg.methods.sparse import scale_columns
+from jaxreg.methods.sparse import scale_columns, with_doubts
 from jaxreg.solvers.path import Solved, solve_path
 from jaxreg.solvers.rounds import Settings
 
@@ -29,22 +29,43 @@ def _solve(
     # The second stage starts from the first, which a homotopy cannot.
     solver = "auto" if options["solver"] == "homotopy" else options["solver"]
     settings = Settings(options["tol"], options["max_iter"], solver)
-    penalty = LASSO.pose(problem, penalty_factor=penalty_factor).penalty
+    posed = LASSO.pose(problem, penalty_factor=penalty_factor)
 
     def relax(model: tuple[Array, Array]) -> Solved:
         lam, coef = model
         chosen = scale_columns(problem, (coef != 0).astype(coef.dtype))
-        return solve_path(chosen, penalty, phi * lam[None], coef, settings)
+        if not options.get("careful"):
+            return solve_path(chosen, posed.penalty, phi * lam[None], coef, settings)
+        found = LASSO.solve(chosen, phi * lam[None], penalty_factor=penalty_factor, **options)
+        return Solved(found.coef, found.solved, found.n_iter, found.gap)
 
     second = map_over(relax, (path, first.coef))
     coef = second.coef[:, 0]
-    return Solution(
+    solution = Solution(
         coef=coef,
         df=jnp.count_nonzero(coef, 1),
         solved=first.solved & second.solved[:, 0],
         n_iter=first.n_iter + second.n_iter[:, 0],
         gap=jnp.maximum(first.gap, second.gap[:, 0]),
     )
+    # Only the columns that some model has take part in a second stage.
+    used = scale_columns(posed.problem, first.coef.any(0).astype(coef.dtype))
+    solution = with_doubts(solution, posed._replace(problem=used), phi * path, coef, options["tol"])
+    doubtful = solution.doubtful | first.doubtful
+    return solution._replace(doubtful=doubtful, evidence=(first.coef, coef))
+
+
+def _audit(
+    rows: RowProblem, path: Array, evidence: tuple[Array, Array], *, phi: Array, **options: Any
+) -> Array:
+    def relaxed(model: tuple[Array, Array, Array]) -> Array:
+        lam, selection, coef = model
+        chosen = scale_columns(rows, (selection != 0).astype(coef.dtype))
+        assert isinstance(chosen, RowProblem)
+        return LASSO.audit(chosen, phi * lam[None], coef[None], **options)[0]
+
+    first = LASSO.audit(rows, path, evidence[0], **options)
+    return jnp.maximum(first, map_over(relaxed, (path, *evidence)))
 
 
 def _default_path(problem: Problem, *, phi: Array, **options: Any) -> Array:
@@ -52,7 +73,11 @@ def _default_path(problem: Problem, *, phi: Array, **options: Any) -> Array:
 
 
 _METHOD = LASSO.method(
-    "relaxed_lasso", [Argument("phi", 0, 1, ends="[]")], solve=_solve, default_path=_default_path
+    "relaxed_lasso",
+    [Argument("phi", 0, 1, ends="[]")],
+    solve=_solve,
+    default_path=_default_path,
+    audit=_audit,
 )
 
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax.numpy as jnp
@@ -11,10 +11,12 @@ from jax import Array, lax
 
 from jaxreg.core.arguments import LAM, Argument, check_flag
 from jaxreg.core.arrays import column_names, is_concrete
-from jaxreg.core.data import Data
+from jaxreg.core.data import Data, small_weights, warn
 from jaxreg.core.fit import Fit
 from jaxreg.core.keywords import explains_keywords
+from jaxreg.core.labels import align_matrix, align_to_columns
 from jaxreg.core.linalg import divide_or_zero, epsilon
+from jaxreg.core.loops import in_pieces
 from jaxreg.core.method import Method, Solution
 from jaxreg.core.problem import RowProblem
 from jaxreg.methods.ols import check_factor_size
@@ -23,6 +25,7 @@ from jaxreg.solvers.leave_one_out import generalized_error, leave_one_out_error
 from jaxreg.solvers.ridge_system import RidgeSystem
 from jaxreg.solvers.spectrum import penalty_axes
 
+_BLOCK_ROWS = 2048
 _PATH_LENGTH = 100
 
 
@@ -158,6 +161,8 @@ def ridge_gcv(
     """
     penalties = penalty_factor, penalty_matrix, output_factor
     fit = call_ridge(_GCV, X, y, lam, weights, intercept, standardize, *penalties)
+    if (cause := small_weights(weights)) and is_concrete(fit.rss) and np.isinf(fit.rss).any():
+        warn(f"ridge_gcv is infinite where tr(H) exceeds n.{cause}", RuntimeWarning)
     return _errors(fit, per_output)
 
 
@@ -185,19 +190,8 @@ def call_ridge(
         static=flags,
         penalty_factor=penalty_factor,
         penalty_matrix=align_matrix("penalty_matrix", penalty_matrix, column_names(X)),
-        output_factor=output_factor,
+        output_factor=align_to_columns("output_factor", output_factor, column_names(y), "y"),
     )
-
-
-def align_matrix(name: str, matrix: Any, names: Sequence[str] | None) -> Any:
-    """Puts a pandas frame labelled by column name into the order of X's columns."""
-    labels = column_names(matrix)
-    if names is None or labels is None or not set(labels) & set(names):
-        return matrix
-    if set(labels) != set(names) or tuple(map(str, getattr(matrix, "index", labels))) != labels:
-        raise ValueError(f"{name} must have X's column names on both axes, in the same order.")
-    order = [labels.index(column) for column in names]
-    return matrix.to_numpy()[np.ix_(order, order)]
 
 
 def check_semidefinite(name: str, matrix: Any, p: int) -> None:
@@ -268,7 +262,11 @@ def lam_path(system: RidgeSystem) -> Array:
     strength = jnp.where((strength > 0).any(), strength, 1)
     # The trace bounds the largest eigenvalue, so the first fit keeps under 1% of any direction.
     high = 100 * problem.n * strength.sum()
-    low = jnp.minimum(1e-4 * problem.n, 1e-2) * jnp.where(strength > 0, strength, jnp.inf).min()
+    low = (
+        problem.n
+        * jnp.minimum(1e-4, 1e-2 / problem.row_count)
+        * jnp.where(strength > 0, strength, jnp.inf).min()
+    )
     fractions = jnp.linspace(0, 1, _PATH_LENGTH, dtype=high.dtype)
     return jnp.exp(jnp.log(high) + fractions * (jnp.log(low) - jnp.log(high)))
 
@@ -331,8 +329,12 @@ def _solve_target(bound: bool, system: RidgeSystem, path: Array, *_: Any) -> Sol
 def _solve_error(
     error: Callable[..., Array], system: RidgeSystem, path: Array, factors: Array, intercept: bool
 ) -> Solution:
-    errors = error(system, path * factors / system.problem.n, intercept)
-    coef = jnp.zeros((len(path), *system.problem.xy.shape), path.dtype)
+    X, y = system.problem.X, system.problem.y
+    # A long X is taken in blocks of rows, which leaves the outputs to bound.
+    each = y.shape[1] * min(len(y), max(_BLOCK_ROWS, X.shape[1]))
+    lam = path * factors / system.problem.n
+    errors = in_pieces(lambda lam: error(system, lam, intercept), lam, each, X.size + y.size)
+    coef = jnp.zeros((len(path), 0, y.shape[1]), path.dtype)
     return Solution(coef, 0, mean_square=errors.sum(1), details={"errors": errors})
 
 

@@ -15,6 +15,7 @@ from jaxreg.core.data import Data
 from jaxreg.core.fit import Fit
 from jaxreg.core.method import Method, Solution
 from jaxreg.core.problem import Problem
+from jaxreg.solvers.tableau import gram_serves
 
 SIZE = Argument("size", 0, shape="path", whole=True)
 
@@ -70,6 +71,7 @@ def sized_method(
         _all_sizes,
         uses_gram=uses_gram,
         check=check_all,
+        gram_serves=gram_serves,
         differentiable=True,
         **options,
     )

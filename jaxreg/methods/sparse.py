@@ -13,8 +13,11 @@ from jaxreg.core.arguments import LAM, Argument, check_choice
 from jaxreg.core.data import Data
 from jaxreg.core.limits import MAX_GRAM_COLUMNS
 from jaxreg.core.method import Method, Solution
-from jaxreg.core.problem import GramProblem, Problem
+from jaxreg.core.problem import GramProblem, Problem, RowProblem
+from jaxreg.core.program import tolerance
+from jaxreg.methods.unpenalized import with_orthonormal_fallback
 from jaxreg.penalties.base import PiecewiseSmooth
+from jaxreg.solvers.audit import audit_path, is_doubtful
 from jaxreg.solvers.freedom import effective_df
 from jaxreg.solvers.path import Solved, solve_path
 from jaxreg.solvers.quadratic import correlation_noise, flat_correlation
@@ -24,11 +27,12 @@ GRID_LENGTH = 100
 PENALTY_FACTOR = Argument("penalty_factor", 0, ends="[]", shape="columns")
 TOL = Argument("tol", 0, ends="()")
 MAX_ITER = Argument("max_iter", 1, whole=True)
-INIT = Argument("init", ends="()", shape="any")
+INIT = Argument("init", ends="()", shape="model")
 SPARSE_ARGUMENTS = (PENALTY_FACTOR, TOL, MAX_ITER, INIT)
 SOLVERS = ("auto", "cd", "prox")
 
 _ALWAYS_GRAM_COLUMNS = 1024
+_SOLVER_OPTIONS = frozenset({"tol", "max_iter", "init", "solver", "polish", "careful"})
 
 
 def _unchanged(coef: Array) -> Array:
@@ -78,9 +82,11 @@ class SparseFamily:
             check=check_options,
             joint=self.joint,
             differentiable=True,
+            audit=self.audit,
             remedy="Raise max_iter or tol, or use float64.",
         )
-        return dataclasses.replace(method, **changes)
+        method = dataclasses.replace(method, **changes)
+        return method if method.careful else with_orthonormal_fallback(method)
 
     def solve(
         self,
@@ -100,11 +106,12 @@ class SparseFamily:
             # At λ = 0 the prox only enforces the bounds.
             start = posed.penalty.prox(start, 0 * path[0], jnp.ones_like(path[0]))
         settings = Settings(tol, max_iter, solver)
-        return self.solution(
-            posed, path, solve_path(posed.problem, posed.penalty, path, start, settings)
-        )
+        solved = solve_path(posed.problem, posed.penalty, path, start, settings)
+        return self.solution(posed, path, solved, tol)
 
-    def solution(self, posed: Posed, path: Array, solved: Solved) -> Solution:
+    def solution(
+        self, posed: Posed, path: Array, solved: Solved, tol: Any, mean_square: Array | None = None
+    ) -> Solution:
         """What `Method` needs of a solved path."""
         problem, penalty = posed.problem, posed.penalty
         if self.shrinks_df:
@@ -112,25 +119,61 @@ class SparseFamily:
         else:
             df = (jax.vmap(penalty.face)(solved.coef, path).free & (solved.coef != 0)).sum(1)
         gap = solved.gap if penalty.convex else jnp.nan
-        return Solution(posed.from_solver(solved.coef), df, solved.solved, solved.n_iter, gap)
+        solution = Solution(posed.from_solver(solved.coef), df, solved.solved, solved.n_iter, gap)
+        violation = 0 if penalty.convex else solved.gap
+        return with_doubts(solution, posed, path, solved.coef, tol, violation, mean_square)
 
-    def default_path(
-        self,
-        problem: Problem,
-        *,
-        tol: Any = None,
-        max_iter: Any = None,
-        init: Array | None = None,
-        solver: str = "auto",
-        **arguments: Any,
-    ) -> Array:
+    def audit(self, rows: RowProblem, path: Array, coef: Array, **options: Any) -> Array:
+        """What round-off may have hidden from `solve`."""
+        posed = self.pose(rows, **of_penalty(options))
+        return audit_rows(posed, path, coef, posed.penalty.convex, options.get("tol"))
+
+    def default_path(self, problem: Problem, **options: Any) -> Array:
         """The geometric grid down from λ_max, which does not depend on how it is solved."""
 
         def top(problem: Problem) -> Array:
-            return lam_max(self.pose(problem, **arguments))
+            return lam_max(self.pose(problem, **of_penalty(options)))
 
         largest = top(problem) if self.joint else largest_over_outputs(top, problem)
         return default_grid(problem, largest)
+
+
+def of_penalty(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The options that pose the problem, without those that say how to solve it."""
+    return {name: value for name, value in options.items() if name not in _SOLVER_OPTIONS}
+
+
+def with_doubts(
+    solution: Solution,
+    posed: Posed,
+    path: Array,
+    coef: Array,
+    tol: Any,
+    violation: Any = 0,
+    mean_square: Array | None = None,
+) -> Solution:
+    """`solution`, marked for the audit that the solver's `coef` needs. See `is_doubtful`."""
+    problem = posed.problem
+    if mean_square is None and isinstance(problem, RowProblem):
+        shaped = coef.reshape(len(coef), *problem.yy.shape, -1)
+        mean_square = problem.mean_square(jnp.moveaxis(shaped, -1, 1))
+    doubtful = is_doubtful(
+        problem,
+        posed.penalty,
+        path,
+        coef,
+        tolerance(tol, path),
+        may_be_free=posed.may_be_free,
+        violation=violation,
+        mean_square=mean_square,
+    )
+    return solution._replace(doubtful=doubtful, evidence=coef, mean_square=mean_square)
+
+
+def audit_rows(posed: Posed, path: Array, coef: Array, convex: Any, tol: Any) -> Array:
+    """`audit_path` for a problem that was posed on rows."""
+    assert isinstance(posed.problem, RowProblem)
+    return audit_path(posed.problem, posed.penalty, path, coef, convex, tol)
 
 
 def largest_over_outputs(function: Callable[[Problem], Array], problem: Problem) -> Array:
@@ -156,7 +199,7 @@ def lam_max(posed: Posed) -> Array:
 
 def default_grid(problem: Problem, top: Array) -> Array:
     """Geometric values from `top` to 1e-4 of it, or 1e-2 when p > n. A `top` of 0 becomes 1."""
-    depth = jnp.where(len(problem.diagonal) > problem.n, 1e-2, 1e-4).astype(top.dtype)
+    depth = jnp.where(len(problem.diagonal) > problem.row_count, 1e-2, 1e-4).astype(top.dtype)
     return jnp.where(top > 0, top, 1) * depth ** jnp.linspace(0, 1, GRID_LENGTH, dtype=top.dtype)
 
 

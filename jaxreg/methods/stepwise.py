@@ -13,9 +13,10 @@ from jaxreg.core.data import Data
 from jaxreg.core.fit import Fit
 from jaxreg.core.keywords import explains_keywords
 from jaxreg.core.method import Method, Solution
-from jaxreg.core.problem import GramProblem
+from jaxreg.core.problem import Problem
 from jaxreg.methods.groups import load_groups
-from jaxreg.solvers.refit import fit_subset
+from jaxreg.solvers.refit import fit_subsets
+from jaxreg.solvers.tableau import for_search, gram_serves
 from jaxreg.solvers.two_way import Criterion, two_way
 
 MAX_COLUMNS = 5000
@@ -88,7 +89,7 @@ def stepwise(
 
 
 def _solve(
-    problem: GramProblem,
+    problem: Problem,
     path: Array,
     criterion: Array | None,
     noise_variance: Array | None,
@@ -103,11 +104,16 @@ def _solve(
     price = jnp.maximum(jnp.log(problem.n), 0) if criterion is None else criterion
     max_moves = jnp.asarray(10 * p if max_iter is None else max_iter).astype(jnp.int32)
     found = two_way(
-        problem, Criterion(price, noise_variance), labels, forced, start == "full", max_moves
+        for_search(problem),
+        Criterion(price, noise_variance),
+        labels,
+        forced,
+        start == "full",
+        max_moves,
     )
     varying = (problem.diagonal > 0).sum().astype(problem.n.dtype)
     return Solution(
-        fit_subset(problem, found.chosen)[None],
+        fit_subsets(problem, found.chosen[None]),
         df=found.chosen.sum(),
         solved=found.finished,
         n_iter=found.moves,
@@ -154,6 +160,7 @@ _METHOD = Method(
     ),
     uses_gram=lambda *_, **__: True,
     check=_check,
+    gram_serves=gram_serves,
     differentiable=True,
     remedy="Raise max_iter.",
     invalid=_NEEDS_VARIANCE,

@@ -120,6 +120,12 @@ class Poisson(Loss):
         return jnp.exp(prediction)
 
 
+def link_of(loss: Loss) -> str:
+    """The name of the scale on which `loss` takes its prediction; see `Fit.link`."""
+    names = {Loss.mean: "identity", Logistic.mean: "logit", Poisson.mean: "log"}
+    return names.get(type(loss).mean, "custom")
+
+
 def _rounded(residual: Array, low: Any, high: Any) -> Array:
     """residual²/2 between `low` and `high`, continued by its tangents."""
     edge = jnp.where(residual < low, low, high)

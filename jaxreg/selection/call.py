@@ -11,16 +11,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreg.core.arguments import align_to_columns
-from jaxreg.core.arrays import Summarised, is_concrete
+from jaxreg.core.arrays import Summarised, column_names, is_concrete
 from jaxreg.core.data import Data
 from jaxreg.core.fit import Fit
 from jaxreg.core.keywords import unknown_keyword
+from jaxreg.core.labels import align_matrix, align_to_columns, has_row_labels
 from jaxreg.core.moments import Moments
 from jaxreg.core.table import static_field
 
 # Floats and JAX arrays are traced and all else is static, except for these options.
 _ALWAYS_STATIC = frozenset({"groups", "force"})
+_BY_COLUMN = frozenset({"penalty_factor", "lower", "upper", "init"})
 _ALWAYS_TRACED = frozenset(
     {"penalty_factor", "group_weights", "lower", "upper", "l1_ratio", "phi", "init"}
 )
@@ -136,11 +137,21 @@ def load_call(
     if "loss" in options and not accepts(function, "loss"):
         raise TypeError("This method takes no loss. To choose the held-out loss, pass error=.")
     options = {name: _without_index(name, value, names) for name, value in options.items()}
-    # A wrapper copies `__module__` from what it wraps, but keeps its own globals.
-    built_in = getattr(function, "__globals__", {}).get("__name__", "").startswith("jaxreg.")
-    call = Call(Bound.of(function, options), names, param_name, built_in)
+    call = Call(Bound.of(function, options), names, param_name, _is_built_in(function))
     check_keywords(call, options)
     return call, param
+
+
+def with_progress(method: Any, options: Mapping[str, Any], progress: Any) -> Mapping[str, Any]:
+    """`options`, with `progress` if a user's method has an option of that name."""
+    function = unwrap(method, {})[0]
+    own = callable(function) and not _is_built_in(function) and accepts(function, "progress", True)
+    return {**options, "progress": progress} if own and progress is not None else options
+
+
+def _is_built_in(function: Any) -> bool:
+    # A wrapper copies `__module__` from what it wraps, but keeps its own globals.
+    return bool(getattr(function, "__globals__", {}).get("__name__", "").startswith("jaxreg."))
 
 
 def check_keywords(call: Call, keywords: Iterable[str]) -> None:
@@ -174,13 +185,21 @@ def _third_name(function: Callable[..., Any]) -> str | None:
 
 
 def _without_index(name: str, value: Any, names: Sequence[str] | None) -> Any:
-    """A series of numbers as an array in the order of the columns, which can be traced."""
-    if name in _ALWAYS_STATIC or not hasattr(value, "to_numpy") or len(value.shape) != 1:
+    """A value labelled by X's columns as an array in their order, since a method sees no labels."""
+    labels = column_names(value)
+    if (
+        names is not None
+        and labels is not None
+        and len(value) == len(names)
+        and set(labels) == set(names)
+    ):
+        return np.asarray(align_matrix(name, value, names))
+    if not hasattr(value, "to_numpy") or labels is not None:
         return value
-    if np.asarray(value).dtype.kind not in "iuf":
-        return value
-    labels = list(getattr(value, "index", ()))
-    if names is not None and set(map(str, labels)) == set(names):
+    index = set(map(str, getattr(value, "index", ()))) if hasattr(value, "iloc") else set()
+    if names is not None and (
+        index == set(names) or (name in _BY_COLUMN and has_row_labels(value))
+    ):
         return np.asarray(align_to_columns(name, value, names))
     # Any other labels may mean something to the method, such as the names of groups.
     return value

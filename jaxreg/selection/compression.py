@@ -16,7 +16,7 @@ from jaxreg.core.arrays import column_names, is_concrete
 from jaxreg.core.data import Data, check_values, load_data
 from jaxreg.core.keywords import explains_keywords
 from jaxreg.core.limits import check_size
-from jaxreg.core.method import without_derivative
+from jaxreg.core.program import without_derivative
 from jaxreg.selection.factor import (
     Factor,
     block_length,
@@ -29,7 +29,7 @@ from jaxreg.selection.factor import (
     rows_of,
     width,
 )
-from jaxreg.selection.folds import Folds, load_folds, load_key
+from jaxreg.selection.folds import Folds, indexed, load_folds, load_key
 from jaxreg.selection.stream import Accumulator, checked_batches
 
 
@@ -90,7 +90,7 @@ def compress(
         _check_batches(X, weights, mesh)
         return _from_batches(X, folds, key)
     data, names = load_data(X, y, weights)
-    plan = None if folds is None else _load_partition(folds, key, data, X)
+    plan = None if folds is None else _load_partition(folds, key, data, indexed(X, y, weights))
     if plan is None and len(data.X) <= block_length(data):
         check_values(data, names)
         ones = np.ones(len(data.X), data.X.dtype)
@@ -199,7 +199,7 @@ def _from_batches(batches: Iterable[Any], folds: Any, key: Any) -> Any:
             "(X, y, weights, labels)."
         )
     count = 1 if folds is None else check_count("folds", folds, minimum=2)
-    seed = 0 if load_key(key) is None else np.asarray(jax.random.key_data(key))
+    seed = 0 if key is None else np.asarray(jax.random.key_data(load_key(key)))
     shuffler, dealt = np.random.default_rng(seed), 0
     blocks: dict[Any, Accumulator] = {}
     dtype = None
@@ -247,4 +247,6 @@ def _like(given: Any, values: Array) -> Any:
     """`values` as a frame with the columns of `given`, if that is one."""
     if column_names(given) is None or not is_concrete(values):
         return values
+    if hasattr(given, "from_pydict"):
+        return given.from_pydict(dict(zip(given.column_names, np.asarray(values).T, strict=True)))
     return type(given)(dict(zip(given.columns, np.asarray(values).T, strict=True)))

@@ -7,22 +7,23 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxreg.core import loops
 from jaxreg.core.arguments import Argument, check_flag
+from jaxreg.core.arrays import column_names
 from jaxreg.core.data import Data, check_values, load_data
 from jaxreg.core.fit import Fit
+from jaxreg.core.labels import align_matrix, align_to_columns
 from jaxreg.core.linalg import epsilon, matmul, sum_over_rows
-from jaxreg.core.method import without_derivative
 from jaxreg.core.prepare import prepare_rows
 from jaxreg.core.problem import RowProblem
+from jaxreg.core.program import in_precision, without_derivative
 from jaxreg.methods.adaptive_lasso import adapted
-from jaxreg.methods.composite import in_precision
 from jaxreg.methods.elastic_net import BOUNDS
 from jaxreg.methods.groups import load_groups
 from jaxreg.methods.penalized import load_loss, load_penalty
-from jaxreg.methods.ridge import align_matrix
 from jaxreg.methods.sparse import PENALTY_FACTOR, Posed
 from jaxreg.penalties.base import PiecewiseSmooth
 from jaxreg.penalties.losses import Loss, Quantile, Squared
@@ -91,6 +92,10 @@ def optimality(
     data, names = load_data(X, y, weights)
     check_values(data, names)
     _check_match(fit, data, names)
+    if options.get("output_factor") is not None:
+        options["output_factor"] = align_to_columns(
+            "output_factor", options["output_factor"], column_names(y), "y"
+        )
     pose, loss, options = _resolve(fit.method, options, names or fit.names, data)
     conditions = _Conditions(
         pose,
@@ -166,6 +171,19 @@ def _residuals(
     conditions: _Conditions, fit: Fit, data: Data, loss: Loss, options: dict[str, Any]
 ) -> Array:
     fit, data, loss, options = without_derivative("optimality", (fit, data, loss, options))
+
+    def of_models(models: Fit) -> Array:
+        return _of_models(conditions, models, data, loss, dict(options))
+
+    models = (
+        fit[np.unravel_index(np.arange(fit.status.size), fit.shape)] if fit.shape else fit[None]
+    )
+    return loops.in_pieces(of_models, models, data.y.size, data.X.size).reshape(fit.shape)
+
+
+def _of_models(
+    conditions: _Conditions, fit: Fit, data: Data, loss: Loss, options: dict[str, Any]
+) -> Array:
     (rows, p), dtype, models = data.X.shape, data.X.dtype, fit.status.size
     loss, data = in_precision(loss, dtype), data._replace(y=data.y.reshape(rows, -1))
     problem, units = prepare_rows(data, conditions.intercept, conditions.standardize)

@@ -12,10 +12,11 @@ from jax import Array
 
 from jaxreg.core.arguments import Argument, check_choice, check_flag
 from jaxreg.core.arrays import is_concrete
-from jaxreg.core.data import Data, check_values, load_data
+from jaxreg.core.data import Data, check_values, load_data, small_weights, warn
 from jaxreg.core.fit import Fit, load_new_rows
 from jaxreg.core.keywords import explains_keywords
 from jaxreg.core.linalg import divide_or_zero, epsilon, smallest_square, sum_over_rows
+from jaxreg.core.loops import in_pieces
 from jaxreg.core.prepare import prepare_rows
 from jaxreg.core.table import Table, Tabular
 from jaxreg.methods.ols import ols
@@ -118,6 +119,16 @@ def criteria(
         raise ValueError(
             "Least squares on all columns leaves no residual degrees of freedom from which to "
             'estimate the noise. Pass noise_variance, as a number or "each", or use cross_validate.'
+            + small_weights(data.weights)
+        )
+    if (
+        (cause := small_weights(data.weights))
+        and is_concrete(result.gcv)
+        and np.isinf(result.gcv).any()
+    ):
+        warn(
+            f"Some criteria are infinite, as their models have more terms than n.{cause}",
+            RuntimeWarning,
         )
     return result
 
@@ -155,12 +166,16 @@ def _criteria(
     (p, outputs), dtype = problem.xy.shape, data.X.dtype
     n, constants = problem.n * outputs, outputs * intercept
 
+    def mean_squares(models: tuple[Array, Array]) -> Array:
+        coef, offset = models
+        return sum_over_rows(((problem.residual(coef) - offset) ** 2).sum(-1), problem.w)
+
     def rss_of(fit: Fit) -> Array:
-        # From the residuals, since an RSS from a Gram matrix is lost when the signal is strong.
+        # From the residuals, since a user's method may report any RSS.
         coef = fit.coef.astype(dtype).reshape(-1, p, outputs)
         offset = fit.intercept.reshape(-1, 1, outputs) - units.restore(coef)[1][:, None]
-        squares = ((problem.residual(coef) - offset.astype(dtype)) ** 2).sum(-1)
-        return problem.n * sum_over_rows(squares, problem.w).reshape(fit.shape)
+        each = in_pieces(mean_squares, (coef, offset.astype(dtype)), problem.y.size, problem.X.size)
+        return problem.n * each.reshape(fit.shape)
 
     rss, d = jnp.where(units.valid, rss_of(fit), jnp.nan), fit.df.astype(dtype) + constants
     total, left = problem.n * problem.yy.sum(), n - d

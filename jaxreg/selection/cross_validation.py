@@ -3,7 +3,6 @@
 import dataclasses
 import math
 import operator
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -16,13 +15,14 @@ from jaxreg.core import loops
 from jaxreg.core.arguments import check_count
 from jaxreg.core.arrays import as_array, is_concrete
 from jaxreg.core.batching import is_eager, resolve_mesh
-from jaxreg.core.data import check_values, load_data, warn
+from jaxreg.core.data import check_values, load_data, warning_as
 from jaxreg.core.fit import Fit, Status
+from jaxreg.core.labels import align_columns, align_to_columns, has_row_labels
 from jaxreg.core.method import ConvergenceWarning
-from jaxreg.selection.call import load_call
+from jaxreg.selection.call import load_call, with_progress
 from jaxreg.selection.curve import CrossValidation, summarise
 from jaxreg.selection.factor import blocks_of, factor_of_fold, is_sound
-from jaxreg.selection.folds import Folds, load_folds
+from jaxreg.selection.folds import Folds, indexed, load_folds
 from jaxreg.selection.held_out import (
     Experiment,
     Scores,
@@ -32,8 +32,10 @@ from jaxreg.selection.held_out import (
     shares_blocks,
     shares_moments,
 )
+from jaxreg.selection.leaks import check_leak, traced_fit
 from jaxreg.selection.pooling import pool_moments
 from jaxreg.selection.spread import Spread, on_device
+from jaxreg.selection.verdicts import report
 
 # With fewer values than this in all the folds together, threads cost more than they save.
 _WORTH_THREADS = 1 << 16
@@ -52,6 +54,7 @@ def cross_validate(
     over: Mapping[str, Any] | None = None,
     mesh: Any = None,
     batch_size: int | None = None,
+    progress: bool | None = None,
     **options: Any,
 ) -> CrossValidation:
     """Estimates the prediction error along a method's path, and chooses a model from it.
@@ -69,11 +72,14 @@ def cross_validate(
         weights: (n,). They count rows, in the fits and in the errors.
         error: The held-out loss: `"squared"`, `"absolute"`, a loss of `penalized`, or a function
             `error(y, prediction)` that gives a value for each row. The default is the method's
-            `loss` if it was given one, and otherwise squared error.
+            `loss` if it was given one, and otherwise squared error. A named error compares y with
+            the fitted mean; a function gets `Fit.predict`'s value.
         over: Further options to search, such as `{"l1_ratio": [0.2, 0.5, 1.0]}`. Each adds an
             axis in front of the grid, and each value gets its own default path.
         mesh: The devices to spread the folds over. The default is all local accelerators.
         batch_size: How many folds a device fits side by side. The default suits the device.
+        progress: Whether to show the folds done. The default shows them after two seconds, in a
+            terminal or a notebook.
         **options: Passed to `method`.
 
     Returns:
@@ -87,11 +93,13 @@ def cross_validate(
         (1.0, (4, 3))
     """
     data, names = load_data(X, y, weights)
-    call, param = load_call(method, param, options, names)
+    call, param = load_call(method, param, with_progress(method, options, progress), names)
     if not call.built_in:
         check_values(data, names)
-    plan = load_folds(folds, key, data, X)
-    axes, settings = _load_settings(over, call.method.keywords, call.param_name, data.X.dtype)
+    plan = load_folds(folds, key, data, indexed(X, y, weights))
+    axes, settings = _load_settings(
+        over, call.method.keywords, call.param_name, data.X.dtype, names
+    )
     param = None if param is None else as_array(call.param_name or "param", param)
     experiment = Experiment(call, load_error(error, call), on_device(data))
     spread = Spread(
@@ -110,9 +118,12 @@ def cross_validate(
             experiment = experiment._replace(blocks=blocks)
     path = _fit_all(experiment, param, settings)
     grid = _grid(path, param, call.param_name)
+    if is_eager():
+        first = {name: values[0] for name, values in settings.items()}
+        check_leak(call, experiment.data, None if grid is None else grid[0], first)
     numbered = np.arange(len(plan.rows), dtype=np.int32), plan
     try:
-        scores = spread.map(_score_settings, (experiment, grid, settings), numbered)
+        scores = spread.map(_score_settings, (experiment, grid, settings), numbered, progress)
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError):
         if call.built_in or not all(map(is_concrete, call.method.traced)):
             raise
@@ -120,18 +131,22 @@ def cross_validate(
         experiment = experiment._replace(
             call=dataclasses.replace(call, method=call.method.frozen())
         )
-        scores = spread.map(_score_settings, (experiment, grid, settings), numbered)
-    if call.built_in and is_eager():
+        scores = spread.map(_score_settings, (experiment, grid, settings), numbered, progress)
+    if is_eager():
         scores = _retry_unsolved(experiment, grid, settings, plan, scores)
     result = summarise(
         path, path.param if grid is None else grid, scores, settings, axes, plan.one_copy
     )
-    _report(result)
+    report(result)
     return result
 
 
 def _load_settings(
-    over: Mapping[str, Any] | None, options: Mapping[str, Any], param_name: str | None, dtype: Any
+    over: Mapping[str, Any] | None,
+    options: Mapping[str, Any],
+    param_name: str | None,
+    dtype: Any,
+    names: tuple[str, ...] | None,
 ) -> tuple[tuple[int, ...], dict[str, Any]]:
     """The length of each axis of `over`, and every combination of its values, flattened."""
     if over is not None and not isinstance(over, Mapping):
@@ -142,7 +157,18 @@ def _load_settings(
             raise TypeError(f"{name} is the method's own path. Pass its grid after y, not in over.")
         if name in options:
             raise TypeError(f"{name} is both in over and fixed as an option. Drop one.")
-        values[name] = as_array(f"over[{name!r}]", given).astype(dtype)
+        label = f"over[{name!r}]"
+        if name != "group_weights" and isinstance(given, list | tuple):
+            given = [align_to_columns(label, value, names) for value in given]
+        elif name != "group_weights":
+            given = align_columns(label, given, names)
+        if (
+            isinstance(given, list | tuple)
+            and name == "group_weights"
+            and any(map(has_row_labels, given))
+        ):
+            raise TypeError(f"{label} cannot be labelled. Pass arrays in the groups' sorted order.")
+        values[name] = as_array(label, given).astype(dtype)
         if values[name].ndim == 0 or values[name].size == 0:
             raise ValueError(f"over[{name!r}] must list the values to try, but is {given!r}.")
     axes = tuple(map(len, values.values()))
@@ -158,7 +184,9 @@ def _fit_all(experiment: Experiment, param: Any, settings: dict[str, Any]) -> Fi
         return experiment.call.fit(experiment.blocks or experiment.data, moments, param, **setting)
 
     # Called directly, the method explains bad input in its own words.
-    first = fit({name: values[0] for name, values in settings.items()})
+    setting = {name: values[0] for name, values in settings.items()}
+    direct = experiment.call.built_in or is_eager()
+    first = fit(setting) if direct else traced_fit(experiment.call, experiment.data, param, setting)
     if len(first.shape) > 1:
         raise ValueError(
             f"method must return one model or one path, but its Fit has shape {first.shape}. "
@@ -197,7 +225,7 @@ def _score_settings(
 
     if settings:
         scores = loops.map_batch(score, (grid, settings))
-        return scores._replace(weight=scores.weight[0])
+        return scores._replace(weight=scores.weight.max(0))
     error, status, weight = score((None if grid is None else grid[0], {}))
     return Scores(error[None], status[None], weight)
 
@@ -207,43 +235,22 @@ def _retry_unsolved(
 ) -> Scores:
     """Refits unsolved folds one by one, since only a direct call compiles a method's fallback."""
     status = np.asarray(scores.status)
-    failed = np.argwhere(status.reshape(*status.shape[:2], -1).max(2) == Status.MAX_ITER)
+    failed = np.argwhere((status.reshape(*status.shape[:2], -1) == Status.MAX_ITER).any(2))
     if not len(failed):
         return scores
     error, status = np.array(scores.error), status.copy()
     for number, line in failed:
         fold = jax.tree.map(operator.itemgetter(number), plan)
         setting = {name: values[line] for name, values in settings.items()}
-        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        with warning_as({ConvergenceWarning: None}):
             again = score_fold(
                 experiment, None if grid is None else grid[line], setting, number, fold
             )
-        if np.count_nonzero(again.status) >= np.count_nonzero(status[number, line]):
+        unsolved = [
+            np.sum(np.asarray(s) == Status.MAX_ITER) for s in (again.status, status[number, line])
+        ]
+        if unsolved[0] >= unsolved[1]:
             # The method has no fallback, or it does not help.
             break
         error[number, line], status[number, line] = again.error, again.status
     return scores._replace(error=jnp.asarray(error), status=jnp.asarray(status))
-
-
-def _report(result: CrossValidation) -> None:
-    if not is_concrete(result.mean) or not result.mean.is_fully_addressable:
-        return
-    status, name = np.asarray(result.fold_status), result.path.method
-    by_fold = status.reshape(len(status), -1)
-    if not np.isfinite(np.asarray(result.mean)).any():
-        unfit = np.flatnonzero((by_fold == Status.INVALID).all(1))
-        cause = (
-            f"{name} cannot fit the training rows of fold {unfit[0]}. Use more folds, so that "
-            "each trains on more rows."
-            if unfit.size
-            else "the error is NaN or infinite. Check error=, and that the test rows have weight."
-        )
-        raise ValueError(f"No model has a finite cross-validated error: {cause}")
-    unsolved = by_fold == Status.MAX_ITER
-    if unsolved.any():
-        warn(
-            f"{name} did not converge for {unsolved.sum()} of {status.size} models in "
-            f"{unsolved.any(1).sum()} of {len(status)} folds; see the result's fold_status. "
-            "Raise max_iter, or use float64.",
-            ConvergenceWarning,
-        )

@@ -29,7 +29,8 @@ class CrossValidation(Tabular):
         param: The grid.
         mean: The held-out error at each point of the grid; glmnet's `cvm`.
         se: Its standard error; glmnet's `cvsd`. NaN with a single fold.
-        fold_errors: (folds, *grid), each fold's mean error; NaN if it held out no weight.
+        fold_errors: (folds, *grid), each fold's mean error; NaN if it held out no weight, or if
+            its fit has no optimum.
         fold_status: (folds, *grid), the `Status` of each fold's fit.
         path: The fits to all the data.
         best: The fit with the least `mean`. Among equals, the simplest.
@@ -129,7 +130,7 @@ def summarise(
         mean=grid(mean),
         se=grid(se),
         fold_errors=grid(jnp.where(empty, jnp.nan, scores.error), axis=1),
-        fold_status=grid(jnp.where(empty, Status.SOLVED.value, scores.status), axis=1),
+        fold_status=grid(scores.status, axis=1),
         path=jax.tree.map(grid, path),
         best=invalid_unless(found, models[line, best]),
         one_se=invalid_unless(found, models[line, one_se]),

@@ -8,11 +8,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxreg.core import loops
+from jaxreg.core.linalg import divide_or_zero
 
 _FIRST_STEP, _LARGEST_STEP, _GROWTH, _SHRINKAGE = 0.1, 1.0, 1.3, 0.5
-# After this many steps without progress the search goes back to its best point with shorter
-# steps, and after this many such returns in a row it ends.
+# After this many steps without progress the default search goes back to its best point with
+# shorter steps, and after this many such spells in a row any search may end.
 _PATIENCE, _RETURNS, _DAMPING = 6, 3, 0.25
+# Before it ends, trial steps of these lengths from the best point must all fail to make progress:
+# along the slope, and along its signs.
+_TRIAL_LENGTHS = 1.0, 0.3, 0.1, 0.03, 0.3, 0.03
+_TRIALS_ALONG_SLOPE = 4
 
 
 class _Signs(NamedTuple):
@@ -47,24 +52,26 @@ def sign_descent(first_step: Any) -> Any:
 
 
 class Point(NamedTuple):
-    """Coordinates, with the function's value and slope there and whether its fits converged."""
+    """Coordinates, with the function's value and slope there and the status of its fits."""
 
     raw: Any
     value: Array
     slope: Any
-    solved: Array
+    status: Array
 
 
 class Search(NamedTuple):
     """The state of the loop.
 
     Attributes:
-        evaluations: How many so far, the starts included.
+        evaluations: How many so far, the starts included and trial steps not.
         raw: The next point of the descent.
         worst: The highest finite value seen.
         mark: The best value when progress was last made.
         idle, returns: Steps and returns since then.
         damping: What the returns so far have multiplied the steps by.
+        trial: How many trial steps have failed since the last spell.
+        sloped: For each coordinate, whether its slope was ever other than zero.
         values, visited: The first start, and then each point of the descent.
     """
 
@@ -77,109 +84,162 @@ class Search(NamedTuple):
     idle: Array
     returns: Array
     damping: Array
+    trial: Array
+    sloped: Any
     values: Array
     visited: Any
 
     @property
     def settled(self) -> Array:
-        """Whether the search ended because it made no more progress."""
-        return self.returns >= _RETURNS
+        """Whether the search ended at a point from which no trial step makes progress."""
+        return self.trial >= len(_TRIAL_LENGTHS)
 
 
-def minimise(
-    function: Callable[[Any], tuple[Array, Array]],
-    starts: Any,
-    clip: Callable[[Any], Any],
-    optimizer: Any,
-    max_steps: int,
-    rtol: Any,
-) -> Search:
-    """Evaluates each of `starts`, then descends from the best for at most `max_steps` steps.
-
-    `function(raw)` gives a value and whether its fits converged. The starts go through the same
-    loop as the descent, so that `function` is compiled once. Among equal values the later start
-    wins, so the first one, which is the user's guess, must be strictly better to be kept.
-    """
-    # Importing optax takes as long as a first fit, so only those who tune pay for it.
-    import optax
-
+def begin(starts: Any, optimizer: Any, max_steps: int) -> Search:
+    """The search before its first evaluation."""
     first = jax.tree.map(lambda leaf: leaf[0], starts)
-    n_starts, dtype = len(jax.tree.leaves(starts)[0]), jax.tree.leaves(starts)[0].dtype
-
-    def damped(damping: Array) -> Any:
-        if optimizer is None:
-            return optax.with_extra_args_support(sign_descent(_FIRST_STEP * damping))
-        return optax.chain(optimizer, optax.scale(damping))
-
-    def unfinished(search: Search) -> Array:
-        going = ~search.settled & jnp.isfinite(search.best.value)
-        return (search.evaluations < n_starts) | (
-            going & (search.evaluations < n_starts + max_steps)
-        )
-
-    def step(search: Search) -> Search:
-        starting = search.evaluations < n_starts
-        start = jax.tree.map(
-            lambda leaf: leaf[jnp.minimum(search.evaluations, n_starts - 1)], starts
-        )
-        raw = loops.select(starting, start, search.raw)
-        (value, solved), slope = jax.value_and_grad(function, has_aux=True)(raw)
-        slope = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), slope)
-        here, finite = Point(raw, value, slope, solved), jnp.isfinite(value)
-        ties = (search.evaluations == 1) & (value == search.best.value)
-        best = loops.select(finite & ((value < search.best.value) | ties), here, search.best)
-
-        progress = starting | (best.value < search.mark - rtol * jnp.abs(search.mark))
-        idle = jnp.where(progress, 0, search.idle + 1)
-        stalled = ~starting & ((idle >= _PATIENCE) | ~finite)
-        damping = jnp.where(stalled, search.damping * _DAMPING, search.damping)
-        transform, afresh = damped(damping), starting | stalled
-        origin = loops.select(afresh, best, here)
-        # Dividing by the function's size makes a learning rate independent of the units of y.
-        size = jnp.where(jnp.isfinite(search.mark) & (search.mark != 0), jnp.abs(search.mark), 1)
-        slope = jax.tree.map(lambda leaf: leaf / size, origin.slope)
-        moves, state = transform.update(
-            slope,
-            loops.select(afresh, transform.init(origin.raw), search.optimizer),
-            origin.raw,
-            value=origin.value / size,
-            grad=slope,
-            value_fn=lambda raw: function(clip(raw))[0] / size,
-        )
-        slot = jnp.where(
-            starting & (search.evaluations > 0), max_steps + 1, search.evaluations - n_starts + 1
-        )
-        slot = jnp.where(search.evaluations == 0, 0, slot)
-        return Search(
-            evaluations=search.evaluations + 1,
-            raw=clip(optax.apply_updates(origin.raw, moves)),
-            optimizer=jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), state, search.optimizer),
-            best=best,
-            worst=jnp.where(finite, jnp.maximum(search.worst, value), search.worst),
-            mark=jnp.where(progress, best.value, search.mark),
-            idle=jnp.where(stalled, 0, idle),
-            returns=jnp.where(progress, 0, search.returns + stalled),
-            damping=damping,
-            values=search.values.at[slot].set(value, mode="drop"),
-            visited=jax.tree.map(lambda a, b: a.at[slot].set(b, mode="drop"), search.visited, raw),
-        )
-
-    zero, one, infinity = (
-        jnp.zeros((), jnp.int32),
-        jnp.ones((), dtype),
-        jnp.full((), jnp.inf, dtype),
-    )
-    search = Search(
+    dtype, zero = jax.tree.leaves(starts)[0].dtype, jnp.zeros((), jnp.int32)
+    one, infinity = jnp.ones((), dtype), jnp.full((), jnp.inf, dtype)
+    state = _damped(optimizer, one).init(first)
+    return Search(
         evaluations=zero,
         raw=first,
-        optimizer=jax.tree.map(jnp.asarray, damped(one).init(first)),
-        best=Point(first, infinity, jax.tree.map(jnp.zeros_like, first), jnp.zeros((), bool)),
+        optimizer=jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state),
+        best=Point(first, infinity, jax.tree.map(jnp.zeros_like, first), zero),
         worst=-infinity,
         mark=infinity,
         idle=zero,
         returns=zero,
         damping=one,
+        trial=zero,
+        sloped=jax.tree.map(lambda _: jnp.zeros((), bool), first),
         values=jnp.zeros(max_steps + 1, dtype),
         visited=jax.tree.map(lambda leaf: jnp.zeros((max_steps + 1, *leaf.shape), dtype), first),
     )
-    return loops.while_loop(unfinished, step, search)
+
+
+def is_unfinished(search: Search, starts: Any) -> Array:
+    """Whether there are starts or steps left to evaluate."""
+    n_starts, max_steps = len(jax.tree.leaves(starts)[0]), len(search.values) - 1
+    has_steps = (search.evaluations < n_starts + max_steps) | (search.returns >= _RETURNS)
+    going = ~search.settled & jnp.isfinite(search.best.value) & has_steps
+    return (search.evaluations < n_starts) | going
+
+
+def _damped(optimizer: Any, damping: Array) -> Any:
+    # Importing optax takes as long as a first fit, so only those who tune pay for it.
+    import optax
+
+    if optimizer is None:
+        return optax.with_extra_args_support(sign_descent(_FIRST_STEP * damping))
+    return optax.chain(optimizer, optax.scale(damping))
+
+
+def _trial_point(search: Search) -> Any:
+    slope = search.best.slope
+    steepest = jnp.stack([jnp.abs(leaf).max() for leaf in jax.tree.leaves(slope)]).max()
+    length = jnp.asarray(_TRIAL_LENGTHS, steepest.dtype)[search.trial]
+
+    def moved(raw: Array, slope: Array) -> Array:
+        along_slope = search.trial < _TRIALS_ALONG_SLOPE
+        return raw - length * jnp.where(
+            along_slope, divide_or_zero(slope, steepest), jnp.sign(slope)
+        )
+
+    return jax.tree.map(moved, search.best.raw, slope)
+
+
+def advance(
+    search: Search,
+    function: Callable[[Any], tuple[Array, Array]],
+    starts: Any,
+    clip: Callable[[Any], Any],
+    optimizer: Any,
+    rtol: Any,
+    evaluations: Any,
+) -> Search:
+    """Evaluates each of `starts` and then descends from the best, for at most `evaluations` more.
+
+    `function(raw)` gives a value and the status of its fits. Starts, steps and trials go through
+    one loop, so that it is compiled once. Among equal values the later start wins, so the first
+    one, which is the user's guess, must be strictly better to be kept.
+    """
+    import optax
+
+    n_starts, max_steps = len(jax.tree.leaves(starts)[0]), len(search.values) - 1
+
+    def after_trial(search: Search, here: Point) -> Search:
+        gains = here.value < search.best.value - rtol * jnp.abs(search.best.value)
+        search = search._replace(
+            trial=jnp.where(gains, 0, search.trial + 1), returns=jnp.where(gains, 0, search.returns)
+        )
+        if optimizer is not None:
+            return search
+        # The default search had shortened its steps too far, so it starts again from here.
+        one = jnp.ones_like(search.damping)
+        again = search._replace(
+            raw=here.raw, damping=one, optimizer=_damped(None, one).init(here.raw)
+        )
+        return loops.select(gains, again, search)
+
+    def after_step(search: Search, here: Point) -> Search:
+        starting, finite = search.evaluations < n_starts, jnp.isfinite(here.value)
+        ties = (search.evaluations == 1) & (here.value == search.best.value)
+        best = loops.select(finite & ((here.value < search.best.value) | ties), here, search.best)
+        progress = starting | (best.value < search.mark - rtol * jnp.abs(search.mark))
+        idle = jnp.where(progress, 0, search.idle + 1)
+        stalled = ~starting & ((idle >= _PATIENCE) | ~finite)
+        # A user's optimiser keeps its course and its state, and goes back only from a NaN.
+        goes_back = stalled if optimizer is None else ~starting & ~finite
+        damping = jnp.where(goes_back, search.damping * _DAMPING, search.damping)
+        transform, origin = (
+            _damped(optimizer, damping),
+            loops.select(starting | goes_back, best, here),
+        )
+        afresh = starting | (stalled & (optimizer is None))
+        moves, state = transform.update(
+            origin.slope,
+            loops.select(afresh, transform.init(origin.raw), search.optimizer),
+            origin.raw,
+            value=origin.value,
+            grad=origin.slope,
+            value_fn=lambda raw: function(clip(raw))[0],
+        )
+        slot = jnp.where(starting, max_steps + 1, search.evaluations - n_starts + 1)
+        slot = jnp.where(search.evaluations == 0, 0, slot)
+        return search._replace(
+            evaluations=search.evaluations + 1,
+            raw=clip(optax.apply_updates(origin.raw, moves)),
+            optimizer=jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), state, search.optimizer),
+            best=best,
+            worst=jnp.where(finite, jnp.maximum(search.worst, here.value), search.worst),
+            mark=jnp.where(progress, best.value, search.mark),
+            idle=jnp.where(stalled, 0, idle),
+            returns=jnp.where(progress, 0, search.returns + stalled),
+            damping=damping,
+            sloped=jax.tree.map(lambda was, slope: was | slope.any(), search.sloped, here.slope),
+            values=search.values.at[slot].set(here.value, mode="drop"),
+            visited=jax.tree.map(
+                lambda a, b: a.at[slot].set(b, mode="drop"), search.visited, here.raw
+            ),
+        )
+
+    def evaluate(state: tuple[Search, Array]) -> tuple[Search, Array]:
+        search, spent = state
+        on_trial = search.returns >= _RETURNS
+        start = jax.tree.map(
+            lambda leaf: leaf[jnp.minimum(search.evaluations, n_starts - 1)], starts
+        )
+        raw = loops.select(on_trial, clip(_trial_point(search)), search.raw)
+        raw = loops.select(search.evaluations < n_starts, start, raw)
+        (value, status), slope = jax.value_and_grad(function, has_aux=True)(raw)
+        slope = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), slope)
+        here = Point(raw, value, slope, status.astype(jnp.int32))
+        return loops.select(
+            on_trial, after_trial(search, here), after_step(search, here)
+        ), spent + 1
+
+    def unfinished(state: tuple[Search, Array]) -> Array:
+        return is_unfinished(state[0], starts) & (state[1] < evaluations)
+
+    return loops.while_loop(unfinished, evaluate, (search, jnp.int32(0)))[0]

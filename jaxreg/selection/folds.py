@@ -14,8 +14,9 @@ from jax import Array
 from jaxreg.core import loops
 from jaxreg.core.arguments import check_count
 from jaxreg.core.arrays import is_concrete
-from jaxreg.core.batching import check_key
+from jaxreg.core.batching import splittable
 from jaxreg.core.data import Data
+from jaxreg.core.labels import check_indexes, has_row_labels
 from jaxreg.core.table import static_field
 
 Total = TypeVar("Total")
@@ -82,7 +83,7 @@ class Folds:
 
 
 def load_folds(folds: Any, key: Any, data: Data, X: Any) -> Folds:
-    """Checks any form of `folds`. X is as the user gave it, for the sake of its index."""
+    """Checks any form of `folds`. X is `indexed(X, y, weights)`, for the sake of its index."""
     n, p = data.X.shape
     if isinstance(folds, str):
         if folds != "loo":
@@ -96,12 +97,11 @@ def load_folds(folds: Any, key: Any, data: Data, X: Any) -> Folds:
         _check_work(count, n, p)
         return _shuffled(load_key(key), data.weights, n, count, *_blocks(n, p, count))
     if hasattr(folds, "split"):
-        y = np.asarray(data.y) if is_concrete(data.y) else None
-        folds = folds.split(np.empty((n, 1)), y)
+        folds = _split(folds, data)
     if isinstance(folds, Iterator):
         folds = list(itertools.islice(folds, max(_MAX_MASK_ELEMENTS // n, 1) + 1))
     if isinstance(folds, list | tuple) and folds and _is_pair(folds[0]):
-        return _from_pairs(folds, n, p)
+        return _from_pairs(folds, n, p, X)
     codes = _label_codes(folds, n, X)
     _check_two_folds(codes, data.weights)
     _check_work(int(codes.max()) + 1, n, p)
@@ -109,11 +109,31 @@ def load_folds(folds: Any, key: Any, data: Data, X: Any) -> Folds:
     return Folds(_table(np.split(order, np.cumsum(np.bincount(codes))[:-1]), n, p))
 
 
+def indexed(*values: Any) -> Any:
+    """The first of a user's X, y and weights that has a pandas index; None if none has."""
+    return next((value for value in values if hasattr(value, "iloc")), None)
+
+
+def _split(splitter: Any, data: Data) -> Iterator[Any]:
+    """The pairs of a scikit-learn splitter."""
+    name = type(splitter).__name__
+    if isinstance(splitter, type):
+        raise TypeError(f"folds is the class {splitter.__name__}. Pass {splitter.__name__}().")
+    y = np.asarray(data.y) if is_concrete(data.y) else None
+    try:
+        yield from splitter.split(np.empty((len(data.X), 1)), y)
+    except (TypeError, ValueError) as error:
+        if "groups" not in str(error):
+            raise
+        raise ValueError(
+            f"folds is a {name}, which needs each row's group. Pass folds={name}(...).split(X, y, "
+            "groups), or the groups themselves to hold out one at a time."
+        ) from error
+
+
 def load_key(key: Any) -> Any:
-    """`key`, after checking that it is one; None stays None."""
-    if key is not None:
-        check_key(key)
-    return key
+    """`key`, checked and of a kind that can be batched; None stays None."""
+    return None if key is None else splittable(key)
 
 
 def load_labels(labels: Any, n: int, X: Any) -> np.ndarray:
@@ -200,7 +220,7 @@ def _blocks(n: int, p: int, count: int, at_least: int = 1) -> tuple[int, int]:
 @functools.partial(jax.jit, static_argnums=(2, 3, 4, 5))
 def _shuffled(key: Any, weights: Array | None, n: int, count: int, blocks: int, size: int) -> Folds:
     """Deals shuffled rows into `count` folds. Rows of weight 0 do not affect the others' folds."""
-    key = jax.random.key(0) if key is None else key
+    key = jax.random.key(0, impl="threefry2x32") if key is None else key
     counts = jnp.ones(n, bool) if weights is None else weights != 0
     rank = jnp.arange(n, dtype=jnp.int32) if weights is None else jnp.cumsum(counts) - 1
     draw = jax.vmap(lambda r: jax.random.key_data(jax.random.fold_in(key, r))[0])(rank)
@@ -223,7 +243,7 @@ def _table(held_out: list[np.ndarray], n: int, p: int) -> Any:
     return table.reshape(count, blocks, size)
 
 
-def _from_pairs(pairs: Any, n: int, p: int) -> Folds:
+def _from_pairs(pairs: Any, n: int, p: int, X: Any) -> Folds:
     if len(pairs) > max(_MAX_MASK_ELEMENTS // n, 1):
         raise ValueError(
             f"folds has too many (train, test) pairs for {n:,} rows: the limit on their product is "
@@ -233,7 +253,7 @@ def _from_pairs(pairs: Any, n: int, p: int) -> Folds:
     if not all(map(_is_pair, pairs)):
         raise ValueError("folds must hold only (train, test) pairs, since its first item is one.")
     train, test = (
-        [_counts(pair[side], n, f"The {name} rows of fold {k}") for k, pair in enumerate(pairs)]
+        [_counts(pair[side], n, X, f"The {name} rows of fold {k}") for k, pair in enumerate(pairs)]
         for side, name in enumerate(("training", "test"))
     )
     if not all(map(is_concrete, train + test)):
@@ -245,8 +265,15 @@ def _from_pairs(pairs: Any, n: int, p: int) -> Folds:
     return Folds(table, masks)
 
 
-def _counts(rows: Any, n: int, what: str) -> Any:
+def _counts(rows: Any, n: int, X: Any, what: str) -> Any:
     """How often each row is named by a boolean mask or a vector of row numbers."""
+    if hasattr(rows, "iloc") and rows.dtype.kind == "b":
+        check_indexes(X=X, folds=rows)
+    elif hasattr(rows, "get_indexer") and has_row_labels(X):
+        # A pandas index holds labels, which are positions only by chance.
+        rows = X.index.get_indexer(rows) if X.index.is_unique else np.array([-1])
+        if (rows < 0).any():
+            raise ValueError(f"{what} are an index, so each label must name exactly one row of X.")
     rows = np.asarray(rows) if is_concrete(rows) else rows
     is_mask = rows.dtype == bool
     if is_concrete(rows) and (rows.size == 0 or (is_mask and not rows.any())):

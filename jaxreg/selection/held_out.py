@@ -7,15 +7,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.scipy.special import logit
 
 from jaxreg.core.batching import is_eager, map_over
 from jaxreg.core.data import Data
 from jaxreg.core.fit import Fit, Status
 from jaxreg.core.limits import MAX_GRAM_COLUMNS
-from jaxreg.core.linalg import divide_or_zero, sum_over_rows
+from jaxreg.core.linalg import divide_or_zero, epsilon, sum_over_rows
+from jaxreg.core.loops import in_pieces
 from jaxreg.core.moments import Moments, merge, moments_of, no_moments
 from jaxreg.methods.penalized import load_loss
-from jaxreg.penalties.losses import Logistic, Loss, Poisson, Squared
+from jaxreg.penalties.contract import is_rowwise, traceable
+from jaxreg.penalties.losses import Logistic, Loss, Poisson, Squared, link_of
 from jaxreg.selection.call import Bound, Call
 from jaxreg.selection.factor import block_length, width
 from jaxreg.selection.folds import Folds
@@ -35,7 +38,7 @@ class Experiment(NamedTuple):
     """All that the folds share.
 
     Attributes:
-        error: `error(y, prediction)`, for each row.
+        error: From `load_error`.
         moments: Those of each fold's held-out rows, stacked; or None to fit from the rows.
         blocks: A compressed block for each fold's held-out rows, joined, to fit in place of `data`.
     """
@@ -48,7 +51,10 @@ class Experiment(NamedTuple):
 
 
 class Scores(NamedTuple):
-    """A fold's mean held-out error and status for each model, and its held-out weight."""
+    """A fold's mean held-out error and status for each model, and its held-out weight.
+
+    A fold on which no model has an optimum, such as one of a single class, has weight 0.
+    """
 
     error: Array
     status: Array
@@ -56,7 +62,10 @@ class Scores(NamedTuple):
 
 
 def load_error(error: Any, call: Call) -> Bound:
-    """The held-out loss. By default it is the one that the method minimises."""
+    """The held-out loss, as `error(y, predictions, link)` for a stack of predictions.
+
+    By default it is the one that the method minimises.
+    """
     options = call.method.keywords
     if error is None:
         # A user's method may mean anything by `loss`, so only the usual meanings are followed.
@@ -64,7 +73,7 @@ def load_error(error: Any, call: Call) -> Bound:
         if not (call.built_in or isinstance(error, Loss) or error in _LOSS_NAMES):
             raise TypeError(f"The method's loss is {error!r}. Say how to score it, with error=.")
     if callable(error) and not isinstance(error, Loss):
-        return Bound.of(error, {})
+        return Bound.of(_users_error, {"function": Bound.of(error, {})})
     if not isinstance(error, Loss) and error not in _LOSS_NAMES:
         raise ValueError(
             f"error must be one of {', '.join(map(repr, _LOSS_NAMES))} or a function "
@@ -75,12 +84,64 @@ def load_error(error: Any, call: Call) -> Bound:
     loss = dataclasses.replace(loss, **fields) if fields else loss
     # These three are half a deviance, and it is the deviance that people report.
     times = 2 if isinstance(loss, Squared | Logistic | Poisson) else 1
-    return Bound.of(_loss_value, {"loss": loss, "times": times})
+    fitted = options.get("loss")
+    return Bound.of(
+        _loss_error,
+        {
+            "loss": loss,
+            "times": times,
+            "fitted": fitted if isinstance(fitted, Loss) else None,
+            # Elsewhere a prediction on no known scale is taken to be on this loss's.
+            "predicts_mean": call.built_in and (isinstance(fitted, Loss) or not callable(fitted)),
+        },
+    )
 
 
-def _loss_value(y: Array, prediction: Array, loss: Loss, times: int) -> Array:
-    values = times * loss.value(y.ravel(), prediction.ravel()).reshape(y.shape)
-    return jnp.where((y < loss.domain[0]) | (y > loss.domain[1]), jnp.nan, values)
+def _users_error(y: Array, predictions: Array, link: str, function: Bound) -> Array:
+    sound = is_rowwise("error(y, prediction)", function, y, predictions[0])
+    errors = jax.vmap(lambda prediction: jnp.asarray(function(y, prediction)))(predictions)
+    return errors + jnp.where(sound, 0, jnp.nan).astype(y.dtype)
+
+
+def _loss_error(
+    y: Array,
+    predictions: Array,
+    link: str,
+    loss: Loss,
+    times: int,
+    fitted: Loss | None,
+    predicts_mean: bool,
+) -> Array:
+    wanted, sound = link_of(loss), jnp.bool_(True)
+    if link != wanted and wanted != "custom" and (link != "identity" or predicts_mean):
+        predictions = _LINKS[wanted](_mean_of(predictions, link, fitted))
+    if not type(loss).__module__.startswith("jaxreg."):
+        sound = is_rowwise("error", loss.value, y.ravel(), predictions[0].ravel())
+    with traceable("error"):
+        values = jax.vmap(lambda prediction: loss.value(y.ravel(), prediction.ravel()))(predictions)
+    inside = (y >= loss.domain[0]) & (y <= loss.domain[1]) & sound
+    return jnp.where(inside[None], times * values.reshape(predictions.shape), jnp.nan)
+
+
+def _mean_of(predictions: Array, link: str, fitted: Loss | None) -> Array:
+    if link != "custom":
+        return {"identity": Squared(), "logit": Logistic(), "log": Poisson()}[link].mean(
+            predictions
+        )
+    if fitted is None:
+        raise TypeError(
+            "A named error compares y with the fitted mean, which only the method's own Loss "
+            "knows. Pass that Loss as loss= or error=, or pass a function error(y, prediction)."
+        )
+    return jax.vmap(fitted.mean)(predictions)
+
+
+# A mean outside a deviance's range is scored as the nearest one inside.
+_LINKS: dict[str, Callable[[Array], Array]] = {
+    "identity": lambda mean: mean,
+    "logit": lambda mean: logit(jnp.clip(mean, epsilon(mean), 1 - epsilon(mean))),
+    "log": lambda mean: jnp.log(jnp.maximum(mean, epsilon(mean) ** 2)),
+}
 
 
 def shares_moments(call: Call, data: Data, folds: Folds | None = None) -> bool:
@@ -132,8 +193,11 @@ def _scores(error: Bound, fit: Fit, data: Data, fold: Folds) -> Scores:
 
     zero = jnp.zeros((), data.X.dtype)
     total, weight = fold.reduce(data, add, (jnp.broadcast_to(zero, fit.shape), zero))
-    mean = jnp.where(fit.status == Status.INVALID.value, jnp.nan, 0) + divide_or_zero(total, weight)
-    return Scores(mean, fit.status, weight)
+    unbounded = fit.status == Status.NO_OPTIMUM.value
+    unusable = unbounded | (fit.status == Status.INVALID.value)
+    mean = jnp.where(unusable, jnp.nan, 0) + divide_or_zero(total, weight)
+    status = jnp.where(weight == 0, Status.SOLVED.value, fit.status)
+    return Scores(mean, status, jnp.where(unbounded.all(), 0, weight))
 
 
 def score_folds(
@@ -144,23 +208,20 @@ def score_folds(
     return map_over(lambda item: score_fold(experiment, param, options, *item), numbered)
 
 
-def total_error(error: Callable[[Array, Array], Array], fit: Fit, rows: Data) -> Array:
+def total_error(error: Bound, fit: Fit, rows: Data) -> Array:
     """The weighted sum of the error over `rows` and outputs, for each model."""
-    predictions = fit.predict(rows.X)
-    if predictions.shape[len(fit.shape) :] != rows.y.shape:
-        raise ValueError("method must predict every output of y, for its error to be measured.")
-    errors = jax.vmap(lambda prediction: jnp.asarray(error(rows.y, prediction)))(
-        predictions.reshape(-1, *rows.y.shape)
-    ).astype(rows.X.dtype)
-    if errors.shape[1:] not in (rows.y.shape, rows.y.shape[:1]):
-        raise ValueError(
-            "error(y, prediction) must return a value for each row, not their sum or mean, so "
-            f"that rows can be weighted. For y of shape {rows.y.shape} it gave {errors.shape[1:]}."
-        )
-    errors = errors.reshape(len(errors), len(rows.y), -1).sum(-1)
-    # A row of weight 0 may overflow, and otherwise keeps its error for the sake of derivatives.
-    errors = jnp.where((rows.weights != 0) | jnp.isfinite(errors), errors, 0)
-    return sum_over_rows(errors, rows.weights).reshape(fit.shape)
+
+    def of_models(models: Fit) -> Array:
+        predictions = models.predict(rows.X)
+        if predictions.shape[len(models.shape) :] != rows.y.shape:
+            raise ValueError("method must predict every output of y, for its error to be measured.")
+        errors = error(rows.y, predictions.reshape(-1, *rows.y.shape), fit.link)
+        errors = errors.astype(rows.X.dtype).reshape(len(errors), len(rows.y), -1).sum(-1)
+        # A row of weight 0 may overflow, and otherwise keeps its error for the sake of derivatives.
+        errors = jnp.where((rows.weights != 0) | jnp.isfinite(errors), errors, 0)
+        return sum_over_rows(errors, rows.weights).reshape(models.shape)
+
+    return in_pieces(of_models, fit, rows.y.size, rows.X.size) if fit.shape else of_models(fit)
 
 
 def mean_error(scores: Scores, errors: Array | None = None) -> Array:

@@ -1,4 +1,4 @@
-"""The criteria that `tune` minimises. Each scores one model or a whole path."""
+"""The criteria that `tune` minimises. Each gives a model or a path its values and statuses."""
 
 import dataclasses
 from collections.abc import Mapping
@@ -15,6 +15,7 @@ from jaxreg.core.fit import Fit, Status, load_new_rows
 from jaxreg.core.moments import Moments, moments_of
 from jaxreg.methods.ols import ols
 from jaxreg.methods.ridge import ridge, ridge_loo
+from jaxreg.penalties.contract import traceable
 from jaxreg.selection.call import Bound, Call
 from jaxreg.selection.criteria import criteria
 from jaxreg.selection.folds import Folds, load_folds
@@ -47,8 +48,8 @@ class CrossValidated(NamedTuple):
 
     def __call__(self, param: Any, options: Mapping[str, Any]) -> tuple[Array, Array]:
         scores = score_folds(self.experiment, param, options, self.folds)
-        empty = (scores.weight == 0).reshape(-1, *[1] * (scores.status.ndim - 1))
-        return mean_error(scores), (empty | (scores.status == Status.SOLVED.value)).all(0)
+        unsolved = (scores.status == Status.MAX_ITER.value).any(0)
+        return mean_error(scores), jnp.where(unsolved, Status.MAX_ITER.value, scores.status.max(0))
 
 
 class Scored(NamedTuple):
@@ -66,14 +67,15 @@ class Scored(NamedTuple):
 
     def __call__(self, param: Any, options: Mapping[str, Any]) -> tuple[Array, Array]:
         fit = self.call.fit(self.data, self.moments, param, **options)
-        values = jnp.asarray((jax.vmap(self.score) if fit.shape else self.score)(fit))
+        with traceable("criterion(fit)"):
+            values = jnp.asarray((jax.vmap(self.score) if fit.shape else self.score)(fit))
         if values.shape != fit.shape:
             raise ValueError(
                 "criterion(fit) must return one number, but gave shape "
                 f"{values.shape[len(fit.shape) :]}."
             )
-        values = jnp.where(fit.status == Status.INVALID.value, jnp.nan, values)
-        return values.astype(self.data.X.dtype), fit.converged
+        unusable = (fit.status == Status.INVALID.value) | (fit.status == Status.NO_OPTIMUM.value)
+        return jnp.where(unusable, jnp.nan, values).astype(self.data.X.dtype), fit.status
 
 
 class ClosedForm(NamedTuple):
@@ -89,7 +91,7 @@ class ClosedForm(NamedTuple):
     def __call__(self, param: Any, options: Mapping[str, Any]) -> tuple[Array, Array]:
         values = self.errors.apply(self.data, None, param, **options)
         values = values.sum(-1) if self.data.y.ndim > 1 else values
-        return values, jnp.isfinite(values)
+        return values, jnp.zeros(values.shape, jnp.int32)
 
 
 Objective = CrossValidated | Scored | ClosedForm

@@ -1,7 +1,8 @@
-"""Finds where to start tuning, and descends from there: all of it one compiled program."""
+"""Finds where to start tuning, and descends from there."""
 
 import functools
 import math
+import time
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -11,12 +12,14 @@ import numpy as np
 from jax import Array
 
 from jaxreg.core import loops
+from jaxreg.core.batching import is_eager
 from jaxreg.core.data import Data
 from jaxreg.core.fit import Status
 from jaxreg.core.linalg import epsilon
-from jaxreg.core.method import without_derivative
+from jaxreg.core.program import without_derivative
+from jaxreg.core.waiting import progress_bar, read
 from jaxreg.selection.call import Call
-from jaxreg.selection.descent import minimise
+from jaxreg.selection.descent import Search, advance, begin, is_unfinished
 from jaxreg.selection.domains import Domain
 from jaxreg.selection.objectives import Objective
 
@@ -26,6 +29,9 @@ _SHARES = np.array([0.001, 0.02, 0.1, 0.25, 0.45, 0.65, 0.85, 0.999])
 _SCALINGS = np.setdiff1d(np.arange(-12, 12.5, 0.5), 0) * math.log(10)
 # A fold's λ_max may lie above that of all the data, where the default path begins.
 _ABOVE_THE_PATH = np.array([1.1, 1.25, 1.5, 2, 4, 16, 256])
+# An eager search returns to Python about this often, so that it can be stopped and watched.
+_SLICE_SECONDS = 0.25
+_NO_LIMIT = 2**30
 
 
 class Outcome(NamedTuple):
@@ -33,7 +39,8 @@ class Outcome(NamedTuple):
 
     Attributes:
         flat: Whether the criterion was the same at every point tried.
-        solved: Whether the fits behind `loss` converged.
+        fits: The `Status` of the fits behind `loss`.
+        stuck: For each parameter, whether the criterion never had a gradient in it.
     """
 
     params: dict[str, Array]
@@ -43,7 +50,8 @@ class Outcome(NamedTuple):
     n_iter: Array
     status: Array
     flat: Array
-    solved: Array
+    fits: Array
+    stuck: dict[str, Array]
 
 
 class Arguments(NamedTuple):
@@ -65,93 +73,180 @@ class Arguments(NamedTuple):
         return options.pop(self.call.param_name or "", self.param), options
 
 
-@functools.partial(jax.jit, static_argnames=("domains", "optimizer", "max_steps"))
+Domains = tuple[tuple[str, Domain], ...]
+
+
+class _Coordinates:
+    """The free coordinates in which the search moves, and the way back to tuned values."""
+
+    def __init__(self, domains: Domains, init: dict[str, Array]) -> None:
+        self.domains, self.init = dict(domains), init
+        start = {name: domain.coordinate(init[name]) for name, domain in domains}
+        self.held = {name: jnp.isinf(raw) for name, raw in start.items()}
+        # A parameter without ends moves in units of its start.
+        self.units = {k: _size(raw) if self.domains[k].ends == 0 else 1 for k, raw in start.items()}
+        self.start = self.clip(
+            {k: jnp.where(self.held[k], 0, raw / self.units[k]) for k, raw in start.items()}
+        )
+
+    def clip(self, raw: Mapping[str, Array]) -> dict[str, Array]:
+        return {name: self.domains[name].clip(value) for name, value in raw.items()}
+
+    def values(self, raw: Mapping[str, Array]) -> dict[str, Array]:
+        moved = {name: self.domains[name].value(raw[name] * self.units[name]) for name in raw}
+        return {name: jnp.where(self.held[name], self.init[name], moved[name]) for name in raw}
+
+
+class _Survey(NamedTuple):
+    """What scanning found.
+
+    Attributes:
+        seeds: The starts, stacked.
+        worst: The highest value along the paths.
+        null: The value at the simplest end of the first path; NaN if there is no path.
+    """
+
+    objective: Objective
+    seeds: dict[str, Array]
+    worst: Array
+    null: Array
+
+
 def search(
     objective: Objective,
     arguments: Arguments,
     data: Data,
     init: dict[str, Array],
     rtol: Array,
-    domains: tuple[tuple[str, Domain], ...],
+    domains: Domains,
     optimizer: Any,
     max_steps: int,
+    progress: bool | None,
 ) -> Outcome:
     """The best values seen, starting from `init` and from seeds that do not depend on it."""
-    inputs = without_derivative("tune", (objective, arguments, data, init))
-    objective, arguments, data, init = inputs
-    objective, domain_of = objective.prepared(), dict(domains)
+    if not is_eager():
+        objective, arguments, data, init = without_derivative(
+            "tune", (objective, arguments, data, init)
+        )
+    survey, state = _survey(objective, arguments, data, init, domains, optimizer, max_steps)
+    descend = functools.partial(_descend, survey, arguments, init, rtol, domains, optimizer)
+    if not is_eager():
+        return _outcome(survey, descend(state, _NO_LIMIT)[0], init, domains)
+    read(survey.worst)
+    n_starts, evaluations, shown = len(jax.tree.leaves(survey.seeds)[0]), 1, 0
+    with progress_bar(max_steps, "steps", progress) as advance_bar:
+        unfinished = True
+        while unfinished:
+            began = time.monotonic()
+            state, more = descend(state, np.int32(evaluations))
+            unfinished, steps = bool(read(more)), max(int(state.evaluations) - n_starts, 0)
+            advance_bar(steps - shown)
+            pace = evaluations / max(time.monotonic() - began, 1e-4)
+            evaluations, shown = max(min(int(pace * _SLICE_SECONDS), 16 * evaluations), 1), steps
+    return _outcome(survey, state, init, domains)
+
+
+@functools.partial(jax.jit, static_argnames=("domains", "optimizer", "max_steps"))
+def _survey(
+    objective: Objective,
+    arguments: Arguments,
+    data: Data,
+    init: dict[str, Array],
+    domains: Domains,
+    optimizer: Any,
+    max_steps: int,
+) -> tuple[_Survey, Search]:
+    objective, space = objective.prepared(), _Coordinates(domains, init)
     scanned = _scanned(arguments, data, init)
-    start = {name: domain.coordinate(init[name]) for name, domain in domains}
-    held = {name: jnp.isinf(raw) for name, raw in start.items()}
-    # A parameter without ends moves in units of its start.
-    units = {name: _size(raw) if domain_of[name].ends == 0 else 1 for name, raw in start.items()}
 
-    def clip(raw: dict[str, Array]) -> dict[str, Array]:
-        return {name: domain_of[name].clip(value) for name, value in raw.items()}
+    def scan(raw: dict[str, Array]) -> tuple[dict[str, Array], Array, Array]:
+        """`raw` at the best point of its path, and that path's highest and first values."""
+        name = scanned or ""
+        options, domain = arguments(space.values(raw))[1], space.domains[name]
+        # Only the grid is used, so the compiler drops this solve.
+        grid = arguments.call.fit(data, None, None, **options).param
+        if name == "lam":
+            grid = jnp.concatenate([grid.max() * _ABOVE_THE_PATH[::-1].astype(grid.dtype), grid])
+        path = domain.clip(domain.coordinate(jnp.clip(grid, *domain)) / space.units[name])
+        errors = objective(space.values({**raw, name: path})[name], options)[0]
+        finite = jnp.isfinite(errors)
+        # The last of equal errors is at the edge of a flat region, next to a slope.
+        best = len(path) - 1 - jnp.argmin(jnp.where(finite, errors, jnp.inf)[::-1])
+        return {**raw, name: path[best]}, jnp.where(finite, errors, -jnp.inf).max(), errors[0]
 
-    def values(raw: Mapping[str, Array]) -> dict[str, Array]:
-        moved = {name: domain_of[name].value(raw[name] * units[name]) for name in raw}
-        return {name: jnp.where(held[name], init[name], moved[name]) for name in raw}
+    seeds = _seeds(space.start, space.domains, scanned)
+    worst, null = jnp.array([-jnp.inf, jnp.nan], data.X.dtype)
+    if scanned is not None:
+        on_paths, highest, first = loops.map_batch(scan, seeds)
+        seeds = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), space.start, on_paths)
+        worst, null = highest.max(), first[0]
+    seeds = space.clip(seeds)
+    return _Survey(objective, seeds, worst, null), begin(seeds, optimizer, max_steps)
+
+
+@functools.partial(jax.jit, static_argnames=("domains", "optimizer"))
+def _descend(
+    survey: _Survey,
+    arguments: Arguments,
+    init: dict[str, Array],
+    rtol: Array,
+    domains: Domains,
+    optimizer: Any,
+    state: Search,
+    evaluations: Array,
+) -> tuple[Search, Array]:
+    """The search after at most that many more evaluations, and whether it has more to do."""
+    space = _Coordinates(domains, init)
 
     def evaluate(raw: dict[str, Array]) -> tuple[Array, Array]:
-        value, solved = objective(*arguments(values(raw)))
+        value, status = survey.objective(*arguments(space.values(raw)))
         if value.ndim:
             raise ValueError(
                 f"tune needs one model, but the method gave a path of {value.size}. Put a scalar "
                 f"{arguments.call.param_name} in init or among the options. For one penalty for "
                 "each column or group, tune penalty_factor."
             )
-        return value, solved
+        return value, status
 
-    def scan(raw: dict[str, Array]) -> tuple[dict[str, Array], Array]:
-        """`raw` at the best point of its path, and the highest value along that path."""
-        name = scanned or ""
-        options = arguments(values(raw))[1]
-        # Only the grid is used, so the compiler drops this solve.
-        grid = arguments.call.fit(data, None, None, **options).param
-        if name == "lam":
-            grid = jnp.concatenate([grid.max() * _ABOVE_THE_PATH[::-1].astype(grid.dtype), grid])
-        inside = jnp.clip(grid, *domain_of[name])
-        path = domain_of[name].clip(domain_of[name].coordinate(inside) / units[name])
-        errors = objective(values({**raw, name: path})[name], options)[0]
-        finite = jnp.isfinite(errors)
-        # The last of equal errors is at the edge of a flat region, next to a slope.
-        best = len(path) - 1 - jnp.argmin(jnp.where(finite, errors, jnp.inf)[::-1])
-        return {**raw, name: path[best]}, jnp.where(finite, errors, -jnp.inf).max()
+    state = advance(state, evaluate, survey.seeds, space.clip, optimizer, rtol, evaluations)
+    return state, is_unfinished(state, survey.seeds)
 
-    start = clip({k: jnp.where(held[k], 0, raw / units[k]) for k, raw in start.items()})
-    seeds, worst = _seeds(start, domain_of, scanned), -jnp.inf
-    if scanned is not None:
-        on_paths, highest = loops.map_batch(scan, seeds)
-        seeds = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), start, on_paths)
-        worst = highest.max()
-    end = minimise(evaluate, clip(seeds), clip, optimizer, max_steps, rtol)
 
-    valid = jnp.isfinite(end.best.value)
+@functools.partial(jax.jit, static_argnames="domains")
+def _outcome(survey: _Survey, end: Search, init: dict[str, Array], domains: Domains) -> Outcome:
+    space, best = _Coordinates(domains, init), end.best
+    valid = jnp.isfinite(best.value)
     for name, domain in domains:
         valid &= domain.holds(init[name])
-    spread = jnp.maximum(end.worst, worst) - end.best.value
-    flat = spread <= 64 * epsilon(spread) * jnp.abs(end.best.value)
-    done = end.settled & end.best.solved & ~flat
+    round_off = 64 * epsilon(best.value) * jnp.abs(best.value)
+    flat = jnp.maximum(end.worst, survey.worst) - best.value <= round_off
+    # Where the null model is best, nothing has a gradient, and nothing needs one.
+    is_null = jnp.abs(best.value - survey.null) <= round_off
+    stuck = {
+        name: ~sloped & ~is_null & ~space.held[name].all() for name, sloped in end.sloped.items()
+    }
+    done = end.settled & (best.status != Status.MAX_ITER.value) & ~flat
+    done &= ~jnp.stack(list(stuck.values())).any()
     status = jnp.where(done, Status.SOLVED.value, Status.MAX_ITER.value)
-    n_iter = end.evaluations - len(next(iter(seeds.values())))
-    steps = jnp.arange(max_steps + 1)
+    n_iter = end.evaluations - len(jax.tree.leaves(survey.seeds)[0])
+    steps = jnp.arange(len(end.values))
 
     def padded(visited: Array, best: Array) -> Array:
         return jnp.where((steps <= n_iter).reshape(-1, *[1] * best.ndim), visited, best)
 
     params, loss = jax.tree.map(
-        lambda leaf: jnp.where(valid, leaf, jnp.nan), (values(end.best.raw), end.best.value)
+        lambda leaf: jnp.where(valid, leaf, jnp.nan), (space.values(best.raw), best.value)
     )
     return Outcome(
         params=params,
         loss=loss,
         history=padded(end.values, loss),
-        param_history=jax.tree.map(padded, values(end.visited), params),
+        param_history=jax.tree.map(padded, space.values(end.visited), params),
         n_iter=n_iter,
         status=jnp.where(valid, status, Status.INVALID.value).astype(jnp.int32),
         flat=flat,
-        solved=end.best.solved,
+        fits=best.status,
+        stuck=stuck,
     )
 
 

@@ -12,6 +12,7 @@ from jax.sharding import Mesh
 from jaxreg.core import batching
 from jaxreg.core.data import Data
 from jaxreg.core.strategy import on_accelerator
+from jaxreg.core.waiting import progress_bar, read, shows_progress
 
 # Several parts for each thread even out folds that take unequal time.
 _PARTS_PER_THREAD = 8
@@ -24,18 +25,43 @@ class Spread(NamedTuple):
     batch_size: int | None
     large: bool
 
-    def map(self, function: Callable[[Any, Any], Any], shared: Any, batch: Any) -> Any:
+    def map(
+        self,
+        function: Callable[[Any, Any], Any],
+        shared: Any,
+        batch: Any,
+        progress: bool | None = False,
+    ) -> Any:
         """`function(shared, item)` for each item of `batch`, stacked."""
-        if self.mesh is not None and batching.is_eager():
+        if not batching.is_eager():
+            return _mapped(function, self.mesh, self.batch_size, shared, batch)
+        count = len(jax.tree.leaves(batch)[0])
+        with progress_bar(count, "folds", progress) as advance:
+            in_parts = shows_progress(progress) or (self.large and batching.thread_count() > 1)
+            if in_parts and self.mesh is None and not on_accelerator():
+                return self._in_parts(function, shared, batch, advance)
+            results = self._at_once(function, shared, batch)
+            advance(count)
+            return results
+
+    def _at_once(self, function: Callable[[Any, Any], Any], shared: Any, batch: Any) -> Any:
+        if self.mesh is not None:
             on_mesh = batching.copy_to_mesh((shared, batch), self.mesh)
             results = _mapped(function, self.mesh, self.batch_size, *on_mesh)
             # The results are small, and what follows needs them free of the mesh.
-            return jax.tree.map(lambda leaf: jnp.asarray(np.asarray(leaf)), results)
-        cores = batching.thread_count()
-        if not self.large or cores == 1 or on_accelerator() or not batching.is_eager():
-            return _mapped(function, self.mesh, self.batch_size, shared, batch)
+            return jax.tree.map(lambda leaf: jnp.asarray(read(leaf)), results)
+        results = _mapped(function, None, self.batch_size, shared, batch)
+        read(jax.tree.leaves(results)[0])
+        return results
 
-        batch = jax.tree.map(np.asarray, batch)
+    def _in_parts(
+        self,
+        function: Callable[[Any, Any], Any],
+        shared: Any,
+        batch: Any,
+        advance: Callable[[int], Any],
+    ) -> Any:
+        batch, cores = jax.tree.map(np.asarray, batch), batching.thread_count()
         count = len(jax.tree.leaves(batch)[0])
         size = -(-count // (_PARTS_PER_THREAD * cores))
 
@@ -45,12 +71,17 @@ class Spread(NamedTuple):
             return jax.tree.map(lambda leaf: leaf[items], batch)
 
         def run(start: int) -> Any:
-            return jax.block_until_ready(_mapped(function, None, None, shared, part(start)))
+            results = _mapped(function, None, None, shared, part(start))
+            read(jax.tree.leaves(results)[0])
+            return results
 
         threads = batching.thread_count(
             _mapped.trace(function, None, None, shared, part(0)).jaxpr.jaxpr
         )
-        parts = list(batching.map_in_threads(run, range(0, count, size), threads))
+        parts: list[Any] = []
+        for results in batching.map_in_threads(run, range(0, count, size), threads):
+            advance(min(size, count - size * len(parts)))
+            parts.append(results)
         return _joined(parts, count)
 
 

@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxreg.core.arrays import column_names, is_concrete
+from jaxreg.core.arrays import chosen_columns, column_names, is_concrete
 from jaxreg.core.data import Data, check_finite, check_values, load_data
 from jaxreg.selection.factor import Factor, block_rows, factor_block, join
-from jaxreg.selection.folds import load_labels
+from jaxreg.selection.folds import indexed, load_labels
 
 # Factors are joined this many at a time, as a tree, so that round-off does not grow with the rows.
 _FAN_IN = 8
@@ -135,7 +135,7 @@ def _load(item: Any, first: _Form | None) -> Batch | None:
         check_finite("X", data.X, names)
         check_finite("y", data.y)
     if labels is not None:
-        labels = load_labels(labels, len(data.X), X)
+        labels = load_labels(labels, len(data.X), indexed(X, y, weights))
     batch = Batch(data, labels, (X, y))
     if first is not None:
         _check_same_form(_form_of(batch), first)
@@ -154,8 +154,7 @@ def _in_order(name: str, frame: Any, expected: tuple[str, ...] | None) -> Any:
             f"{name} must have the columns of the first batch, but they differ in "
             f"{sorted(set(names) ^ set(expected))}."
         )
-    keys = dict(zip(names, frame.columns, strict=True))
-    return frame[[keys[column] for column in expected]]
+    return chosen_columns(frame, expected)
 
 
 def _check_same_form(form: _Form, first: _Form) -> None:

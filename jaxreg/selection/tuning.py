@@ -8,16 +8,19 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxreg.core.arguments import Argument, align_to_columns, check_count
-from jaxreg.core.arrays import as_array, is_concrete
-from jaxreg.core.data import Data, check_values, load_data, warn
+from jaxreg.core.arguments import Argument, check_count
+from jaxreg.core.arrays import as_array, column_names, is_concrete
+from jaxreg.core.data import Data, check_values, load_data, small_weights, warn
 from jaxreg.core.fit import Fit, Status
-from jaxreg.core.method import ConvergenceWarning
+from jaxreg.core.labels import align_columns, align_to_columns, check_indexes, has_row_labels
+from jaxreg.core.method import NO_OPTIMUM, ConvergenceWarning
 from jaxreg.core.table import Table, Tabular, static_field
 from jaxreg.methods.groups import load_groups
-from jaxreg.selection.call import accepts, check_keywords, load_call, unwrap
+from jaxreg.selection.call import accepts, check_keywords, load_call, unwrap, with_progress
 from jaxreg.selection.domains import load_domains
-from jaxreg.selection.objectives import load_objective
+from jaxreg.selection.folds import indexed
+from jaxreg.selection.leaks import check_leak
+from jaxreg.selection.objectives import CrossValidated, load_objective
 from jaxreg.selection.search import Arguments, Outcome, search
 from jaxreg.selection.spread import on_device
 
@@ -52,7 +55,7 @@ class Tuning(Tabular):
 
     @property
     def converged(self) -> Array:
-        """Whether the search ended because it could not improve."""
+        """Whether the search ended near a minimum."""
         return self.status == Status.SOLVED.value
 
     def _title(self) -> str:
@@ -92,9 +95,10 @@ def tune(
     bounds: Mapping[str, Any] | None = None,
     max_steps: int = 300,
     rtol: Any = 1e-4,
+    progress: bool | None = None,
     **options: Any,
 ) -> Tuning:
-    """Minimises a criterion over any of a method's continuous arguments, in one compiled loop.
+    """Minimises a criterion over any of a method's continuous arguments.
 
     The search scans the method's path, descends from the best start, and returns the best point
     that it saw. That is a local minimum; tuning very many parameters overfits the criterion.
@@ -105,7 +109,8 @@ def tune(
         init: The arguments to tune, with their starts: `{"lam": 0.1, "l1_ratio": 0.5}`. With
             `groups` among the options, `"penalty_factor"` has one value for each group.
         optimizer: Any optax optimiser. It moves logarithms of positive arguments and logits of
-            those in [0, 1]. The default needs no learning rate.
+            those in [0, 1]. It is given the criterion and its gradient as they are. The default
+            needs no learning rate.
         criterion: `"cv"`, `"loo"`, `"gcv"`, `"sure"`, or a function from one `Fit` to a number.
         validation: `(X, y)` or `(X, y, weights)`, to minimise the error there instead.
         noise_variance: σ², for `"sure"`. The default comes from least squares.
@@ -113,6 +118,8 @@ def tune(
             is otherwise kept positive if it starts so.
         max_steps: The most steps of the descent.
         rtol: The relative fall in the criterion that counts as progress.
+        progress: Whether to show the steps taken. The default shows them after two seconds, in a
+            terminal or a notebook.
         **options: Passed to `method`.
 
     Returns:
@@ -120,7 +127,7 @@ def tune(
     """
     data, names = load_data(X, y, weights)
     data = on_device(data)
-    method, options = unwrap(method, options)
+    method, options = unwrap(method, with_progress(method, options, progress))
     init = _load_init(init, options, data, names)
     init, group_of = _load_groups(method, init, options, data, names)
     call, param = load_call(method, None, options, names)
@@ -132,9 +139,9 @@ def tune(
     objective, label = load_objective(
         call,
         data,
-        X,
+        indexed(X, y, weights),
         criterion,
-        validation,
+        _with_outputs_in_order(validation, column_names(y)),
         folds=folds,
         key=key,
         error=error,
@@ -142,6 +149,8 @@ def tune(
     )
     param = None if param is None else as_array(call.param_name or "param", param)
     arguments = Arguments(call, param, group_of)
+    if isinstance(objective, CrossValidated):
+        check_leak(call, data, *arguments(init))
     outcome = search(
         objective,
         arguments,
@@ -151,11 +160,21 @@ def tune(
         domains=tuple(domains.items()),
         optimizer=optimizer,
         max_steps=check_count("max_steps", max_steps),
+        progress=progress,
     )
     _report(outcome, arguments, data, init)
     param, tuned = arguments(outcome.params)
-    members = {k: v for k, v in outcome._asdict().items() if k not in ("flat", "solved")}
+    members = {k: v for k, v in outcome._asdict().items() if k not in ("flat", "fits", "stuck")}
     return Tuning(fit=call.fit(data, None, param, **tuned), criterion=label, **members)
+
+
+def _with_outputs_in_order(validation: Any, outputs: tuple[str, ...] | None) -> Any:
+    if not isinstance(validation, tuple | list) or len(validation) < 2:
+        return validation
+    X, y, *rest = validation
+    check_indexes(X=X, y=y)
+    several = outputs is not None and len(outputs) > 1
+    return X, align_columns("validation's y", y, outputs, "y") if several else y, *rest
 
 
 def _load_init(
@@ -167,7 +186,11 @@ def _load_init(
     for name, value in init.items():
         if name in options:
             raise TypeError(f"{name} is both in init and fixed as an option. Drop one.")
-        if name != "group_weights" and "groups" not in options:
+        labelled = isinstance(value, Mapping) or has_row_labels(value)
+        by_column = labelled and set(map(str, value.keys())) == set(names or ())
+        if labelled and "groups" in options and (name == "group_weights" or not by_column):
+            value = load_groups(options["groups"], value, names, data.X.shape[1], name)[1]
+        elif name != "group_weights":
             value = align_to_columns(name, value, names)
         loaded[name] = as_array(f"init[{name!r}]", value).astype(data.X.dtype)
     return loaded
@@ -210,7 +233,11 @@ def _load_groups(
 
 
 def _report(outcome: Outcome, arguments: Arguments, data: Data, init: dict[str, Any]) -> None:
-    if not is_concrete(outcome.status) or outcome.status == Status.SOLVED:
+    if not is_concrete(outcome.status):
+        return
+    if outcome.fits == Status.NO_OPTIMUM and outcome.status != Status.INVALID:
+        warn(f"tune left out folds that have no optimum: {NO_OPTIMUM}.", ConvergenceWarning)
+    if outcome.status == Status.SOLVED:
         return
     if outcome.status == Status.INVALID:
         # The method explains bad data or options in its own words.
@@ -219,15 +246,24 @@ def _report(outcome: Outcome, arguments: Arguments, data: Data, init: dict[str, 
         arguments.call.fit(data, None, param, **options)
         raise ValueError(
             "The criterion is NaN or infinite at init and at every other start. Check it on one "
-            "fit, or use more folds so that each trains on more rows."
+            "fit, or use more folds so that each trains on more rows. An error= must give each "
+            f"row a value from that row alone.{small_weights(data.weights)}"
         )
     if outcome.flat:
         reason = (
             f"the criterion was the same for every value of {', '.join(init)} that was tried. "
             "Either they do not affect the fit, or another option already zeroes every coefficient."
         )
-    elif not outcome.solved:
+    elif stuck := [name for name, is_stuck in outcome.stuck.items() if is_stuck]:
+        reason = (
+            f"the criterion has no gradient in {', '.join(stuck)} at any point that was tried. "
+            "Start where it affects the fit, or search it with cross_validate(over=...)."
+        )
+    elif outcome.fits == Status.MAX_ITER:
         reason = "the fits at its best point did not converge. Raise max_iter, or use float64."
     else:
-        reason = f"it was still improving after {outcome.n_iter} steps. Raise max_steps or rtol."
+        reason = (
+            f"it was still improving after {outcome.n_iter} steps. Raise max_steps or rtol, or "
+            "change the optimizer's learning rate."
+        )
     warn(f"tune found no minimum: {reason}", ConvergenceWarning)

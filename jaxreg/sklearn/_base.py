@@ -17,7 +17,7 @@ from jaxreg.core.data import check_finite
 from jaxreg.sklearn._sample import Sample
 
 _SAMPLE_WEIGHT = Argument("sample_weight", 0, shape="path")
-_SPARSE_FORMATS = "csr", "csc", "coo"
+SPARSE_FORMATS = "csr", "csc", "coo"
 
 
 @dataclass_transform(eq_default=False)
@@ -53,18 +53,18 @@ class LinearRegressor(RegressorMixin, BaseEstimator):
             self,
             X,
             y,
-            accept_sparse=_SPARSE_FORMATS,
+            accept_sparse=SPARSE_FORMATS,
             dtype=[np.float64, np.float32],
             multi_output=self._several_outputs,
             y_numeric=True,
         )
         y = as_array("y", y)
         check_finite("y", y)
-        return Sample.of(as_array("X", X), y, _load_weights(sample_weight, len(y)), pad_columns)
+        return Sample.of(as_array("X", X), y, load_weights(sample_weight, len(y)), pad_columns)
 
     def _load_new(self, X: Any) -> Any:
         check_is_fitted(self, "coef_")
-        return validate_data(self, X, accept_sparse=_SPARSE_FORMATS, reset=False)
+        return validate_data(self, X, accept_sparse=SPARSE_FORMATS, reset=False)
 
     def _flags(self, **names: str) -> dict[str, bool]:
         """The functions' `intercept`, and further flags from the attributes that `names` gives."""
@@ -92,8 +92,10 @@ class SplitsRows:
         router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
         return router.add(splitter=self.cv, method_mapping=mapping)
 
-    def _route(self, params: dict[str, Any]) -> dict[str, Any]:
-        """The keywords for the splitter."""
+    def _route(
+        self, params: dict[str, Any], child: str = "splitter", callee: str = "split"
+    ) -> dict[str, Any]:
+        """The keywords for one method of the splitter, or of another child."""
         if not params:
             return {}
         if not get_config()["enable_metadata_routing"]:
@@ -102,7 +104,7 @@ class SplitsRows:
                 "sklearn.set_config(enable_metadata_routing=True). Or pass the splits themselves, "
                 "as cv=list(splitter.split(X, y, groups))."
             )
-        return dict(process_routing(self, "fit", **params).splitter.split)
+        return dict(process_routing(self, "fit", **params)[child][callee])
 
     def _split(self, sample: Sample, params: dict[str, Any]) -> list[tuple[np.ndarray, np.ndarray]]:
         """The row numbers of each (train, test) pair that has weight on both sides."""
@@ -118,7 +120,8 @@ class SplitsRows:
         return pairs
 
 
-def _load_weights(sample_weight: Any, rows: int) -> np.ndarray | None:
+def load_weights(sample_weight: Any, rows: int) -> np.ndarray | None:
+    """`sample_weight` as a checked vector; None stays None."""
     if sample_weight is None:
         return None
     if np.isscalar(sample_weight):

@@ -6,6 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils import check_array
+from sklearn.utils.validation import check_is_fitted
 
 from jaxreg.core.arguments import check_count
 from jaxreg.core.arrays import as_array
@@ -30,6 +32,15 @@ class _Derived(ClassNamePrefixFeaturesOutMixin, TransformerMixin, LinearRegresso
 
     def _scaled(self, X: np.ndarray) -> np.ndarray:
         return (X - self._x_mean) / self._x_scale
+
+    def _restored(self, name: str, scores: Any, loadings: np.ndarray) -> np.ndarray:
+        scores = check_array(scores, dtype=float, input_name=name)
+        if scores.shape[1] != self.n_components_:
+            raise ValueError(
+                f"{name} must hold the {self.n_components_} components that transform gives, but "
+                f"has {scores.shape[1]} columns."
+            )
+        return scores @ loadings.T
 
     def _fit_path(self, sample: Sample, method: Callable[..., Fit]) -> Any:
         """The models from 0 components up, the last being the one wanted."""
@@ -95,6 +106,11 @@ class PCR(_Derived):
         self.explained_variance_ratio_ = np.diff(explained)[: self.n_components_]
         return self
 
+    def inverse_transform(self, X: Any) -> np.ndarray:
+        """The rows (n, p) that these components stand for."""
+        check_is_fitted(self, "coef_")
+        return self._restored("X", X, self._rotations) * self._x_scale + self._x_mean
+
 
 @parameters
 class PLS(_Derived):
@@ -139,6 +155,18 @@ class PLS(_Derived):
         """The predictions for the rows of X, with the shape that y had."""
         predictions = super().predict(X)
         return predictions[:, 0] if self._flat else predictions
+
+    def inverse_transform(self, X: Any, y: Any = None) -> Any:
+        """The rows (n, p) that the scores X stand for; with scores `y`, the responses too."""
+        check_is_fitted(self, "coef_")
+        rows = self._restored("X", X, self.x_loadings_) * self._x_scale + self._x_mean
+        if y is None:
+            return rows
+        # The model is that of the scaled columns, so it holds the units of y.
+        scaled = self.y_loadings_ @ self._rotations.T / self._x_scale
+        y_scale = (self.coef_ * scaled).sum(1) * _reciprocal((scaled**2).sum(1))
+        y_mean = self.coef_ @ self._x_mean + self.intercept_
+        return rows, self._restored("y", y, self.y_loadings_) * y_scale + y_mean
 
     def _describe_x(self, sample: Sample) -> None:
         # Each rotation is its weight vector plus earlier ones, and those are orthonormal.

@@ -2,15 +2,16 @@
 
 import functools
 import inspect
-from collections.abc import Callable
 from dataclasses import KW_ONLY
 from typing import Any, Self
 
 import jax
 import numpy as np
 from jax import Array
+from sklearn import get_config
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.metrics import check_scoring
+from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, get_routing_for_object
 
 from jaxreg.core.arguments import Argument, check_flag
 from jaxreg.core.data import Data
@@ -121,17 +122,17 @@ class RidgeCV(SplitsRows, _RidgeModel):
     alpha_per_target: bool = False
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Self:
-        """Chooses `alpha` and fits all rows. `params` are routed to the splitter."""
+        """Chooses `alpha` and fits all rows. `params` are routed to the splitter and the scorer."""
         sample = self._load(X, y, sample_weight)
         for name in ("store_cv_results", "alpha_per_target"):
             if check_flag(name, getattr(self, name)) and self.cv is not None:
                 raise ValueError(f"{name}=True needs leave-one-out. Pass cv=None.")
         alphas = load_numbers(_POSITIVE_ALPHAS if self.cv is None else _ALPHAS, self.alphas).ravel()
+        keywords = self._for_scorer(sample, params)
         if self.cv is None:
-            self._route(params)
-            scores = self._score_rows(sample, alphas)
+            scores = self._score_rows(sample, alphas, keywords)
         else:
-            scores = self._score_folds(sample, alphas, params)
+            scores = self._score_folds(sample, alphas, params, keywords)
         if np.isnan(scores).all(0).any():
             raise ValueError(
                 "No alpha has a score: it is NaN for all of them. R² needs two test rows in every "
@@ -141,19 +142,46 @@ class RidgeCV(SplitsRows, _RidgeModel):
         self._fit_at(sample, self.alpha_)
         return self
 
-    def _score_folds(self, sample: Sample, alphas: np.ndarray, params: Any) -> np.ndarray:
+    def get_metadata_routing(self) -> MetadataRouter:
+        """Where `fit` sends its further keywords."""
+        router = super().get_metadata_routing()
+        if not self._scorer_has_requests():
+            return router
+        mapping = MethodMapping().add(caller="fit", callee="score")
+        return router.add(scorer=self.scoring, method_mapping=mapping)
+
+    def _scorer_has_requests(self) -> bool:
+        requests = get_routing_for_object(self.scoring)
+        named = getattr(getattr(requests, "score", None), "requests", {})
+        return any(request is not None for request in named.values())
+
+    def _for_scorer(self, sample: Sample, params: dict[str, Any]) -> dict[str, Any]:
+        """The metadata that the scorer asks for. One that asks for nothing gets any weights."""
+        weights = {"sample_weight": sample.weights} if sample.weighted else {}
+        self._route(params)
+        if get_config()["enable_metadata_routing"] and self._scorer_has_requests():
+            return self._route(params | weights, "scorer", "score")
+        scorer = check_scoring(self, self.scoring)
+        accepted = inspect.signature(getattr(scorer, "_score_func", scorer)).parameters
+        return weights if "sample_weight" in accepted or "kwargs" in accepted else {}
+
+    def _score_folds(
+        self, sample: Sample, alphas: np.ndarray, params: Any, metadata: dict[str, Any]
+    ) -> np.ndarray:
         scorer, scores = check_scoring(self, self.scoring), []
         y, model = sample.y[:, 0] if sample.flat else sample.y, Ridge()
         for train, test in self._split(sample, params):
             path = sample.restricted(train).call(ridge, sample.grid(alphas), **self._options())
-            held_out, keywords = (sample.X[test], y[test]), _weights_for(scorer, sample, test)
+            held_out, keywords = (sample.X[test], y[test]), _of_rows(metadata, sample.rows, test)
             for alpha, coef, intercept in zip(alphas, path.coef, path.intercept, strict=False):
                 model.alpha = alpha
                 model._store(sample, coef, intercept)
                 scores.append(scorer(model, *held_out, **keywords))
         return np.reshape(scores, (-1, len(alphas))).mean(0)
 
-    def _score_rows(self, sample: Sample, alphas: np.ndarray) -> np.ndarray:
+    def _score_rows(
+        self, sample: Sample, alphas: np.ndarray, keywords: dict[str, Any]
+    ) -> np.ndarray:
         """The leave-one-out scores: (alphas,), or (alphas, K) if each output chooses its own."""
         if np.count_nonzero(sample.weights) < 2:
             raise ValueError("Leave-one-out needs two rows of positive weight, but n_samples=1.")
@@ -166,7 +194,7 @@ class RidgeCV(SplitsRows, _RidgeModel):
             if self.store_cv_results:
                 self.cv_results_ = np.moveaxis(results[..., 0] if sample.flat else results, 0, -1)
             if self.scoring is not None:
-                return self._score_predictions(sample, results, apart)
+                return self._score_predictions(sample, results, apart, keywords)
             errors = squares.mean(1)
         else:
             # ridge_loo holds out one unit of weight, which is the whole row if none weighs more.
@@ -177,9 +205,10 @@ class RidgeCV(SplitsRows, _RidgeModel):
             errors = errors[: len(alphas)] * sample.weights.mean()
         return -errors if apart else -errors.mean(1)
 
-    def _score_predictions(self, sample: Sample, predictions: np.ndarray, apart: bool) -> Any:
+    def _score_predictions(
+        self, sample: Sample, predictions: np.ndarray, apart: bool, keywords: dict[str, Any]
+    ) -> Any:
         scorer = check_scoring(self, self.scoring)
-        keywords = _weights_for(scorer, sample, slice(None))
 
         def score(outputs: Any) -> list[float]:
             y = sample.y[:, outputs]
@@ -197,12 +226,15 @@ class _Echo(RegressorMixin, BaseEstimator):
         return X
 
 
-def _weights_for(scorer: Callable[..., float], sample: Sample, rows: Any) -> dict[str, Any]:
-    """The weights of `rows` as a keyword, if there are any and the scorer takes them."""
-    metric = getattr(scorer, "_score_func", scorer)
-    accepted = inspect.signature(metric).parameters
-    takes_weights = "sample_weight" in accepted or "kwargs" in accepted
-    return {"sample_weight": sample.weights[rows]} if sample.weighted and takes_weights else {}
+def _of_rows(metadata: dict[str, Any], count: int, rows: np.ndarray) -> dict[str, Any]:
+    """`metadata`, with whatever has a value for each of `count` rows cut down to these."""
+
+    def cut(value: Any) -> Any:
+        if isinstance(value, str | dict) or np.shape(value)[:1] != (count,):
+            return value
+        return value.iloc[rows] if hasattr(value, "iloc") else np.asarray(value)[rows]
+
+    return {name: cut(value) for name, value in metadata.items()}
 
 
 @functools.partial(jax.jit, static_argnames=("intercept", "standardize"))

@@ -9,9 +9,11 @@ from typing import Any
 
 import jax
 import numpy as np
+from sklearn import exceptions
 
+from jaxreg.core import method
 from jaxreg.core.arrays import as_dtype
-from jaxreg.core.data import Data
+from jaxreg.core.data import Data, warning_as
 
 _FEWEST_COLUMNS = 32
 _FEWEST_ELEMENTS = 256 * _FEWEST_COLUMNS
@@ -20,6 +22,10 @@ _SMALL_ELEMENTS = 1 << 18
 # From this size on, the passes over X that a bigger program saves repay its compilation.
 _LARGE_ELEMENTS = 1 << 20
 _GRID_LENGTH = 100
+
+
+class ConvergenceWarning(method.ConvergenceWarning, exceptions.ConvergenceWarning):
+    """What an estimator warns with, so that a filter for either library's class catches it."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,7 +94,9 @@ class Sample:
         """
         X, y, weights = self.padded
         y = y if output is None else y[:, output]
-        with jax.enable_x64(True):
+        # scikit-learn says nothing of a best alpha at the edge of its grid, so nor does this.
+        categories: Any = {method.ConvergenceWarning: ConvergenceWarning, UserWarning: None}
+        with jax.enable_x64(True), warning_as(categories):
             return jax.tree.map(np.array, function(X, y, *param, weights=weights, **options))
 
     def replace(self, **arrays: np.ndarray) -> "Sample":

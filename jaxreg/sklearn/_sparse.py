@@ -5,6 +5,9 @@ from dataclasses import KW_ONLY
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from scipy import sparse
+from sklearn import get_config
+from sklearn.utils.validation import check_is_fitted
 
 from jaxreg.core.arguments import Argument, check_count, check_flag
 from jaxreg.core.fit import Fit
@@ -13,12 +16,10 @@ from jaxreg.methods.group_lasso import group_lasso
 from jaxreg.methods.groups import load_groups
 from jaxreg.methods.lasso import lasso
 from jaxreg.sklearn._base import LinearRegressor, load_numbers, parameters
+from jaxreg.sklearn._paths import enet_path, solver_options
 from jaxreg.sklearn._sample import Sample
 
 _ALPHA = Argument("alpha", 0)
-_TOL = Argument("tol", 0)
-# Round-off in the gap itself is not far below this.
-_LEAST_TOL = 1e-12
 
 
 @parameters
@@ -33,13 +34,16 @@ class SparseRegressor(LinearRegressor):
     max_iter: int | None = None
     tol: float = 1e-8
 
+    @property
+    def sparse_coef_(self) -> Any:
+        """`coef_` as a SciPy sparse matrix, with a row for each output."""
+        check_is_fitted(self, "coef_")
+        arrays = get_config().get("sparse_interface") == "sparray"
+        return (sparse.csr_array if arrays else sparse.csr_matrix)(np.atleast_2d(self.coef_))
+
     def _options(self, sample: Sample) -> dict[str, Any]:
         """The function's keywords, but for `l1_ratio`."""
-        return {
-            **self._flags(standardize="standardize"),
-            "tol": max(float(load_numbers(_TOL, self.tol)), _LEAST_TOL),
-            "max_iter": None if self.max_iter is None else check_count("max_iter", self.max_iter),
-        }
+        return self._flags(standardize="standardize") | solver_options(self.tol, self.max_iter)
 
     def _store_fits(self, sample: Sample, fits: list[Fit], at: Any = ...) -> None:
         """Keeps the models `at` one place of `fits`, which hold one output each, or all of them."""
@@ -56,6 +60,8 @@ class SparseRegressor(LinearRegressor):
 @parameters
 class Separable(SparseRegressor):
     """Adds `positive`, and scikit-learn's options that only steer its own solver."""
+
+    path = staticmethod(enet_path)
 
     _: KW_ONLY
     positive: bool = False
@@ -127,6 +133,7 @@ class Lasso(_AtAlpha, Separable):
     Attributes:
         coef_, intercept_: (p,) and a float, or (K, p) and (K,).
         dual_gap_, n_iter_: The gap in the units of the objective, and the solver's steps.
+        sparse_coef_: `coef_` as a SciPy sparse matrix.
     """
 
     _method = lasso

@@ -10,7 +10,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxreg.core.arguments import Argument, check_count
 from jaxreg.core.data import Data
 from jaxreg.core.fit import Fit
 from jaxreg.core.prepare import prepare_rows
@@ -21,16 +20,13 @@ from jaxreg.methods.lasso import lasso
 from jaxreg.methods.sparse import Posed, lam_max
 from jaxreg.selection.cross_validation import cross_validate
 from jaxreg.sklearn._base import SplitsRows, load_numbers, parameters
+from jaxreg.sklearn._paths import ALPHAS, NEARLY_RIDGE, falling_grid, lasso_path
 from jaxreg.sklearn._sample import Sample
 from jaxreg.sklearn._sparse import Grouped, Separable, SparseRegressor
 
 Splits = list[tuple[np.ndarray, np.ndarray]]
 
-_ALPHAS = Argument("alphas", 0, shape="path")
-_EPS = Argument("eps", 0, ends="()")
 _L1_RATIOS = dataclasses.replace(L1_RATIO, shape="path")
-# No alpha zeroes a ridge fit, so its grid starts where that of this l1_ratio would.
-_NEARLY_RIDGE = 1e-3
 
 
 @parameters
@@ -56,7 +52,7 @@ class _Searched(SplitsRows, SparseRegressor):
         if automatic:
             grids = np.array([self._grid(sample, options | setting) for setting in settings])
         else:
-            given = np.sort(load_numbers(_ALPHAS, self.alphas).ravel())[::-1]
+            given = np.sort(load_numbers(ALPHAS, self.alphas).ravel())[::-1]
             grids = np.tile(given, (len(settings), 1))
 
         search = _search_together if sample.is_large else _search_in_turn
@@ -74,15 +70,12 @@ class _Searched(SplitsRows, SparseRegressor):
         return self
 
     def _grid(self, sample: Sample, options: dict[str, Any]) -> np.ndarray:
-        count = check_count("alphas", 100 if self.alphas is None else self.alphas)
-        eps, top = load_numbers(_EPS, self.eps), self._alpha_max(sample, options)
-        if top == 0:
-            return np.full(count, np.finfo(float).resolution)
-        return np.geomspace(top, top * eps, count)
+        count = 100 if self.alphas is None else self.alphas
+        return falling_grid(self._alpha_max(sample, options), count, self.eps)
 
     def _alpha_max(self, sample: Sample, options: dict[str, Any]) -> float:
         top = _lam_max(sample, pose_elastic_net, options, lower=options["lower"])
-        return top / (options.get("l1_ratio", 1) or _NEARLY_RIDGE)
+        return top / (options.get("l1_ratio", 1) or NEARLY_RIDGE)
 
 
 @parameters
@@ -105,6 +98,7 @@ class LassoCV(_Searched, Separable):
     """
 
     _method = lasso
+    path = staticmethod(lasso_path)
 
 
 @parameters

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxreg.core import loops
 from jaxreg.core.kernels import at, in_turn, put, single_kernel
 from jaxreg.core.linalg import epsilon
-from jaxreg.core.problem import GramProblem
+from jaxreg.core.problem import Problem
 from jaxreg.core.strategy import on_accelerator
 from jaxreg.solvers.stepwise import forced_model
 from jaxreg.solvers.subset_bounds import (
@@ -30,70 +30,86 @@ from jaxreg.solvers.subset_bounds import (
     ranks,
 )
 from jaxreg.solvers.subset_descent import Subtree, descend
-from jaxreg.solvers.tableau import Growth, Tableau, grow, resolution
+from jaxreg.solvers.tableau import AnyTableau, Growth, for_search, grow
 
 _ACCELERATOR_NODES_A_STEP = 64
 
 
+class Search(NamedTuple):
+    """The first `height` rows of `stack` label the nodes that wait, the deepest last."""
+
+    stack: Any
+    height: Any
+    best: Incumbents
+    nodes: Any
+
+
 class Subsets(NamedTuple):
-    """The `chosen` (L, p) columns, whether each choice is `proven` best, and the nodes spent."""
+    """The `chosen` (L, p) columns, whether each choice is `proven` best, and where it stopped."""
 
     chosen: Array
     proven: Array
-    nodes: Array
+    search: Search
 
 
-class _Search(NamedTuple):
-    """The first `height` rows of `stack` label the nodes that wait, the deepest last."""
+def unstarted(p: int, dtype: Any) -> Search:
+    """A search that has spent no nodes, in NumPy."""
+    # At most a step's nodes' children wait at each depth, and one at depth d has p − d or fewer.
+    stack = np.zeros((_nodes_a_step() * (p * (p + 1) // 2 + 1), p), np.int8)
+    best = Incumbents(np.zeros(p + 1, dtype), np.zeros((p + 1, p), bool))  # type: ignore[arg-type]
+    return Search(stack, np.int32(0), best, np.int32(0))
 
-    stack: Array
-    height: Array
-    best: Incumbents
-    nodes: Array
-    complete: Array
+
+def _nodes_a_step() -> int:
+    return _ACCELERATOR_NODES_A_STEP if on_accelerator() else 1
 
 
 @in_turn
 def best_subsets(
-    problem: GramProblem, extra: Array, forced: np.ndarray, max_nodes: Array
+    problem: Problem, extra: Array, forced: np.ndarray, max_nodes: Array, paused: Search | None
 ) -> Subsets:
-    """The subsets of least RSS with `extra` (L,) columns beside the `forced` (p,) ones."""
-    p = len(forced)
-    width = _ACCELERATOR_NODES_A_STEP if on_accelerator() else 1
-    base, root, sizes, best = _begin(problem, extra, forced)
+    """The subsets of least RSS with `extra` (L,) columns beside the `forced` (p,) ones.
+
+    It continues a `paused` search, until that has spent `max_nodes` in all.
+    """
+    p, width = len(forced), _nodes_a_step()
+    base, root, sizes, best = _begin(for_search(problem), extra, forced)
     is_open = best.bars > -jnp.inf
 
-    def step(search: _Search) -> _Search:
+    def step(search: Search) -> Search:
         height = jnp.maximum(search.height - width, 0)
         labels = lax.dynamic_slice_in_dim(search.stack, height, width)
         best, subtrees, stable = _expand(base, labels, search.height, search.best)
         if on_accelerator():
-            nodes, complete = search.nodes + (search.height - height), search.complete
-        else:
-            # A fit from scratch takes as long as p nodes of the descent, and is charged so.
-            top = jax.tree.map(lambda part: part[0], subtrees)
-            top = top._replace(children=top.children & stable[0])
-            best, visited, complete = descend(top, best, max_nodes - (search.nodes + p))
-            nodes = search.nodes + p + visited
-            subtrees = subtrees._replace(children=subtrees.children & ~stable[0])
-        stack, height = _push(search.stack, height, subtrees.labels, subtrees.children)
-        return _Search(stack, height, best, nodes, complete)
+            stack, raised = _push(search.stack, height, subtrees.labels, subtrees.children)
+            return Search(stack, raised, best, search.nodes + (search.height - height))
+        # A fit from scratch takes as long as p nodes of the descent, and is charged so.
+        top = jax.tree.map(lambda part: part[0], subtrees)
+        budget = jnp.where(stable[0], max_nodes - (search.nodes + p), 0)
+        best, visited, labels, children = descend(top, best, budget)
 
-    # At most `width` nodes' children wait at each depth, and a node at depth d has p − d or fewer.
-    stack = jnp.broadcast_to(root, (width * (p * (p + 1) // 2 + 1), p))
-    start = _Search(stack, is_open.any().astype(jnp.int32), best, jnp.int32(0), jnp.asarray(True))
+        def push(depth: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            return _push(*state, at(labels, depth)[None], at(children, depth)[None])
+
+        depths = jnp.where(children.any(1), jnp.arange(1, p + 1, dtype=jnp.int32), 0).max()
+        stack, height = loops.fori_loop(jnp.int32(0), depths, push, (search.stack, height))
+        return Search(stack, height, best, search.nodes + p + visited)
+
+    stack = jnp.broadcast_to(root, unstarted(p, best.bars.dtype).stack.shape)
+    start = Search(stack, is_open.any().astype(jnp.int32), best, jnp.int32(0))
+    if paused is not None:
+        start = loops.select((paused.nodes > 0) & is_open.any(), paused, start)
     end = loops.while_loop(lambda s: (s.height > 0) & (s.nodes < max_nodes), step, start)
-    finished = end.complete & (end.height == 0)
-    return Subsets(end.best.subsets[sizes], finished | ~is_open[sizes], end.nodes)
+    return Subsets(end.best.subsets[sizes], (end.height == 0) | ~is_open[sizes], end)
 
 
 @single_kernel
 def _begin(
-    problem: GramProblem, extra: Array, forced: np.ndarray
+    problem: Problem, extra: Array, forced: np.ndarray
 ) -> tuple[Growth, Array, Array, Incumbents]:
     """The forced model, the root's labels, each model's size, and forward selection's subsets."""
     base = forced_model(problem, forced)
-    free = ~jnp.asarray(forced) & (base.tableau.pivots > resolution(problem.gram))
+    free = ~jnp.asarray(forced) & (base.tableau.pivots > base.tableau.resolution)
     root = jnp.where(base.tableau.swept, FIXED, jnp.where(free, 0, DROPPED)).astype(jnp.int8)
     greedy = grow(base, free, len(forced))
     sizes = jnp.minimum(base.size + extra, greedy.size)
@@ -160,7 +176,7 @@ def _branch(bars: Array, model: Growth, labels: Array, live: Array) -> tuple[Sub
     tableau, free = model.tableau, labels >= 0
     circuit = _circuit(tableau, free)
     singular = circuit.any()
-    inverse = jnp.where(free[:, None] & free[None, :] & ~singular, -tableau.table[:-1, :-1], 0)
+    inverse = jnp.where(free[:, None] & free[None, :] & ~singular, tableau.inverse, 0)
     # A downdate loses as many digits as the largest element of the inverse has.
     unstable = free & (-tableau.pivots > 0.25 * epsilon(inverse) ** -0.5)
 
@@ -182,12 +198,12 @@ def _branch(bars: Array, model: Growth, labels: Array, live: Array) -> tuple[Sub
     return subtree, ~singular & ~unstable.any()
 
 
-def _circuit(tableau: Tableau, free: Array) -> Array:
+def _circuit(tableau: AnyTableau, free: Array) -> Array:
     """The free columns of one linear dependence among the kept, or none if there is none."""
     aliased = free & ~tableau.swept
     column = lax.argmax(aliased, 0, jnp.int32)
-    combination = at(tableau.table, column)[:-1]
-    involved = tableau.swept & (combination**2 > resolution(combination) / len(free))
+    combination = tableau.row(column)[:-1]
+    involved = tableau.swept & (combination**2 > tableau.resolution / len(free))
     return put(free & involved, column, True) & aliased.any()
 
 

@@ -42,6 +42,14 @@ def cholesky_inverse(matrix: Array) -> Callable[[Array], Array]:
     return functools.partial(solve_factored, factored(matrix))
 
 
+def exceeds(gram: Array, chosen: Array, least: Array | float) -> Array:
+    """Whether every eigenvalue is above `least`, for the `chosen` columns scaled to unit length."""
+    unit = jnp.where(chosen, lax.rsqrt(jnp.where(chosen, jnp.diagonal(gram), 1)), 0)
+    diagonal = jnp.diag(jnp.where(chosen, -least, 1).astype(gram.dtype))
+    # The shifted matrix has a factor exactly when that is so.
+    return jnp.isfinite(factored(gram * unit * unit[:, None] + diagonal)[-1, -1])
+
+
 @jax.custom_jvp
 def inverse_factor(matrix: Array) -> Array:
     """L⁻¹, where `matrix` is LL'."""

@@ -11,15 +11,22 @@ from jax.scipy.linalg import solve_triangular
 
 from jaxreg.core import loops
 from jaxreg.core.kernels import at, put
-from jaxreg.core.linalg import divide_or_zero, epsilon, matmul, row_products, sum_over_rows
+from jaxreg.core.linalg import (
+    divide_or_zero,
+    epsilon,
+    householder,
+    matmul,
+    row_products,
+    sum_over_rows,
+)
 from jaxreg.core.problem import RowProblem
 from jaxreg.core.strategy import on_accelerator
 
 # Below this many multiplications a route through cross-products saves less than it costs to
 # compile.
 _CROSS_PRODUCT_WORK = 10_000_000
-_QR_BLOCK_ROWS = 2048
 _SUM_BLOCK_ROWS = 1024
+_RANK_EXPONENT = 0.8
 
 
 class Singular(NamedTuple):
@@ -37,7 +44,7 @@ class Singular(NamedTuple):
 
 def rank_tolerance(array: Array) -> float:
     """Relative singular values below this are round-off: 3e-13 in float64, 3e-6 in float32."""
-    return epsilon(array) ** 0.8
+    return epsilon(array) ** _RANK_EXPONENT
 
 
 def reduce_rows(problem: RowProblem, solver: str = "auto") -> tuple[Array, Array]:
@@ -56,7 +63,7 @@ def reduce_rows(problem: RowProblem, solver: str = "auto") -> tuple[Array, Array
             residuals, loadings = gram_schmidt(joined.T, jnp.ones(rows, joined.dtype), p)
             triangle = jnp.linalg.norm(residuals[:p], axis=1, keepdims=True) * loadings
         else:
-            triangle = _householder(joined)
+            triangle = householder(joined)
         return triangle[:p, :p], triangle[:p, p:]
 
     if solver == "cholesky" or (solver == "auto" and rows * p * p >= _CROSS_PRODUCT_WORK):
@@ -102,6 +109,59 @@ def gram_schmidt(columns: Array, w: Array, steps: int) -> tuple[Array, Array]:
     return loops.scan(regress_later_columns, columns, position[:steps])
 
 
+class _Elimination(NamedTuple):
+    """Gram-Schmidt, longest column first. `rest` holds what is left of each column, as a row."""
+
+    rest: Array
+    squares: Array
+    loadings: Array
+    order: Array
+    inverse: Array
+    pivots: Array
+    rank: Array
+
+
+def pivoted_factor(columns: Array, grain: Array) -> tuple[Array, Array, Array, Array]:
+    """The order of a basis of these unit columns, its R'⁻¹, R's diagonal, and Q' times the columns.
+
+    Beyond the rank all four are zero.
+    """
+    size, dtype = min(columns.shape), columns.dtype
+
+    def step(state: _Elimination) -> _Elimination:
+        column, rank = jnp.argmax(state.squares), state.rank
+        pivot = jnp.sqrt(at(state.squares, column))
+        direction = at(state.rest, column) / pivot
+        loadings = matmul(state.rest, direction)
+        rest = put(state.rest - loadings[:, None] * direction, column, 0 * direction)
+        row = put(-matmul(at(state.loadings, column, axis=1), state.inverse), rank, 1) / pivot
+        return _Elimination(
+            rest=rest,
+            squares=(rest**2).sum(1),
+            loadings=put(state.loadings, rank, loadings),
+            order=put(state.order, rank, column),
+            inverse=put(state.inverse, rank, row),
+            pivots=put(state.pivots, rank, pivot),
+            rank=rank + 1,
+        )
+
+    def unfinished(state: _Elimination) -> Array:
+        round_off = grain ** (2 * _RANK_EXPONENT) * (state.rank + 1).astype(dtype)
+        return (state.rank < size) & (state.squares.max() > round_off)
+
+    start = _Elimination(
+        rest=columns.T,
+        squares=(columns**2).sum(0),
+        loadings=jnp.zeros((size, columns.shape[1]), dtype),
+        order=jnp.zeros(size, jnp.int32),
+        inverse=jnp.zeros((size, size), dtype),
+        pivots=jnp.zeros(size, dtype),
+        rank=jnp.int32(0),
+    )
+    end = loops.while_loop(unfinished, step, start)
+    return end.order, end.inverse, end.pivots, end.loadings
+
+
 def decompose(A: Array, norms: Array, even: bool = False) -> Singular:
     """The SVD of A (k, p), k ≤ p, whose columns carry round-off in proportion to `norms` (p,).
 
@@ -133,17 +193,6 @@ def plain_svd(A: Array, norms: Array) -> Singular:
 def _least_safe_eigenvalue(largest: Array) -> Array:
     """Cross-products whose eigenvalues are above this lose under a third of the digits."""
     return largest * epsilon(largest) ** 0.3
-
-
-def _householder(matrix: Array) -> Array:
-    """The R of QR, through a tree of row blocks, so that no sum grows with the rows."""
-    rows, columns = matrix.shape
-    blocks = rows // max(_QR_BLOCK_ROWS, 16 * columns)
-    if blocks < 2:
-        return jnp.linalg.qr(matrix, mode="r")
-    stacked = jnp.pad(matrix, ((0, -rows % blocks), (0, 0))).reshape(blocks, -1, columns)
-    triangles = loops.map_batch(functools.partial(jnp.linalg.qr, mode="r"), stacked)
-    return _householder(triangles.reshape(-1, columns))
 
 
 def _cholesky(problem: RowProblem) -> tuple[Array, tuple[Array, Array]]:

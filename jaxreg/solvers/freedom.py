@@ -11,13 +11,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg.core import loops
-from jaxreg.core.linalg import matmul
+from jaxreg.core.linalg import epsilon, matmul
 from jaxreg.core.problem import GramProblem, Problem, RowProblem
 from jaxreg.penalties.base import Face, PiecewiseSmooth
 from jaxreg.solvers.cholesky import inverse_factor
 from jaxreg.solvers.quadratic import Quadratic, Subset, subset
 from jaxreg.solvers.row_space import PenaltyInverse, row_kernel
 from jaxreg.solvers.support import ALWAYS_FACTORED, damped, least_damping, on_rung, rungs
+
+# Damping that takes less than this from the degrees of freedom is left in.
+_VISIBLE_DAMPING = 1e-3
 
 
 @jax.custom_jvp
@@ -49,16 +52,28 @@ def _along_path(
     def through_columns(face: Face, support: Subset, slots: int) -> Array:
         index, used = support.positions[:slots], jnp.arange(slots) < support.size
         block = jnp.where(used & used[:, None], hessian(index), 0)
-        diagonal = lax.stop_gradient(loss.diagonal + face.curvature)[index]
-        matrix, ridge = damped(
-            block + penalty.hessian(face, index), used, diagonal * least_damping(coef)
-        )
+        curvature = lax.stop_gradient(face.curvature)[index]
+        least = (lax.stop_gradient(loss.diagonal)[index] + curvature) * least_damping(coef)
+        # A diagonal D is damping enough, once it is that large.
+        wanted = jnp.maximum(least - curvature * penalty.separable, least * epsilon(coef))
+        matrix, ridge = damped(block + penalty.hessian(face, index), used, wanted)
         inverse = inverse_factor(matrix)
-        if not penalty.separable:
-            return (matmul(inverse, block) * inverse).sum()
-        # With a diagonal D, the trace of I − D(H + D)⁻¹ needs no product.
-        shrunk = (face.curvature[index] + ridge) * (inverse**2).sum(0)
-        return jnp.where(used, 1 - shrunk, 0).sum()
+        variances = jnp.where(used, (inverse**2).sum(0), 0)
+        if penalty.separable:
+            # With a diagonal D, the trace of I − D(H + D)⁻¹ needs no product.
+            trace = (used.astype(ridge.dtype) - (face.curvature[index] + ridge) * variances).sum()
+        else:
+            trace = (matmul(inverse, block) * inverse).sum()
+
+        def undamped() -> Array:
+            """Two more terms of the series in the damping, which float32 needs."""
+            damping = matmul(inverse * ridge * used, inverse.T)
+            fitted = matmul(matmul(inverse, block), inverse.T)
+            return trace + (fitted * (damping + matmul(damping, damping))).sum()
+
+        if coef.dtype == jnp.float64:
+            return trace
+        return loops.mend_if(matmul(ridge, variances) > _VISIBLE_DAMPING, undamped, trace)
 
     def through_rows(face: Face, support: Subset) -> Array:
         inverse = PenaltyInverse.of(penalty, face, loss.diagonal)

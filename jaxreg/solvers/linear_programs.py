@@ -84,6 +84,7 @@ class QuantileProgram(NamedTuple):
     unit: Array
     factor: Array
     size: Array  # Of a typical residual from the null model.
+    w: Array
 
     def solve(self, start: Vertex, lam: Array, max_iter: Any) -> Vertex:
         """The optimum at `lam`, which may be infinite."""
@@ -118,7 +119,7 @@ def quantile_program(
     # A slight tilt picks the least of equally good intercepts, whatever the order of the rows.
     gain = jnp.zeros_like(factor).at[0].set(-32 * epsilon(y) * intercept)
     program = Program((columns,), y, jitter, -w * high, -w * low, gain)
-    return QuantileProgram(program, unit, factor, size)
+    return QuantileProgram(program, unit, factor, size, w)
 
 
 def quantile_path(setup: QuantileProgram, path: Array, max_iter: Any) -> Models:
@@ -135,7 +136,8 @@ def quantile_path(setup: QuantileProgram, path: Array, max_iter: Any) -> Models:
         # The columns have unit size and the weights sum to one, so this too is relative.
         infeasible = (jnp.abs(program.correlate(multiplier)) - setup.cost(lam)).max()
         coef, offset = x[1:] * setup.unit, x[0]
-        return vertex, Models(coef, offset, jnp.maximum(gap, infeasible), vertex.n_iter)
+        slopes = divide_or_zero(multiplier, setup.w)
+        return vertex, Models(coef, offset, jnp.maximum(gap, infeasible), vertex.n_iter, slopes)
 
     return in_falling_order(solve, origin(program), path)[1]
 

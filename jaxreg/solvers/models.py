@@ -24,6 +24,8 @@ class Models(NamedTuple):
     offset: Array
     gap: Array
     n_iter: Array
+    slopes: Array | None = None  # (L, rows), the dual solution of a loss with kinks.
+    null_offset: Array | None = None  # The intercept of the null model of a smooth loss.
 
 
 def in_falling_order(

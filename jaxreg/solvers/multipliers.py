@@ -14,11 +14,12 @@ from jaxreg.core import loops
 from jaxreg.core.kernels import in_turn
 from jaxreg.core.linalg import divide_or_zero, epsilon, matmul
 from jaxreg.core.problem import RowProblem
+from jaxreg.core.program import tolerance
 from jaxreg.penalties.base import Penalty
 from jaxreg.penalties.losses import Quantile, RoundedQuantile
 from jaxreg.solvers.models import Models, in_falling_order
 from jaxreg.solvers.proximal_newton import Point, Smooth, minimize
-from jaxreg.solvers.rounds import DEFAULT_MAX_ITER, Settings, tolerance
+from jaxreg.solvers.rounds import DEFAULT_MAX_ITER, Settings
 from jaxreg.solvers.weighted import typical_size, weighted_quantile
 
 _MAX_ROUNDS = 60
@@ -93,7 +94,8 @@ def kinked_path(
 
         start = begin(last.point.coef, last.point.offset, last.multiplier)
         end = loops.while_loop(unfinished, advance, start)
-        return end, Models(end.point.coef, end.point.offset, end.residual, end.n_iter)
+        coef, offset, _ = end.point
+        return end, Models(coef, offset, end.residual, end.n_iter, slopes=-end.multiplier)
 
     def begin(coef: Array, offset: Array, multiplier: Array) -> _Round:
         zero = jnp.int32(0)

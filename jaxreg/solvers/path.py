@@ -13,12 +13,13 @@ from jaxreg.core import loops
 from jaxreg.core.kernels import in_turn
 from jaxreg.core.linalg import epsilon
 from jaxreg.core.problem import Problem
+from jaxreg.core.program import tolerance
 from jaxreg.core.strategy import on_accelerator
 from jaxreg.penalties.base import Penalty, PiecewiseSmooth, ratio_or
 from jaxreg.solvers.gap import path_gap
 from jaxreg.solvers.implicit import with_derivative
 from jaxreg.solvers.newton import project
-from jaxreg.solvers.rounds import Iterate, Rounds, Settings, tolerance
+from jaxreg.solvers.rounds import Iterate, Rounds, Settings
 
 # λ falls by at most this factor between two solves, so the support changes little in each.
 _STAGE_RATIO = 0.3

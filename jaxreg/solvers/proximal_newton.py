@@ -15,12 +15,13 @@ from jaxreg.core import loops
 from jaxreg.core.kernels import in_turn
 from jaxreg.core.linalg import divide_or_zero, epsilon, matmul, sum_over_rows
 from jaxreg.core.problem import RowProblem
+from jaxreg.core.program import tolerance
 from jaxreg.penalties.base import Penalty
 from jaxreg.penalties.losses import Loss
 from jaxreg.solvers.implicit import with_derivative
 from jaxreg.solvers.models import Models, in_falling_order
 from jaxreg.solvers.path import Solved, solve
-from jaxreg.solvers.rounds import DEFAULT_MAX_ITER, Settings, tolerance
+from jaxreg.solvers.rounds import DEFAULT_MAX_ITER, Settings
 
 _MAX_STEPS = 500
 _MAX_TRIALS = 80
@@ -168,7 +169,7 @@ def smooth_path(
         return coef, profiled.best_offset(coef)
 
     coef, offset = loops.map_batch(differentiable, (lams, models.coef, models.offset))
-    return models._replace(coef=coef, offset=offset)
+    return models._replace(coef=coef, offset=offset, null_offset=null.offset)
 
 
 class _Progress(NamedTuple):

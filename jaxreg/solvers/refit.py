@@ -2,22 +2,47 @@
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
 
+from jaxreg.core import loops
 from jaxreg.core.linalg import matmul
-from jaxreg.core.problem import GramProblem, RowProblem
+from jaxreg.core.problem import GramProblem, Problem, RowProblem
 from jaxreg.solvers.cholesky import cholesky_inverse, inverse_factor
 
 
-def fit_subset(problem: GramProblem, chosen: Array) -> Array:
-    """The coefficients (p,) on the independent columns that `chosen` (p,) marks."""
+def fit_subsets(problem: Problem, chosen: Array) -> Array:
+    """The coefficients (L, p) on the independent columns that each row of `chosen` marks."""
+    if isinstance(problem, GramProblem):
+        return loops.map_batch(lambda chosen: _fit_subset(problem, chosen), chosen)
+    reduced = problem.reduced()
+
+    def fit(chosen: Array) -> Array:
+        order, count = jnp.argsort(~chosen), chosen.sum(dtype=jnp.int32)
+        return _fit_nested_by_qr(problem, reduced, order, count[None])[0]
+
+    return loops.map_batch(fit, chosen)
+
+
+def _fit_subset(problem: GramProblem, chosen: Array) -> Array:
     return cholesky_inverse(restricted(problem.gram, chosen))(jnp.where(chosen, problem.xy, 0))
 
 
-def fit_nested(problem: GramProblem, order: Array, counts: Array) -> Array:
+def _fit_nested_by_qr(rows: RowProblem, reduced: RowProblem, order: Array, counts: Array) -> Array:
+    order = order[: len(reduced.X)]
+    used = _leading(order, counts).any(0)
+    triangle = jnp.linalg.qr(jnp.column_stack([reduced.X[:, order] * used, reduced.y]), mode="r")
+    size, identity = len(order), jnp.eye(len(order), dtype=triangle.dtype)
+    inverse = solve_triangular(triangle[:size, :size] + identity * ~used, identity, trans="T")
+    return fit_nested_rows(rows, order, counts, inverse, triangle[:size, -1])
+
+
+def fit_nested(problem: Problem, order: Array, counts: Array) -> Array:
     """The coefficients (L, p) on the first `counts` (L,) columns of `order`.
 
     One triangular factor serves every model, since its leading blocks are the smaller ones'.
     """
+    if isinstance(problem, RowProblem):
+        return _fit_nested_by_qr(problem, problem.reduced(), order, counts)
     inside = _leading(order, counts)
     chosen = problem.columns(order)
     inverse = inverse_factor(restricted(chosen.gram, inside.any(0)))

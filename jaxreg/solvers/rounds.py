@@ -10,6 +10,7 @@ from jaxreg.core import loops
 from jaxreg.core.kernels import single_kernel
 from jaxreg.core.linalg import divide_or_zero, epsilon, matmul
 from jaxreg.core.problem import Problem
+from jaxreg.core.program import tolerance
 from jaxreg.core.strategy import on_accelerator
 from jaxreg.penalties.base import Penalty, PiecewiseSmooth, ratio_or
 from jaxreg.penalties.group import GroupLasso
@@ -44,11 +45,6 @@ class Settings(NamedTuple):
     max_iter: Any = None
     solver: str = "auto"
     coarse: bool = False
-
-
-def tolerance(tol: Any, like: Array) -> Any:
-    """`tol`, or the default for the precision of `like`."""
-    return (1e-8 if like.dtype == jnp.float64 else 1e-4) if tol is None else tol
 
 
 class Iterate(NamedTuple):

@@ -12,10 +12,11 @@ from jax import Array, lax
 
 from jaxreg.core import loops
 from jaxreg.core.kernels import at, put, single_kernel
-from jaxreg.core.linalg import divide_or_zero, matmul
+from jaxreg.core.linalg import divide_or_zero, epsilon, matmul
 from jaxreg.core.problem import GramProblem, Problem, RowProblem
+from jaxreg.solvers.factor import rank_tolerance
 from jaxreg.solvers.refit import fit_nested, fit_nested_rows
-from jaxreg.solvers.tableau import Growth, best_entrant, grow, null_model, resolution, sweep
+from jaxreg.solvers.tableau import Growth, best_entrant, for_search, grow, null_model
 
 
 class Ranking(NamedTuple):
@@ -43,27 +44,27 @@ def forward(
     return fit_nested_rows(problem, ranking.order, counts, qr.inverse, qr.projections), counts
 
 
-def backward(problem: GramProblem, extra: Array, forced: np.ndarray) -> tuple[Array, Array]:
+def backward(problem: Problem, extra: Array, forced: np.ndarray) -> tuple[Array, Array]:
     """The coefficients (L, p) and column counts (L,)."""
 
     @single_kernel
-    def search() -> Ranking:
+    def search(problem: Problem) -> Ranking:
         ranking, full = forward_ranking(problem, forced, len(forced))
         return ranking._replace(order=_shrink(full, forced, ranking.base + extra.min()))
 
-    ranking = search()
+    ranking = search(for_search(problem))
     counts = ranking.counts(extra)
     return fit_nested(problem, ranking.order, counts), counts
 
 
-def forced_model(problem: GramProblem, forced: np.ndarray) -> Growth:
+def forced_model(problem: Problem, forced: np.ndarray) -> Growth:
     """The model with the forced columns alone."""
     model = null_model(problem)
     return grow(model, jnp.asarray(forced), len(forced)) if forced.any() else model
 
 
 def forward_ranking(
-    problem: GramProblem, forced: np.ndarray, extra: Array | int
+    problem: Problem, forced: np.ndarray, extra: Array | int
 ) -> tuple[Ranking, Growth]:
     """The order in which columns enter, and the last model."""
     base = forced_model(problem, forced)
@@ -80,7 +81,7 @@ def _shrink(full: Growth, forced: np.ndarray, smallest: Array) -> Array:
         losses = jnp.where(tableau.swept & ~forced, tableau.changes, jnp.inf)
         column = lax.argmin(losses, 0, jnp.int32)
         order = jnp.where((order == column) & (positions < last), at(order, last), order)
-        return Growth(sweep(tableau, column), put(order, last, column), last, model.history)
+        return Growth(tableau.sweep(column), put(order, last, column), last, model.history)
 
     return loops.while_loop(lambda model: model.size > smallest, drop, full).order
 
@@ -92,7 +93,8 @@ class _Orthogonalisation(NamedTuple):
         basis: (k, rows), the rows of Q'.
         inverse: (k, k), the inverse of R'.
         projections: (k,), Q'y.
-        correlations, pivots: (p,), as in a `Tableau`. A pivot of 0 rules a column out.
+        correlations, pivots: (p,), as in a `Tableau`.
+        measured: (p,), each pivot when it was last taken from the column itself; 0 once ruled out.
     """
 
     basis: Array
@@ -100,6 +102,7 @@ class _Orthogonalisation(NamedTuple):
     projections: Array
     correlations: Array
     pivots: Array
+    measured: Array
     order: Array
     size: Array
 
@@ -112,28 +115,51 @@ def _forward_on_rows(
     root = jnp.sqrt(problem.w)
     y, per_unit_y = problem.y * root, divide_or_zero(1, jnp.sqrt(problem.yy))
 
-    def candidates(state: _Orthogonalisation, allowed: np.ndarray) -> Array:
-        return (state.pivots > resolution(X)) & allowed
+    floor = rank_tolerance(X) ** 2
 
-    def step(state: _Orthogonalisation, allowed: np.ndarray) -> _Orthogonalisation:
-        basis, size = state.basis, state.size
-        column = best_entrant(state.correlations, state.pivots, candidates(state, allowed))
+    def candidates(state: _Orthogonalisation, allowed: np.ndarray) -> Array:
+        return (state.measured > 0) & allowed
+
+    def residual(state: _Orthogonalisation, column: Array) -> tuple[Array, Array, Array]:
+        """What the model leaves of a column, its regression, and its square unless round-off."""
         rest, row = at(X, column, axis=1) * root, jnp.zeros(largest, dtype)
         # One pass of Gram-Schmidt loses orthogonality on correlated columns; two do not.
         for _ in range(2):
-            overlap = matmul(basis, rest)
-            rest, row = rest - matmul(overlap, basis), row + overlap
-        square = matmul(rest, rest)
-        enters = square > resolution(X)
+            overlap = matmul(state.basis, rest)
+            rest, row = rest - matmul(overlap, state.basis), row + overlap
+        square, regression = matmul(rest, rest), matmul(row, state.inverse)
+        noise = floor * (1 + matmul(regression, regression))
+        return rest, regression, jnp.where(square > noise, square, 0)
+
+    def stale(state: _Orthogonalisation) -> Array:
+        """The pivots that have lost half their digits to subtraction."""
+        return (state.measured > 0) & (state.pivots < epsilon(X) ** 0.5 * state.measured)
+
+    def measure(state: _Orthogonalisation) -> _Orthogonalisation:
+        column = lax.argmax(stale(state), 0, jnp.int32)
+        rest, _, square = residual(state, column)
+        return state._replace(
+            correlations=put(state.correlations, column, matmul(rest, y) * per_unit_y),
+            pivots=put(state.pivots, column, square),
+            measured=put(state.measured, column, square),
+        )
+
+    def step(state: _Orthogonalisation, allowed: np.ndarray) -> _Orthogonalisation:
+        state = loops.while_loop(lambda state: stale(state).any(), measure, state)
+        eligible, size = candidates(state, allowed), state.size
+        column = best_entrant(state.correlations, state.pivots, eligible, 4 * epsilon(X), floor)
+        rest, regression, square = residual(state, column)
+        enters = (square > 0) & eligible.any()
         norm = jnp.sqrt(jnp.where(enters, square, 1))
         direction = jnp.where(enters, rest / norm, 0)
         loadings, projection = matmul(direction * root, X), matmul(direction, y)
         return _Orthogonalisation(
-            basis=put(basis, size, direction),
-            inverse=put(state.inverse, size, put(-matmul(row, state.inverse), size, 1) / norm),
+            basis=put(state.basis, size, direction),
+            inverse=put(state.inverse, size, put(-regression, size, 1) / norm),
             projections=put(state.projections, size, projection),
             correlations=state.correlations - loadings * (projection * per_unit_y),
-            pivots=put(state.pivots - loadings**2, column, 0),
+            pivots=state.pivots - loadings**2,
+            measured=put(state.measured, column, at(state.measured, column) * ~eligible.any()),
             order=put(state.order, size, column),
             size=size + enters.astype(size.dtype),
         )
@@ -151,6 +177,7 @@ def _forward_on_rows(
         projections=jnp.zeros(largest, dtype),
         correlations=problem.xy * per_unit_y,
         pivots=problem.diagonal,
+        measured=problem.diagonal,
         order=jnp.zeros(largest, jnp.int32),
         size=jnp.int32(0),
     )

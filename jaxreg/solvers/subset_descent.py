@@ -73,8 +73,13 @@ class _Descent(NamedTuple):
 
 
 @single_kernel
-def descend(top: Subtree, best: Incumbents, budget: Array) -> tuple[Incumbents, Array, Array]:
-    """The new incumbents, the nodes visited, and whether the `budget` of nodes sufficed."""
+def descend(
+    top: Subtree, best: Incumbents, budget: Array
+) -> tuple[Incumbents, Array, Array, Array]:
+    """The new incumbents, the nodes visited, and what the `budget` of nodes did not reach.
+
+    That is the labels (p, p) of the node at each depth, and which of its children still wait.
+    """
     p = len(top.labels)
     padding = -p % _LANES
 
@@ -83,11 +88,14 @@ def descend(top: Subtree, best: Incumbents, budget: Array) -> tuple[Incumbents, 
 
     top = Subtree(padded(top.labels, DROPPED), *map(padded, top[1:]))
     best = Incumbents(padded(best.bars, -jnp.inf), padded(best.subsets))
-    best, nodes, complete = _descend(top, best, budget)
-    return Incumbents(best.bars[: p + 1], best.subsets[: p + 1, :p]), nodes, complete
+    end = _descend(top, best, budget)
+    best = Incumbents(end.best.bars[: p + 1], end.best.subsets[: p + 1, :p])
+    next_ranks = end.next_ranks[:, None]
+    waiting = end.trail.children & (end.trail.labels <= next_ranks) & (next_ranks >= 0)
+    return best, end.nodes, end.trail.labels[:p, :p], waiting[:p, :p]
 
 
-def _descend(top: Subtree, best: Incumbents, budget: Array) -> tuple[Incumbents, Array, Array]:
+def _descend(top: Subtree, best: Incumbents, budget: Array) -> _Descent:
     p = len(top.labels)
     index = jnp.arange(p, dtype=jnp.int32)
 
@@ -132,8 +140,7 @@ def _descend(top: Subtree, best: Incumbents, budget: Array) -> tuple[Incumbents,
     move = _Move(first, jnp.int32(0), rank, column, at(top.inverse, column))
     next_ranks, downdates = jnp.where(index == 0, rank, -1), jnp.zeros_like(top.inverse)
     start = _Descent(move, trail, next_ranks, downdates, best, jnp.int32(0))
-    end = loops.while_loop(lambda s: (s.move.rank >= 0) & (s.nodes < budget), visit, start)
-    return end.best, end.nodes, end.move.rank < 0
+    return loops.while_loop(lambda s: (s.move.rank >= 0) & (s.nodes < budget), visit, start)
 
 
 def _next_rank(node: _Node, after: Array | int) -> Array:

@@ -10,9 +10,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg.core import loops
-from jaxreg.core.kernels import at, put
-from jaxreg.core.linalg import divide_or_zero, epsilon
-from jaxreg.core.problem import GramProblem
+from jaxreg.core.kernels import at, in_turn, put
+from jaxreg.core.linalg import divide_or_zero, epsilon, matmul
+from jaxreg.core.problem import GramProblem, Problem
+from jaxreg.solvers.cholesky import exceeds, inverse_factor
+from jaxreg.solvers.factor import rank_tolerance
+
+_PROBES = 4
 
 
 class Tableau(NamedTuple):
@@ -47,6 +51,118 @@ class Tableau(NamedTuple):
         """How much the RSS falls when each column enters, or rises when it leaves."""
         return divide_or_zero(self.response**2, jnp.abs(self.pivots))
 
+    @property
+    def inverse(self) -> Array:
+        """(p, p), the inverse Gram matrix where both columns are swept."""
+        return -self.table[:-1, :-1]
+
+    @property
+    def growth(self) -> Array:
+        """The squared length of each unswept column's regression on the swept ones."""
+        return matmul(self.swept.astype(self.table.dtype), self.table[:-1, :-1] ** 2)
+
+    @property
+    def resolution(self) -> Any:
+        """The squared norm below which a combination of unit columns is taken to be zero."""
+        return resolution(self.table)
+
+    @property
+    def response_noise(self) -> Any:
+        """The round-off in an unswept column's `response`."""
+        return resolution(self.table)
+
+    def row(self, column: Array) -> Array:
+        """(p + 1,), one row of the table."""
+        return at(self.table, column)
+
+    def sweep(self, column: Array, enabled: Any = True) -> "Tableau":
+        """Moves `column` into the model if it is out, and out if it is in."""
+        table, swept = self
+        row = at(table, column)
+        is_pivot = (jnp.arange(len(row), dtype=jnp.int32) == column) & enabled
+        reciprocal = jnp.where(enabled, 1 / at(row, column), 0)
+        row = jnp.where(is_pivot, jnp.where(at(swept, column), 1, -1).astype(row.dtype), row)
+        rest = jnp.where(is_pivot[:, None] | is_pivot[None, :], 0, table)
+        return Tableau(rest - jnp.outer(row * reciprocal, row), swept ^ is_pivot[:-1])
+
+
+class RootTableau(NamedTuple):
+    """A `Tableau` held as the vectors whose products it lists, which keeps twice the digits.
+
+    Attributes:
+        columns: (p + 1, k), those of [X, y], reduced to k rows.
+        vectors: (p + 1, k). For an unswept column, its residual from the model. For a swept one,
+            the vector whose product with any target is that column's coefficient.
+    """
+
+    columns: Array
+    vectors: Array
+    swept: Array
+
+    @property
+    def rss(self) -> Array:
+        return matmul(self.vectors[-1], self.vectors[-1])
+
+    @property
+    def response(self) -> Array:
+        return self._products(self.columns[-1], self.vectors[-1])[:-1]
+
+    @property
+    def pivots(self) -> Array:
+        squares = matmul(self.vectors[:-1] ** 2, jnp.ones_like(self.vectors[0]))
+        return jnp.where(self.swept, -squares, squares)
+
+    @property
+    def changes(self) -> Array:
+        return divide_or_zero(self.response**2, jnp.abs(self.pivots))
+
+    @property
+    def inverse(self) -> Array:
+        return matmul(self.vectors[:-1], self.vectors[:-1].T)
+
+    @property
+    def growth(self) -> Array:
+        # A few patternless probes estimate the lengths, which would take a product of matrices.
+        angles = jnp.arange(1, _PROBES * len(self.swept) + 1, dtype=self.vectors.dtype) ** 2
+        probes = jnp.where(self.swept, jnp.sin(angles).reshape(_PROBES, -1), 0)
+        return 2 * (matmul(matmul(probes, self.vectors[:-1]), self.columns[:-1].T) ** 2).mean(0)
+
+    @property
+    def resolution(self) -> Any:
+        return rank_tolerance(self.vectors) ** 2
+
+    @property
+    def response_noise(self) -> Any:
+        return 4 * epsilon(self.vectors) * jnp.sqrt(self.rss)
+
+    def row(self, column: Array) -> Array:
+        vector, leaves = at(self.vectors, column), at(self.swept, column)
+        if_swept = jnp.where(
+            self._is_swept, -matmul(self.vectors, vector), matmul(self.columns, vector)
+        )
+        return jnp.where(leaves, if_swept, self._products(at(self.columns, column), vector))
+
+    def sweep(self, column: Array, enabled: Any = True) -> "RootTableau":
+        row, vector = self.row(column), at(self.vectors, column)
+        is_pivot = (jnp.arange(len(row), dtype=jnp.int32) == column) & enabled
+        reciprocal = jnp.where(enabled, 1 / at(row, column), 0)
+        shares = jnp.where(is_pivot, -jnp.abs(reciprocal), row * reciprocal)
+        vectors = jnp.where(is_pivot[:, None], 0, self.vectors) - jnp.outer(shares, vector)
+        return RootTableau(self.columns, vectors, self.swept ^ is_pivot[:-1])
+
+    @property
+    def _is_swept(self) -> Array:
+        return jnp.pad(self.swept, (0, 1))
+
+    def _products(self, target: Array, residual: Array) -> Array:
+        """The table's row for an unswept `target` with this `residual`."""
+        return jnp.where(
+            self._is_swept, matmul(self.vectors, target), matmul(self.vectors, residual)
+        )
+
+
+AnyTableau = Tableau | RootTableau
+
 
 class Growth(NamedTuple):
     """A model grown one column at a time.
@@ -54,7 +170,7 @@ class Growth(NamedTuple):
     The first `size` of `order` (p,) have entered, and `history` (p + 1,) is the RSS at each size.
     """
 
-    tableau: Tableau
+    tableau: AnyTableau
     order: Array
     size: Array
     history: Array
@@ -70,44 +186,60 @@ def resolution(array: Array) -> float:
     return epsilon(array) ** 0.75
 
 
-def null_model(problem: GramProblem) -> Growth:
-    """The model with no columns."""
-    p = len(problem.xy)
-    xy = divide_or_zero(problem.xy, jnp.sqrt(problem.yy))
-    last_row = jnp.append(xy, (problem.yy > 0).astype(xy.dtype))
-    table = jnp.concatenate([jnp.concatenate([problem.gram, xy[:, None]], axis=1), last_row[None]])
-    tableau = Tableau(table, jnp.zeros(p, bool))
+@in_turn
+def gram_serves(problem: GramProblem) -> Array:
+    """Whether sweeping cross-products keeps half the digits of every subset's RSS."""
+    least = 2 * epsilon(problem.gram) ** 0.5
+    xy = divide_or_zero(problem.xy, jnp.sqrt(problem.yy)).reshape(len(problem.xy), -1)
+    varies = problem.diagonal > 0
+    if xy.shape[1] == 1:
+        joined = jnp.block([[problem.gram, xy], [xy.T, jnp.ones((1, 1), xy.dtype)]])
+        return exceeds(joined, jnp.append(varies, True), least)
+    # With many outputs, each is tested beside the one factor of the columns.
+    shifted = problem.gram + jnp.diag(jnp.where(varies, -least, 1).astype(xy.dtype))
+    return ((matmul(inverse_factor(shifted), xy) ** 2).sum(0) < 1 - least).all()
+
+
+def null_model(problem: Problem) -> Growth:
+    """The model with no columns. Rows should be reduced first."""
+    p, norm = len(problem.diagonal), jnp.sqrt(problem.yy)
+    tableau: AnyTableau
+    if isinstance(problem, GramProblem):
+        xy = divide_or_zero(problem.xy, norm)
+        last_row = jnp.append(xy, (problem.yy > 0).astype(xy.dtype))
+        table = jnp.concatenate([jnp.concatenate([problem.gram, xy[:, None]], 1), last_row[None]])
+        tableau = Tableau(table, jnp.zeros(p, bool))
+    else:
+        A, b = problem.weighted()
+        columns = jnp.concatenate([A.T, divide_or_zero(b, norm)[None]])
+        tableau = RootTableau(columns, columns, jnp.zeros(p, bool))
     return Growth(tableau, jnp.zeros(p, jnp.int32), jnp.int32(0), jnp.full(p + 1, tableau.rss))
 
 
-def sweep(tableau: Tableau, column: Array, enabled: Any = True) -> Tableau:
-    """Moves `column` into the model if it is out, and out if it is in."""
-    table, swept = tableau
-    row = at(table, column)
-    is_pivot = (jnp.arange(len(row), dtype=jnp.int32) == column) & enabled
-    reciprocal = jnp.where(enabled, 1 / at(row, column), 0)
-    row = jnp.where(is_pivot, jnp.where(at(swept, column), 1, -1).astype(row.dtype), row)
-    rest = jnp.where(is_pivot[:, None] | is_pivot[None, :], 0, table)
-    return Tableau(rest - jnp.outer(row * reciprocal, row), swept ^ is_pivot[:-1])
+def for_search(problem: Problem) -> Problem:
+    """`problem` as `null_model` wants it."""
+    return problem if isinstance(problem, GramProblem) else problem.reduced()
 
 
-def is_independent(tableau: Tableau, column: Array) -> Array:
+def is_independent(tableau: AnyTableau, column: Array) -> Array:
     """Whether an unswept column is more than a combination of the swept ones.
 
     The round-off in its pivot grows with the coefficients of that combination.
     """
-    row = at(tableau.table, column)[:-1]
-    return at(row, column) > resolution(row) * (1 + jnp.where(tableau.swept, row**2, 0).sum())
+    row = tableau.row(column)[:-1]
+    return at(row, column) > tableau.resolution * (1 + jnp.where(tableau.swept, row**2, 0).sum())
 
 
-def best_entrant(correlations: Array, pivots: Array, candidates: Array) -> Array:
+def best_entrant(
+    correlations: Array, pivots: Array, candidates: Array, noise: Any, floor: Any
+) -> Array:
     """The candidate whose entry lowers the RSS most.
 
-    Each is scored as if round-off had favoured it. So among ties, as when every column would
-    complete an exact fit, the one least like the model wins, wherever it stands in X.
+    Each is scored as if round-off, `noise` in a correlation and `floor` in a pivot, had favoured
+    it. So among ties, as when every column would complete an exact fit, the one least like the
+    model wins, wherever it stands in X.
     """
-    noise = resolution(pivots)
-    scores = (jnp.abs(correlations) - noise) * lax.rsqrt(jnp.abs(pivots) + noise)
+    scores = (jnp.abs(correlations) - noise) * lax.rsqrt(jnp.abs(pivots) + floor)
     return lax.argmax(jnp.where(candidates, scores, -jnp.inf), 0, jnp.int32)
 
 
@@ -122,18 +254,20 @@ def grow(model: Growth, candidates: Array, limit: Any, first: Array | None = Non
     The candidates that `first` (p,) marks enter before any other.
     """
 
-    def remaining(tableau: Tableau, candidates: Array) -> Array:
+    def remaining(tableau: AnyTableau, candidates: Array) -> Array:
         # A swept column's pivot is negative.
-        return candidates & (tableau.pivots > resolution(tableau.table))
+        return candidates & (tableau.pivots > tableau.resolution)
 
     def step(state: _Growing) -> _Growing:
         tableau, order, size, history = state.model
         eligible = state.candidates
         if first is not None:
             eligible &= first | ~(eligible & first).any()
-        column = best_entrant(tableau.response, tableau.pivots, eligible)
+        column = best_entrant(
+            tableau.response, tableau.pivots, eligible, tableau.response_noise, tableau.resolution
+        )
         enters = is_independent(tableau, column)
-        tableau = sweep(tableau, column, enters)
+        tableau = tableau.sweep(column, enters)
         order, size = put(order, size, column), size + enters.astype(size.dtype)
         model = Growth(tableau, order, size, put(history, size, tableau.rss))
         return _Growing(model, remaining(tableau, put(state.candidates, column, False)))

@@ -8,9 +8,8 @@ from jax import Array, lax
 
 from jaxreg.core import loops
 from jaxreg.core.kernels import at, put, single_kernel
-from jaxreg.core.linalg import matmul
-from jaxreg.core.problem import GramProblem
-from jaxreg.solvers.tableau import Tableau, grow, null_model, resolution, sweep
+from jaxreg.core.problem import Problem
+from jaxreg.solvers.tableau import AnyTableau, grow, null_model, resolution
 
 
 class Criterion(NamedTuple):
@@ -31,7 +30,7 @@ class Selection(NamedTuple):
 class _Search(NamedTuple):
     """`members` marks the groups in the model. The tableau is swept on a basis of their columns."""
 
-    tableau: Tableau
+    tableau: AnyTableau
     members: Array
     moves: Array
     finished: Array
@@ -39,7 +38,7 @@ class _Search(NamedTuple):
 
 @single_kernel
 def two_way(
-    problem: GramProblem,
+    problem: Problem,
     criterion: Criterion,
     groups: np.ndarray,
     forced: np.ndarray,
@@ -55,11 +54,11 @@ def two_way(
     singletons = len(forced) == len(groups)
     labels = jnp.asarray(groups, jnp.int32)
 
-    def refit(tableau: Tableau, members: Array) -> Tableau:
+    def refit(tableau: AnyTableau, members: Array) -> AnyTableau:
         wanted = members[labels]
         tableau = loops.while_loop(
             lambda tableau: (tableau.swept & ~wanted).any(),
-            lambda tableau: sweep(tableau, lax.argmax(tableau.swept & ~wanted, 0, jnp.int32)),
+            lambda tableau: tableau.sweep(lax.argmax(tableau.swept & ~wanted, 0, jnp.int32)),
             tableau,
         )
         # This also brings in any column that depended on one just dropped.
@@ -79,7 +78,7 @@ def two_way(
     def move(search: _Search) -> _Search:
         tableau, members = search.tableau, search.members
         d_rss, d_rank = _column_effects(tableau) if singletons else group_effects(search)
-        change = _misfit_change(problem, criterion, tableau.rss, d_rss)
+        change = _misfit_change(problem, criterion, tableau, d_rss)
         change += criterion.price * d_rank.astype(change.dtype)
         # A group that the others span never enters, and leaves first so that they can follow.
         change = jnp.where(d_rank == 0, jnp.where(members, -jnp.inf, jnp.inf), change)
@@ -88,7 +87,7 @@ def two_way(
         helps = at(change, group) < -resolution(change) * criterion.price
         moving = helps & (search.moves < max_moves)
         members = jnp.where(moving, toggled(members, group), members)
-        tableau = sweep(tableau, group, moving) if singletons else refit(tableau, members)
+        tableau = tableau.sweep(group, moving) if singletons else refit(tableau, members)
         # The count passes the limit only when a helpful move was refused.
         return _Search(tableau, members, search.moves + helps.astype(jnp.int32), ~helps)
 
@@ -104,19 +103,19 @@ def two_way(
     return Selection(end.tableau.swept, jnp.minimum(end.moves, max_moves), end.finished)
 
 
-def _column_effects(tableau: Tableau) -> tuple[Array, Array]:
+def _column_effects(tableau: AnyTableau) -> tuple[Array, Array]:
     """The change in the RSS and in the rank when each column alone enters or leaves."""
-    swept, block = tableau.swept, tableau.table[:-1, :-1]
-    independent = tableau.pivots > resolution(block) * (
-        1 + matmul(swept.astype(block.dtype), block**2)
-    )
-    d_rank = independent.astype(jnp.int32) - swept.astype(jnp.int32)
-    return -d_rank.astype(block.dtype) * tableau.changes, d_rank
+    independent = tableau.pivots > tableau.resolution * (1 + tableau.growth)
+    d_rank = independent.astype(jnp.int32) - tableau.swept.astype(jnp.int32)
+    return -d_rank.astype(tableau.rss.dtype) * tableau.changes, d_rank
 
 
-def _misfit_change(problem: GramProblem, criterion: Criterion, rss: Array, d_rss: Array) -> Array:
+def _misfit_change(
+    problem: Problem, criterion: Criterion, tableau: AnyTableau, d_rss: Array
+) -> Array:
     if criterion.noise_variance is not None:
         return problem.n * d_rss * (problem.yy / criterion.noise_variance)
     # The floor stops a search on an exact fit from chasing the logarithm of round-off.
-    rss = jnp.maximum(rss, 0)
-    return problem.n * jnp.log1p(jnp.maximum(d_rss, -rss) / (rss + resolution(rss)))
+    rss = jnp.maximum(tableau.rss, 0)
+    floor = tableau.resolution * (1 + jnp.where(tableau.swept, tableau.response**2, 0).sum())
+    return problem.n * jnp.log1p(jnp.maximum(d_rss, -rss) / (rss + floor))

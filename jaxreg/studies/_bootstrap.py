@@ -16,10 +16,11 @@ from jaxreg.core.arrays import is_concrete
 from jaxreg.core.data import Data, check_values, load_data, warn
 from jaxreg.core.fit import Fit
 from jaxreg.core.linalg import safe_sqrt
-from jaxreg.core.method import without_derivative
+from jaxreg.core.program import without_derivative
 from jaxreg.core.table import Table, Tabular
 from jaxreg.selection.call import Call, load_call
 from jaxreg.selection.held_out import load_error, total_error
+from jaxreg.selection.leaks import check_leak
 from jaxreg.studies._diagnostics import shared_grid
 from jaxreg.studies._replicate import replicate
 
@@ -108,6 +109,7 @@ def bootstrap(
     replicates = check_count("replicates", replicates, minimum=2)
     call, param = load_call(method, param, options, names)
     fit = call.fit(data, None, param)
+    check_leak(call, data, shared_grid(fit, param), {})
     refit = Partial(_refit, call, load_error(None, call), data, shared_grid(fit, param))
     result = _summarise(fit, *replicate(refit, key, replicates, mesh=mesh, batch_size=batch_size))
     if is_concrete(result.flagged) and result.flagged:

@@ -1,5 +1,6 @@
 """Runs a study in constant memory."""
 
+import contextlib
 import dataclasses
 import functools
 import math
@@ -20,6 +21,9 @@ from jaxreg.core.arrays import as_array, is_concrete
 from jaxreg.core.batching import is_eager
 from jaxreg.core.data import check_finite, warn
 from jaxreg.core.fit import Fit
+from jaxreg.core.labels import align_to_columns
+from jaxreg.studies._files import exiting_on_sigterm
+from jaxreg.studies._keeping import save_keeping
 from jaxreg.studies._runner import Job, Runner, load_job, run_traced
 from jaxreg.studies._study import Span, Study, estimates
 from jaxreg.studies._tally import Tally
@@ -55,7 +59,8 @@ def run(
         x: The positions along the vectors. Default: 0, 1, 2, ...
         title, x_label, y_label: Text for tables and plots.
         checkpoint: A file that receives the study so far, every 30 seconds and when the run ends
-            or is interrupted. If it exists, the run continues from it.
+            or gets Ctrl-C or SIGTERM. If it exists, the run continues from it; one from another
+            function, or from other bound values, is refused.
 
     Example:
         >>> import jax, jaxreg
@@ -72,7 +77,7 @@ def run(
             raise ValueError("checkpoint cannot be used under jit, vmap or grad.")
         curves = _named(run_traced(job))
         shapes = {name: curve.shape[1:] for name, curve in curves.items()}
-        return _summary(curves, job.numbers, _blank(shapes, x, labels), _key_text(key), jnp)
+        return _summary(curves, job.numbers, _blank(shapes, x, labels), _key_text(job.key), jnp)
 
     runner = Runner(job)
     shapes = {name: curve.shape for name, curve in _named(runner.shapes).items()}
@@ -89,6 +94,7 @@ def run(
 
 def squared_error(fit: Fit, coef: Any) -> Array:
     """‖β̂ − β‖² for each model of `fit`; NaN for one that was not solved, so a study flags it."""
+    coef = align_to_columns("coef", coef, fit.names)
     truth, shape = as_array("coef", coef), fit.coef.shape[len(fit.shape) :]
     if truth.shape != shape:
         raise ValueError(f"coef must have the model's shape {shape}, but has shape {truth.shape}.")
@@ -98,26 +104,38 @@ def squared_error(fit: Fit, coef: Any) -> Array:
 
 def _accumulate(runner: Runner, job: Job, blank: Study, checkpoint: Path | None) -> Study:
     key = _key_text(job.key)
-    study = blank if checkpoint is None else _resumed(checkpoint, blank, key, job)
+    fingerprint = runner.fingerprint()
+    blank = dataclasses.replace(blank, _fingerprint=fingerprint)
+    study = blank if checkpoint is None else _resumed(checkpoint, blank, key, job, runner)
     writes = _writes(job)
 
     def summarize(numbers: range, results: Any) -> Study:
-        return _summary(_named(results), numbers, blank, key, np)
+        part = _summary(_named(results), numbers, blank, key, np)
+        sampled = fingerprint._replace(
+            key=key, number=numbers.start, sample=_first_replicate(results)
+        )
+        return dataclasses.replace(part, _fingerprint=sampled)
 
     def save() -> None:
-        if checkpoint is not None and writes:
-            study.save(checkpoint)
+        if checkpoint is not None and writes and (kept := save_keeping(study, checkpoint)):
+            warn(f"Another run wrote {checkpoint}; its replicates are in {kept}.", RuntimeWarning)
 
     saved_at = -math.inf
-    try:
-        for part in runner.batches(summarize, skip=study.replicates):
-            study = study.merge(part)
-            if time.monotonic() - saved_at > _CHECKPOINT_SECONDS:
-                save()
-                saved_at = time.monotonic()
-    finally:
-        save()
+    with contextlib.nullcontext() if checkpoint is None else exiting_on_sigterm():
+        try:
+            for part in runner.batches(summarize, skip=study.replicates):
+                study = study.merge(part)
+                if time.monotonic() - saved_at > _CHECKPOINT_SECONDS:
+                    save()
+                    saved_at = time.monotonic()
+        finally:
+            save()
     return study
+
+
+def _first_replicate(results: Any) -> tuple[float, ...]:
+    firsts = [np.ravel(curve[0]) for _, curve in sorted(_named(results).items())]
+    return tuple(np.concatenate(firsts).astype(float).tolist())
 
 
 def _writes(job: Job) -> bool:
@@ -125,10 +143,30 @@ def _writes(job: Job) -> bool:
     return job.mesh is None or job.mesh.devices[0].process_index == jax.process_index()
 
 
-def _resumed(checkpoint: Path, blank: Study, key: str, job: Job) -> Study:
-    if _writes(job) and not checkpoint.parent.is_dir():
+def _resumed(checkpoint: Path, blank: Study, key: str, job: Job, runner: Runner) -> Study:
+    if _writes(job) and not Path(os.path.realpath(checkpoint)).parent.is_dir():
         raise FileNotFoundError(f"The folder of checkpoint {checkpoint} does not exist.")
-    study = blank.merge(Study.load(checkpoint)) if checkpoint.exists() else blank
+    if not checkpoint.exists():
+        return blank
+    stored = Study.load(checkpoint)
+    difference = blank._difference(stored)
+    mine, theirs = blank._fingerprint, stored._fingerprint
+    if (
+        not difference
+        and mine
+        and theirs
+        and mine.tracer != theirs.tracer
+        and theirs.number is not None
+    ):
+        again = _first_replicate(runner.run(range(theirs.number, theirs.number + 1)))
+        if theirs.key == key and not theirs.matches_sample(again):
+            difference = f"different results for replicate {theirs.number}"
+    if difference:
+        raise ValueError(
+            f"checkpoint {checkpoint} is from another experiment, not part of one study with this "
+            f"run: they have {difference}. Repeat that run's arguments, or name another file."
+        )
+    study = blank.merge(stored)
     done = job.numbers[: study.replicates]
     if study.spans not in ((), (Span(key, done.start, done.stop),)):
         raise ValueError(

@@ -1,11 +1,9 @@
 """Runs a range of replicates batch by batch, through one compiled function."""
 
-import contextlib
 import dataclasses
 import functools
 import inspect
 import math
-import sys
 import weakref
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, TypeVar
@@ -21,11 +19,19 @@ from jax.tree_util import Partial
 from jaxreg.core import batching
 from jaxreg.core.arguments import check_count, check_flag
 from jaxreg.core.arrays import is_concrete
-from jaxreg.core.batching import check_key, is_key
+from jaxreg.core.batching import check_key, is_key, splittable
 from jaxreg.core.kernels import put
 from jaxreg.core.strategy import on_accelerator
+from jaxreg.core.waiting import progress_bar, read
+from jaxreg.studies._fingerprint import (
+    Fingerprint,
+    digest_of_program,
+    digest_of_values,
+    tracer_name,
+)
 
 Summary = TypeVar("Summary")
+_Record = Callable[[ClosedJaxpr], None]
 
 MAX_REPLICATES = 2**31 - 1
 # A CPU batch this small stays in the cache, and its buffer is reused rather than paged in afresh.
@@ -33,7 +39,6 @@ _CPU_BATCH_BYTES = 2**20
 _CPU_BATCH_LIMIT = 256
 # Several batches for each thread keep all of them busy to the end when replicates differ in cost.
 _BATCHES_PER_THREAD = 8
-_PROGRESS_DELAY_SECONDS = 2
 
 _programs: weakref.WeakKeyDictionary[Any, dict[Any, "_Program"]] = weakref.WeakKeyDictionary()
 
@@ -95,7 +100,7 @@ class Runner:
             inputs = batching.copy_to_mesh(inputs, job.mesh)
             program = _program(function, recipe, inputs)
             self._arguments = batching.copy_to_mesh(program.constants, job.mesh), inputs
-        self._call = program.call
+        self._call, self._replicate = program.call, program.replicate
         leaves = jax.tree.leaves(program.shapes)
         if not leaves:
             raise ValueError("fn returned no arrays. It must return an array or a pytree of them.")
@@ -107,6 +112,14 @@ class Runner:
         if job.batch_size is None and not on_accelerator():
             batches = self._threads * _BATCHES_PER_THREAD
             self._size = min(self._size, devices * math.ceil(len(job.numbers) / devices / batches))
+
+    def fingerprint(self) -> Fingerprint:
+        """What tells this job's function from another."""
+        bound = _unbound(self._job)[1][1:]
+        tracer = tracer_name(self._job.key, self._job.mesh is not None, on_accelerator())
+        return Fingerprint(
+            digest_of_values(bound), digest_of_program(self._replicate, bound), tracer
+        )
 
     def batches(
         self, summarize: Callable[[range, Any], Summary], skip: int = 0
@@ -121,20 +134,22 @@ class Runner:
 
         def work(offset: int) -> tuple[int, Summary]:
             part = numbers[offset : offset + self._size]
-            return len(part), summarize(part, self._run(part))
+            return len(part), summarize(part, self.run(part))
 
         offsets = range(0, len(numbers), self._size)
         threads = min(self._threads, max(len(offsets), 1))
         if threads > 1:
-            self._run(numbers[:0])  # Compiles once, rather than once in each thread.
-        with _progress_bar(len(numbers), self._job.progress) as advance:
+            self.run(numbers[:0])  # Compiles once, rather than once in each thread.
+        with progress_bar(len(numbers), "replicates", self._job.progress) as advance:
             for count, summary in batching.map_in_threads(work, offsets, threads):
                 advance(count)
                 yield summary
 
-    def _run(self, part: range) -> Any:
+    def run(self, part: range) -> Any:
+        """The results of at most one batch of replicates, in NumPy."""
+
         def rows(leaf: Array) -> np.ndarray:
-            array = np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
+            array = read(jax.random.key_data(leaf) if is_key(leaf) else leaf)
             return array.reshape(array.shape[0] * array.shape[1], *array.shape[2:])[: len(part)]
 
         with jax.set_mesh(None):
@@ -151,7 +166,9 @@ class _Whole:
     mesh: Mesh | None
     length: int
 
-    def __call__(self, one: Callable[..., Any], inputs: Any, first: Array, count: Array) -> Any:
+    def __call__(
+        self, one: Callable[..., Any], record: _Record, inputs: Any, first: Array, count: Array
+    ) -> Any:
         numbers = first + jnp.arange(self.length, dtype=jnp.int32)
         return batching.map_over(
             one, numbers, shared=(inputs,), batch_size=self.batch_size, mesh=self.mesh
@@ -171,12 +188,14 @@ class _Batch:
     mesh: Mesh | None
     share: int | None
 
-    def __call__(self, one: Callable[..., Any], inputs: Any, first: Array, count: Array) -> Any:
+    def __call__(
+        self, one: Callable[..., Any], record: _Record, inputs: Any, first: Array, count: Array
+    ) -> Any:
         devices = 1 if self.mesh is None else self.mesh.size
 
         def on_device(inputs: Any, position: Array) -> Any:
             bound = functools.partial(one, inputs)
-            results = self._slots(bound, first + position[0], count - position[0], devices)
+            results = self._slots(bound, record, first + position[0], count - position[0], devices)
             return jax.tree.map(lambda leaf: leaf[:, None], results)
 
         positions = jnp.arange(devices, dtype=jnp.int32)
@@ -185,8 +204,11 @@ class _Batch:
         layout = PartitionSpec(None, batching.AXIS)
         return batching.on_each_device(on_device, self.mesh, layout, inputs, positions)
 
-    def _slots(self, one: Callable[[Array], Any], first: Array, count: Array, stride: int) -> Any:
+    def _slots(
+        self, one: Callable[[Array], Any], record: _Record, first: Array, count: Array, stride: int
+    ) -> Any:
         traced, closed, shapes = batching.trace_once(one, first)
+        record(closed)
         if self.share is not None:
             limit = self.batch_size or batching.widest_batch(closed.jaxpr, self.mesh)
             offsets = stride * jnp.arange(batching.even_width(self.share, limit), dtype=jnp.int32)
@@ -204,12 +226,16 @@ class _Batch:
 
 
 class _Program(NamedTuple):
-    """`call(constants, inputs, first, count)`, the shapes it returns, and the threads it suits."""
+    """`call(constants, inputs, first, count)`, the shapes it returns, and the threads it suits.
+
+    `replicate` is the trace of one replicate, for a program that runs in batches.
+    """
 
     call: Callable[..., Any]
     constants: list[Any]
     shapes: Any
     threads: int
+    replicate: Any
 
 
 def _check_processes_agree(key: Array, numbers: range) -> None:
@@ -225,18 +251,22 @@ def _check_processes_agree(key: Array, numbers: range) -> None:
 
 def _unbound(job: Job) -> tuple[Callable[..., Any], Any]:
     """The user's function, and its inputs: the key and whatever a `Partial` binds."""
+    key = splittable(job.key)
     if isinstance(job.fn, Partial):
-        return job.fn.func, (job.key, job.fn.args, job.fn.keywords)
-    return job.fn, (job.key, (), {})
+        # A `Partial` hides a `functools.partial` in a wrapper that is new each time.
+        inner: Any = getattr(job.fn.func, "fun", None)
+        wrapped = isinstance(inner, functools.partial) and job.fn.func == Partial(inner).func
+        function = inner if wrapped else job.fn.func
+        return function, (key, job.fn.args, job.fn.keywords)
+    return job.fn, (key, (), {})
 
 
 def _program(function: Callable[..., Any], recipe: _Whole | _Batch, inputs: Any) -> _Program:
     """Stages `function` once for each kind of input. The program lives as long as it does."""
     leaves, structure = jax.tree.flatten(inputs)
     context = *batching.thread_settings().values(), jax.sharding.get_abstract_mesh()
-    owner = function.__self__ if inspect.ismethod(function) else function
-    method = function.__func__ if inspect.ismethod(function) else None
-    signature = recipe, method, structure, tuple(map(jax.typeof, leaves)), context
+    owner, variant = _identity(function, bound=any(inputs[1:]))
+    signature = recipe, variant, structure, tuple(map(jax.typeof, leaves)), context
     try:
         known = _programs.setdefault(owner, {})
     except TypeError:
@@ -247,13 +277,26 @@ def _program(function: Callable[..., Any], recipe: _Whole | _Batch, inputs: Any)
     return program
 
 
+def _identity(function: Callable[..., Any], bound: bool) -> tuple[Any, Any]:
+    """The object that a program lives as long as, and which of its functions this is."""
+    if inspect.ismethod(function):
+        return function.__self__, function.__func__
+    if bound and type(function) is functools.partial:
+        # Inside a `Partial`, it holds what is static, and is often written out anew at each call.
+        values = *function.args, *function.keywords.values()
+        if all(type(value) in (int, bool, str, float, type(None)) for value in values):
+            return function.func, repr((function.args, function.keywords))
+    return function, None
+
+
 def _stage(function: Callable[..., Any], recipe: _Whole | _Batch, inputs: Any) -> _Program:
     def one(inputs: Any, number: Array) -> Any:
         key, args, keywords = inputs
         own = jax.random.fold_in(key, number), number
         return function(*args, *own[: 1 + recipe.numbered], **keywords)
 
-    whole = functools.partial(recipe, one)
+    traces: list[ClosedJaxpr] = []
+    whole = functools.partial(recipe, one, traces.append)
     closed, shapes = jax.make_jaxpr(whole, return_shape=True)(inputs, np.int32(0), np.int32(0))
 
     # Arrays that the function closes over become arguments: as constants, XLA would copy them
@@ -263,18 +306,6 @@ def _stage(function: Callable[..., Any], recipe: _Whole | _Batch, inputs: Any) -
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     threads = batching.thread_count(closed.jaxpr)
-    return _Program(jax.jit(replicates), list(closed.consts), shapes, threads)
-
-
-@contextlib.contextmanager
-def _progress_bar(total: int, progress: bool | None) -> Iterator[Callable[[int], Any]]:
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if not (watched and jax.process_index() == 0 if progress is None else progress):
-        yield lambda count: None
-        return
-    # The text bar also draws in a notebook, where the widget needs a further package.
-    from tqdm import tqdm
-
-    delay = 0 if progress else _PROGRESS_DELAY_SECONDS
-    with tqdm(total=total, unit=" replicates", delay=delay) as bar:
-        yield bar.update
+    # The key and the bound values are tracers here, which must not outlive their trace.
+    replicate = [[trace.jaxpr, *filter(is_concrete, trace.consts)] for trace in traces]
+    return _Program(jax.jit(replicates), list(closed.consts), shapes, threads, replicate)

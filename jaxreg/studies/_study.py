@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import json
 import os
 from collections import OrderedDict
@@ -13,11 +14,14 @@ import jax
 import numpy as np
 
 from jaxreg.core.table import Table, Tabular, static_field
+from jaxreg.studies._files import replacing
+from jaxreg.studies._fingerprint import Fingerprint
 from jaxreg.studies._tally import Tally
 
-_FORMAT = "jaxreg study"
-_FORMAT_VERSION = 1
+FORMAT = "jaxreg study"
+_FORMAT_VERSION = 2
 _LABELS = "title", "x_label", "y_label"
+_MAY_OVERFLOW = 1e100
 
 
 class Span(NamedTuple):
@@ -28,7 +32,17 @@ class Span(NamedTuple):
     stop: int
 
 
-@jax.tree_util.register_dataclass
+class _Impossible(ValueError):
+    """A stored value that no study could have."""
+
+
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["x", "mean", "se", "flagged"],
+    meta_fields=["spans", *_LABELS],
+    # Studies of different experiments keep one structure, so that they can be mapped together.
+    drop_fields=["_fingerprint"],
+)
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Study(Tabular):
     """Monte Carlo means and their standard errors: an immutable pytree.
@@ -49,6 +63,7 @@ class Study(Tabular):
     title: str = static_field("Study")
     x_label: str = static_field("x")
     y_label: str = static_field("mean")
+    _fingerprint: Fingerprint | None = None
 
     @property
     def replicates(self) -> int:
@@ -59,7 +74,16 @@ class Study(Tabular):
         """The study of all the replicates of this one and `others`, which must not overlap."""
         parts = [self, *others]
         for other in others:
-            self._check_same_design(other)
+            if not isinstance(other, Study):
+                raise TypeError(f"Only a Study can be merged, not a {type(other).__name__}.")
+        # Each pair of fingerprints may be the one that can be compared.
+        known = list({p._fingerprint[:3]: p for p in parts if p._fingerprint}.values())
+        for first, second in [
+            *((self, other) for other in others),
+            *itertools.combinations(known, 2),
+        ]:
+            if difference := first._difference(second):
+                raise ValueError(f"These are not parts of one study: they have {difference}.")
         spans = _joined_spans(span for part in parts for span in part.spans)
         tallies = {
             name: functools.reduce(Tally.joined, [part._tally(name) for part in parts])
@@ -67,12 +91,22 @@ class Study(Tabular):
         }
         mean, se = estimates(tallies, np)
         flagged = sum(int(part.flagged) for part in parts)
-        return dataclasses.replace(self, mean=mean, se=se, flagged=np.int64(flagged), spans=spans)
+        prints = [part._fingerprint for part in parts if part._fingerprint]
+        fingerprint = max(prints, key=lambda each: each.number is not None, default=None)
+        return dataclasses.replace(
+            self, mean=mean, se=se, flagged=np.int64(flagged), spans=spans, _fingerprint=fingerprint
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Writes JSON for `Study.load`. The file is replaced whole or not at all."""
+        """Writes JSON for `Study.load`. The file, or a link's target, is replaced in one step."""
+        target = Path(os.path.realpath(path))
+        with replacing(target, self._json()) as partial:
+            partial.replace(target)
+
+    def _json(self) -> str:
+        fingerprint = self._fingerprint
         record = {
-            "format": _FORMAT,
+            "format": FORMAT,
             "version": _FORMAT_VERSION,
             **{label: getattr(self, label) for label in _LABELS},
             "spans": [span._asdict() for span in self.spans],
@@ -80,29 +114,35 @@ class Study(Tabular):
             "x": _to_json(self.x),
             "mean": {name: _to_json(curve) for name, curve in self.mean.items()},
             "se": {name: _to_json(curve) for name, curve in self.se.items()},
+            "fingerprint": fingerprint
+            and fingerprint._asdict() | {"sample": _to_json(fingerprint.sample)},
         }
-        partial = Path(f"{os.fspath(path)}.{os.getpid()}.partial")
-        try:
-            partial.write_text(json.dumps(record) + "\n", encoding="utf-8")
-            partial.replace(path)
-        finally:
-            partial.unlink(missing_ok=True)
+        return json.dumps(record) + "\n"
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Study":
         """Reads a file that `save` wrote."""
         try:
-            record = json.loads(Path(path).read_text(encoding="utf-8"))
-            if (record["format"], record["version"]) == (_FORMAT, _FORMAT_VERSION):
+            record = json.loads(Path(path).read_text(encoding="utf-8-sig"))
+            if record["format"] == FORMAT and record["version"] in (1, _FORMAT_VERSION):
                 return _from_record(record)
             stored_as = f"{record['format']!r} version {record['version']}"
-        except (AttributeError, KeyError, TypeError, ValueError) as error:
+        except _Impossible as error:
+            raise ValueError(f"{path} is damaged: {error}. Run those replicates again.") from None
+        except (
+            AttributeError,
+            KeyError,
+            OverflowError,
+            RecursionError,
+            TypeError,
+            ValueError,
+        ) as error:
             raise ValueError(
                 f"{path} is not a stored study, or is damaged. Pass a JSON file from Study.save."
             ) from error
         raise ValueError(
-            f"{path} has format {stored_as}, and this jaxreg reads {_FORMAT!r} version "
-            f"{_FORMAT_VERSION}. Upgrade jaxreg."
+            f"{path} has format {stored_as}, and this jaxreg reads {FORMAT!r} versions "
+            f"1 to {_FORMAT_VERSION}. Upgrade jaxreg."
         )
 
     def _tally(self, name: str) -> Tally:
@@ -110,19 +150,18 @@ class Study(Tabular):
         tally = Tally.from_estimates(self.replicates - int(self.flagged), mean, se)
         return tally._replace(mean=np.broadcast_to(tally.mean, mean.shape))
 
-    def _check_same_design(self, other: Any) -> None:
-        if not isinstance(other, Study):
-            raise TypeError(f"Only a Study can be merged, not a {type(other).__name__}.")
+    def _difference(self, other: "Study") -> str | None:
+        """Why the two cannot be parts of one study."""
         shapes = [{name: np.shape(v) for name, v in s.mean.items()} for s in (self, other)]
         if self.title != other.title:
-            difference = f"titles, {self.title!r} and {other.title!r}"
-        elif shapes[0] != shapes[1]:
-            difference = f"curves, {shapes[0]} and {shapes[1]}"
-        elif np.shape(self.x) != np.shape(other.x) or not np.allclose(self.x, other.x, 1e-6, 0):
-            difference = "x"
-        else:
-            return
-        raise ValueError(f"These are not parts of one study: they have different {difference}.")
+            return f"different titles, {self.title!r} and {other.title!r}"
+        if shapes[0] != shapes[1]:
+            return f"different curves, {shapes[0]} and {shapes[1]}"
+        if np.shape(self.x) != np.shape(other.x) or not np.allclose(self.x, other.x, 1e-6, 0):
+            return "different x"
+        if self._fingerprint and other._fingerprint:
+            return self._fingerprint.difference(other._fingerprint)
+        return None
 
     def _has_values(self) -> bool:
         return super()._has_values() and np.ndim(self.flagged) == 0
@@ -188,10 +227,46 @@ def _from_record(record: Mapping[str, Any]) -> Study:
         OrderedDict((name, np.array(record[part][name], float)) for name in record["mean"])
         for part in ("mean", "se")
     )
-    spans = tuple(Span(str(s["key"]), int(s["start"]), int(s["stop"])) for s in record["spans"])
+    spans = tuple(Span(str(s["key"]), s["start"], s["stop"]) for s in record["spans"])
+    counts = [record["flagged"], *(end for span in spans for end in span[1:])]
+    if not all(type(count) is int and 0 <= count < 2**63 for count in counts):
+        raise _Impossible(
+            "its spans and its count of flagged replicates must be whole and not negative"
+        )
     labels = {label: str(record[label]) for label in _LABELS}
-    study = Study(x, mean, se, np.int64(record["flagged"]), spans, **labels)
-    shapes = {curve.shape for curve in (*mean.values(), *se.values())}
-    if x.ndim != 1 or not shapes <= {(), x.shape} or not 0 <= study.flagged <= study.replicates:
-        raise ValueError("Its parts do not agree.")
+    fingerprint = record["fingerprint"] if record["version"] > 1 else None
+    if fingerprint is not None:
+        sample = tuple(np.array(fingerprint["sample"], float).tolist())
+        fingerprint = Fingerprint(**fingerprint | {"sample": sample})
+    study = Study(
+        x, mean, se, np.int64(record["flagged"]), spans, **labels, _fingerprint=fingerprint
+    )
+    _check_possible(study)
     return study
+
+
+def _check_possible(study: Study) -> None:
+    """Raises unless some run could have given these values."""
+    for span in study.spans:
+        if span.stop <= span.start:
+            raise _Impossible(f"a span runs from replicate {span.start} to {span.stop}")
+    for before, after in itertools.pairwise(sorted(study.spans)):
+        if before.key == after.key and after.start < before.stop:
+            raise _Impossible(f"replicate {after.start} is in two spans")
+    count = study.replicates - int(study.flagged)
+    if count < 0:
+        raise _Impossible(f"{study.flagged} of its {study.replicates} replicates are flagged")
+    if study.x.ndim != 1 or study.x.dtype.kind not in "biuf" or not np.isfinite(study.x).all():
+        raise _Impossible("x is not a list of numbers")
+    if not study.mean:
+        raise _Impossible("it has no curves")
+    for name, mean in study.mean.items():
+        se = study.se[name]
+        if mean.shape != se.shape or mean.shape not in ((), study.x.shape):
+            raise _Impossible(f"the mean and the standard error of {name!r} do not match x")
+        if count > 0 and not np.isfinite(mean).all():
+            raise _Impossible(f"the mean of {name!r} is null or infinite, for {count} replicates")
+        # The squares of huge values overflow, and leave a null that is no damage.
+        missing = ~np.isfinite(se) & (np.abs(mean) < _MAY_OVERFLOW) & (count > 1)
+        if (se < 0).any() or missing.any():
+            raise _Impossible(f"the standard error of {name!r} is negative or null")

@@ -17,12 +17,13 @@ from jaxreg.core.arrays import is_concrete
 from jaxreg.core.data import Data, check_magnitudes, check_values, load_data
 from jaxreg.core.fit import Fit, Status, load_new_rows
 from jaxreg.core.keywords import explains_keywords
+from jaxreg.core.labels import align_matrix
 from jaxreg.core.limits import check_gram
 from jaxreg.core.linalg import divide_or_zero, matmul, sum_over_rows
 from jaxreg.core.prepare import prepare_rows
 from jaxreg.core.table import Table, Tabular, static_field
 from jaxreg.methods.ols import check_factor_size
-from jaxreg.methods.ridge import align_matrix, check_semidefinite
+from jaxreg.methods.ridge import check_semidefinite
 from jaxreg.solvers import ridge as solver
 from jaxreg.solvers.ridge_system import RidgeSystem, follow_solution, times, with_data_derivative
 

@@ -11,10 +11,11 @@ import numpy as np
 from jax import Array
 
 from jaxreg.core.arguments import Argument, check_choice, column_positions
-from jaxreg.core.arrays import as_array, is_concrete
+from jaxreg.core.arrays import as_array, column_names, is_concrete
 from jaxreg.core.data import check_finite
 from jaxreg.core.distributions import f_quantile, f_tail
 from jaxreg.core.fit import Fit, load_new_rows
+from jaxreg.core.labels import align_columns, align_to_columns
 from jaxreg.core.limits import check_gram
 from jaxreg.core.linalg import epsilon, matmul, safe_sqrt
 from jaxreg.core.table import Table, Tabular, static_field
@@ -199,6 +200,9 @@ class Inference(Tabular):
         return value if is_concrete(value) else jnp.where(argument.holds(value), value, jnp.nan)
 
     def _load_terms(self, name: str, value: Any) -> Any:
+        if self.fit.names is not None:
+            align = align_to_columns if column_names(value) is None else align_columns
+            value = align(name, value, self.terms, "the model's terms")
         array, q = as_array(name, value).astype(self.estimate.dtype), len(self.estimate)
         if array.ndim not in (1, 2) or array.shape[-1] != q or array.size == 0:
             raise ValueError(

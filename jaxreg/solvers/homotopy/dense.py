@@ -1,7 +1,7 @@
 """Follows a path on the whole Gram matrix."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,7 +9,7 @@ from jax import Array
 from jaxreg.core import loops
 from jaxreg.core.kernels import in_turn, single_kernel
 from jaxreg.core.linalg import matmul
-from jaxreg.core.problem import GramProblem
+from jaxreg.core.problem import Problem
 from jaxreg.solvers.homotopy import pivots
 from jaxreg.solvers.homotopy.pivots import Point, Stretch, Terms, Variant
 from jaxreg.solvers.homotopy.samples import Samples, is_knot
@@ -22,7 +22,51 @@ class _Progress(NamedTuple):
     samples: Samples
 
 
-def at_grid(problem: GramProblem, terms: Terms, lams: Array, max_steps: Array) -> Samples:
+class Route(NamedTuple):
+    """A way to follow a path on unit columns.
+
+    Attributes:
+        tableau: What is carried from one stretch to the next, at the start.
+        advance: `(tableau, point, stop, limit) -> (tableau, stretch)`, of at most `limit` segments.
+    """
+
+    tableau: Any
+    advance: Callable[[Any, Point, Array, Array], tuple[Any, Stretch]]
+
+
+def by_sweeps(problem: Any, terms: Terms, factor: Array, variant: Variant) -> Route:
+    """Sweeps the Gram matrix."""
+    gram, xy = problem.gram * factor * factor[:, None], problem.xy * factor
+    length = _stretch_length(len(xy))
+
+    @single_kernel
+    def follow(tableau: Array, point: Point, stop: Array, limit: Array) -> Stretch:
+        return pivots.follow(
+            tableau,
+            terms,
+            point,
+            xy - matmul(gram, point.coef),
+            stop=stop,
+            limit=jnp.minimum(length, limit),
+            noise=pivots.round_off(problem.yy),
+            length=length,
+            variant=variant,
+        )
+
+    def advance(tableau: Array, *where: Any) -> tuple[Array, Stretch]:
+        stretch = follow(tableau, *where)
+        return stretch.swept(tableau, stretch.followed), stretch
+
+    return Route(gram, advance)
+
+
+def at_grid(
+    problem: Problem,
+    terms: Terms,
+    lams: Array,
+    max_steps: Array,
+    route: Callable[..., Route] = by_sweeps,
+) -> Samples:
     """The lasso at each of `lams`, in any order."""
 
     def collect(samples: Samples, stretch: Stretch, steps: Array) -> Samples:
@@ -35,16 +79,19 @@ def at_grid(problem: GramProblem, terms: Terms, lams: Array, max_steps: Array) -
         )
 
     empty = _no_samples(problem, len(lams))._replace(lams=lams, filled=jnp.int32(len(lams)))
-    return _trace(problem, terms, "lasso", lams.min(), max_steps, collect, empty, lambda _: False)
+    return _trace(
+        route, problem, terms, "lasso", lams.min(), max_steps, collect, empty, lambda _: False
+    )
 
 
 def at_knots(
-    problem: GramProblem,
+    problem: Problem,
     terms: Terms,
     variant: Variant,
     knots: int,
     wanted: Array | int,
     max_steps: Array,
+    route: Callable[..., Route] = by_sweeps,
 ) -> Samples:
     """At least the first `wanted` knots, with room for `knots`."""
 
@@ -59,7 +106,15 @@ def at_knots(
 
     stop, empty = jnp.zeros_like(problem.yy), _no_samples(problem, knots)
     samples = _trace(
-        problem, terms, variant, stop, max_steps, collect, empty, lambda s: s.filled >= wanted
+        route,
+        problem,
+        terms,
+        variant,
+        stop,
+        max_steps,
+        collect,
+        empty,
+        lambda s: s.filled >= wanted,
     )
     return samples._replace(
         filled=jnp.minimum(samples.filled, knots),
@@ -67,7 +122,7 @@ def at_knots(
     )
 
 
-def _no_samples(problem: GramProblem, size: int) -> Samples:
+def _no_samples(problem: Problem, size: int) -> Samples:
     coef = jnp.zeros((size, len(problem.xy)), problem.xy.dtype)
     return Samples(coef, coef[:, 0], jnp.zeros(size, jnp.int32), jnp.int32(0), jnp.asarray(False))
 
@@ -79,7 +134,8 @@ def _stretch_length(p: int) -> int:
 
 @in_turn
 def _trace(
-    problem: GramProblem,
+    route: Callable[..., Route],
+    problem: Problem,
     terms: Terms,
     variant: Variant,
     stop: Array,
@@ -89,27 +145,12 @@ def _trace(
     is_full: Callable[[Samples], Array | bool],
 ) -> Samples:
     terms, factor = pivots.unit_terms(terms, problem.diagonal)
-    gram, xy = problem.gram * factor * factor[:, None], problem.xy * factor
-    length = _stretch_length(len(xy))
-
-    @single_kernel
-    def follow(state: _Progress) -> Stretch:
-        return pivots.follow(
-            state.tableau,
-            terms,
-            state.point,
-            xy - matmul(gram, state.point.coef),
-            stop=stop,
-            limit=jnp.minimum(length, max_steps - state.steps),
-            noise=pivots.round_off(problem.yy),
-            length=length,
-            variant=variant,
-        )
+    first, follow = route(problem, terms, factor, variant)
 
     def advance(state: _Progress) -> _Progress:
-        stretch = follow(state)
+        tableau, stretch = follow(state.tableau, state.point, stop, max_steps - state.steps)
         return _Progress(
-            tableau=stretch.swept(state.tableau, stretch.followed),
+            tableau=tableau,
             point=stretch.end,
             steps=state.steps + stretch.followed,
             samples=collect(state.samples, stretch, state.steps)._replace(
@@ -120,6 +161,6 @@ def _trace(
     def unfinished(state: _Progress) -> Array:
         return ~(state.samples.finished | is_full(state.samples)) & (state.steps < max_steps)
 
-    start = _Progress(gram, pivots.origin(xy), jnp.int32(0), empty)
+    start = _Progress(first, pivots.origin(factor), jnp.int32(0), empty)
     samples = loops.while_loop(unfinished, advance, start).samples
     return samples._replace(coef=samples.coef * factor)

@@ -5,7 +5,7 @@ from jax import Array, lax
 
 from jaxreg.core.linalg import divide_or_zero, epsilon
 from jaxreg.core.problem import GramProblem, Problem
-from jaxreg.solvers.homotopy import dense, wide
+from jaxreg.solvers.homotopy import dense, orthogonal, wide
 from jaxreg.solvers.homotopy.pivots import Terms, Variant, negligible, round_off, tie
 from jaxreg.solvers.homotopy.samples import Samples
 
@@ -19,11 +19,18 @@ def suits_gram(rows: int, p: int) -> bool:
     return p <= rows + rows // 2 + 256
 
 
-def knots_of(problem: Problem, variant: Variant, size: int, wanted: Array | int) -> Samples:
-    """At least the first `wanted` ≤ `size` knots, padded to `size` by repeating the last."""
+def knots_of(
+    problem: Problem, variant: Variant, size: int, wanted: Array | int, careful: bool = False
+) -> Samples:
+    """At least the first `wanted` ≤ `size` knots, padded to `size` by repeating the last.
+
+    `careful` follows the path on the rows, with no cross-products.
+    """
     terms, max_steps = Terms(jnp.ones_like(problem.diagonal)), jnp.int32(_PIVOTS_PER_KNOT * size)
     if isinstance(problem, GramProblem):
         knots = dense.at_knots(problem, terms, variant, size, wanted, max_steps)
+    elif careful:
+        knots = orthogonal.at_knots(problem.reduced(), terms, variant, size, wanted, max_steps)
     else:
         knots = wide.at_knots(problem, terms, variant, size, wanted, max_steps)
     steps = jnp.minimum(jnp.arange(size, dtype=jnp.int32), jnp.maximum(knots.filled - 1, 0))

@@ -159,26 +159,12 @@ def follow(
     def through_tableau(values: Array) -> Array:
         return matmul(tableau, jnp.where(active, values, 0))
 
-    def records(first: Array) -> Array:
-        return put(jnp.zeros((length + 1, *first.shape), first.dtype), 0, first)
-
-    stretch = Stretch(
-        followed=jnp.int32(0),
-        finished=jnp.asarray(False),
-        end=start,
-        lams=records(start.lam),
-        coefs=records(start.coef),
-        places=records(start.place),
-        vectors=jnp.zeros((length, len(diagonal)), diagonal.dtype),
-        inverses=jnp.zeros(length, diagonal.dtype),
-    )
-    walk = _Walk(
+    walk = _first_walk(
+        start,
         at_zero=jnp.where(active, start.coef, correlation) - through_tableau(correlation),
         slope=-through_tableau(start.place * terms.weight),
         diagonal=diagonal,
-        uncleared=jnp.ones_like(diagonal),
-        vectors=stretch.vectors,
-        stretch=stretch,
+        length=length,
     )
 
     def step(walk: _Walk) -> _Walk:
@@ -194,6 +180,41 @@ def follow(
 
         return loops.fori_loop(0, length, guarded, walk).stretch
     return loops.while_loop(unfinished, step, walk).stretch
+
+
+def follow_one(
+    start: Point,
+    terms: Terms,
+    at_zero: Array,
+    slope: Array,
+    diagonal: Array,
+    *,
+    stop: Array,
+    noise: Array,
+    variant: Variant,
+) -> Stretch:
+    """One segment, given as in `_Walk`. `diagonal` is 0 for a dependent column."""
+    # With pivots of 1 and no rows to read, the step takes the caller's word on dependence.
+    walk = _first_walk(start, at_zero, slope, jnp.sign(diagonal), 1)
+    nothing = jnp.zeros((len(diagonal),) * 2, diagonal.dtype)
+    return _step(walk, nothing, terms, stop, noise, variant).stretch
+
+
+def _first_walk(start: Point, at_zero: Array, slope: Array, diagonal: Array, length: int) -> _Walk:
+    def records(first: Array) -> Array:
+        return put(jnp.zeros((length + 1, *first.shape), first.dtype), 0, first)
+
+    stretch = Stretch(
+        followed=jnp.int32(0),
+        finished=jnp.asarray(False),
+        end=start,
+        lams=records(start.lam),
+        coefs=records(start.coef),
+        places=records(start.place),
+        vectors=jnp.zeros((length, len(diagonal)), diagonal.dtype),
+        inverses=jnp.zeros(length, diagonal.dtype),
+    )
+    return _Walk(at_zero, slope, diagonal, jnp.ones_like(diagonal), stretch.vectors, stretch)
 
 
 def _doubt(array: Array) -> float:

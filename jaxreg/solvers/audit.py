@@ -1,0 +1,260 @@
+"""Checks from the rows how far a penalised fit may be above its minimum.
+
+A solver stops when each gradient is balanced to within an error e. Along a combination of columns
+of length σ, the loss can still fall by (e/σ)², and cross-products cannot see a small σ at all. Only
+curvature or the penalty limits that fall. `is_doubtful` shows cheaply that one of them does, and
+`hidden_excess` measures the fall where it cannot.
+
+Coefficients are flat, as in `path`, and objectives are doubled, like RSS / n.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxreg.core import loops
+from jaxreg.core.kernels import in_turn
+from jaxreg.core.limits import MAX_GRAM_COLUMNS
+from jaxreg.core.linalg import divide_or_zero, epsilon, matmul
+from jaxreg.core.problem import GramProblem, Problem, RowProblem
+from jaxreg.core.program import tolerance
+from jaxreg.penalties.base import Penalty, PiecewiseSmooth, ratio_or
+from jaxreg.solvers.cholesky import exceeds
+from jaxreg.solvers.factor import pivoted_factor
+
+# Of wide data, at most this many free columns are tested by their cross-products.
+_FEW_FREE_COLUMNS = 64
+# A coefficient at a kink stays there if its gradient is this many errors inside the threshold.
+_MARGIN = 16
+# Directions are judged in nested sets, down to these powers of the grain, so that a very weak one
+# which the penalty holds cannot mask a stronger one which it does not.
+_LEVELS = (0.2, 0.4, 0.6, 1.0)
+_WIDEST_EXPONENT = 60
+_HALVINGS = 8
+
+
+class Excess(NamedTuple):
+    """How far each doubled objective may be above its minimum, and the Newton step toward it."""
+
+    amount: Array
+    step: Array
+
+
+def gradient_error(problem: Problem, coefs: Array) -> Array:
+    """The error that the solvers overlook in a unit column's correlation, for each model."""
+    norms = jnp.sqrt(jnp.tile(problem.diagonal, problem.yy.size))
+    drift = epsilon(coefs) ** 0.7 * jnp.sqrt(problem.yy.sum())
+    return drift + 8 * epsilon(coefs) * matmul(jnp.abs(coefs), norms)
+
+
+def looseness(penalty: Penalty, lams: Array, norms: Array, error: Array) -> Array:
+    """The `error` of each model as a share of the penalty's least threshold; at most 1.
+
+    The objective is within the square of this share of its minimum over the penalised columns.
+    """
+    if not isinstance(penalty, PiecewiseSmooth):
+        return jnp.ones_like(error)
+    reach = jax.vmap(penalty.lam_max)(jnp.stack([norms, -norms])).max()
+    return jnp.minimum(ratio_or(error * reach, lams, 1), 1)
+
+
+def is_doubtful(
+    problem: Problem,
+    penalty: Penalty,
+    lams: Array,
+    coefs: Array,
+    tol: Any,
+    *,
+    may_be_free: bool = False,
+    violation: Any = 0,
+    mean_square: Array | None = None,
+) -> Array:
+    """Whether each model needs `hidden_excess`.
+
+    `violation` is the relative error in the gradient that a solver without a duality gap left.
+    """
+    problem, penalty, lams, coefs, mean_square = lax.stop_gradient(
+        (problem, penalty, lams, coefs, mean_square)
+    )
+    p, yy = len(problem.diagonal), problem.yy.sum()
+    norms = jnp.sqrt(jnp.tile(problem.diagonal, problem.yy.size))
+    error = gradient_error(problem, coefs) + lax.stop_gradient(violation) * jnp.sqrt(yy)
+    objective = yy
+    if mean_square is not None:
+        objective = mean_square + 2 * jax.vmap(penalty.value)(coefs, lams)
+    loose = looseness(penalty, lams, norms, error) ** 2 * objective > tol * yy
+    if isinstance(problem, GramProblem):
+        # Even a gap that the penalty holds is off by the cross-products' error times β.
+        loose |= 8 * epsilon(coefs) * matmul(jnp.abs(coefs), norms) ** 2 > tol * yy
+    free = jnp.zeros(p, bool)
+    if may_be_free and isinstance(penalty, PiecewiseSmooth):
+        free = penalty.unpenalized(coefs[0])[:p] & (problem.diagonal > 0)
+    unheld = loose | (free.any() & (objective > tol * yy))
+    least = divide_or_zero(jnp.where(unheld, error, 0).max() ** 2, tol * yy)
+
+    def is_curved() -> Array:
+        if isinstance(problem, GramProblem) or p < min(len(problem.X), MAX_GRAM_COLUMNS):
+            wanted = free | loose.any()
+            return _is_curved(problem.as_gram().gram, wanted & (problem.diagonal > 0), least)
+        if not may_be_free:
+            return jnp.bool_(False)
+        few = lax.top_k(free.astype(jnp.int32), min(p, _FEW_FREE_COLUMNS))[1]
+        curved = _is_curved(problem.columns(few).as_gram().gram, free[few], least)
+        return curved & ~loose.any() & (free.sum() <= len(few))
+
+    return unheld & ~in_turn(loops.cond)(unheld.any(), is_curved, lambda: jnp.bool_(True))
+
+
+def _is_curved(gram: Array, chosen: Array, least: Array) -> Array:
+    """Whether the `chosen` unit columns have `least` curvature for each, beyond round-off."""
+    count = chosen.sum(dtype=least.dtype)
+    return exceeds(gram, chosen, epsilon(gram) ** 0.75 + count * (least + epsilon(gram)))
+
+
+def audit_path(
+    rows: RowProblem, penalty: Penalty, lams: Array, coefs: Array, convex: Any, tol: Any = None
+) -> Array:
+    """`hidden_excess` for least squares, as a share of the null objective."""
+    shaped = coefs if rows.y.ndim == 1 else coefs.reshape(len(coefs), -1, rows.X.shape[1]).mT
+    correlations = rows.correlation(shaped)
+    flat = correlations if rows.y.ndim == 1 else correlations.mT.reshape(coefs.shape)
+    objective = rows.mean_square(shaped) + 2 * jax.vmap(penalty.value)(coefs, lams)
+    excess = hidden_excess(
+        rows, penalty, lams, coefs, flat, objective, convex, tolerance(tol, lams) * rows.yy.sum()
+    )
+    return divide_or_zero(jnp.minimum(excess.amount, objective), rows.yy.sum())
+
+
+def audit_bounded_correlations(
+    rows: RowProblem, penalty: Penalty, lams: Array, coefs: Array, tol: Any = None
+) -> Array:
+    """The same for models that promise only the lasso's limits on their correlations.
+
+    The lasso of their residuals should then have nothing to gain.
+    """
+    squares = rows.mean_square(coefs)
+    correlations = rows.correlation(coefs)
+    excess = hidden_excess(
+        rows, penalty, lams, 0 * coefs, correlations, squares, True, tolerance(tol, lams) * rows.yy
+    )
+    return divide_or_zero(jnp.minimum(excess.amount, squares), rows.yy)
+
+
+def hidden_excess(
+    rows: RowProblem,
+    penalty: Penalty,
+    lams: Array,
+    coefs: Array,
+    correlations: Array,
+    objective: Array,
+    convex: Any,
+    enough: Any,
+    among: Any = True,
+) -> Excess:
+    """What moving the columns `among` could still gain. `rows` supplies only the curvature.
+
+    Penalised columns are not factored for a model whose thresholds keep its excess below `enough`.
+    """
+    p, length = rows.X.shape[1], len(lams)
+    norms = jnp.sqrt(jnp.tile(rows.diagonal, coefs.shape[1] // p))
+    per_norm = divide_or_zero(among * jnp.ones_like(norms), norms)
+
+    def imbalance(*model: Array) -> tuple[Array, Array, Array]:
+        if isinstance(penalty, PiecewiseSmooth):
+            return _imbalance_on_face(penalty, norms, *model)
+        return _imbalance_by_prox(penalty, norms, convex, *model)
+
+    errors, movable, slack = jax.vmap(imbalance)(lams, coefs, correlations, objective)
+    errors *= per_norm
+    worst, lengths = jnp.abs(errors).max(1), matmul(jnp.abs(coefs), norms)
+    by_threshold = (
+        looseness(penalty, lams, norms, worst + epsilon(coefs) * jnp.sqrt(objective)) ** 2
+        * objective
+    )
+    by_threshold += 2 * worst * lengths
+    held = by_threshold < enough / 2
+    free = penalty.unpenalized(coefs[0]) if isinstance(penalty, PiecewiseSmooth) else True
+    movable &= ~held[:, None] | free
+    errors = jnp.where(~held[:, None] | free, errors, 0)
+    unit = jnp.where(movable.reshape(-1, p).any(0), per_norm[:p], 0)
+    order, inverse, pivots, loadings = pivoted_factor(rows.weighted()[0] * unit, rows.grain)
+    whitened = matmul(errors.reshape(length, -1, p)[..., order], inverse.T)
+    # Along the null space there is no curvature, and a minimum lies no further out than β does.
+    flat = errors - matmul(whitened, loadings).reshape(errors.shape)
+    along_null = 2 * jnp.where(movable, jnp.abs(flat), 0).max(1) * lengths
+
+    def at_level(level: Array) -> Excess:
+        kept = jnp.where(pivots > rows.grain**level, whitened, 0)
+        step = jnp.zeros((*kept.shape[:2], p), kept.dtype).at[..., order].add(matmul(kept, inverse))
+        step = step.reshape(coefs.shape) * per_norm
+        radius = jax.vmap(lambda *model: _radius(penalty, norms, convex, *model))(
+            lams, step, objective
+        )
+        by_penalty = ratio_or((jnp.abs(errors).max(1) * radius) ** 2, objective, 0)
+        by_penalty += 2 * jnp.abs(errors).max(1) * lengths
+        return Excess(jnp.fmin((kept**2).sum((1, 2)) + along_null, by_penalty), step)
+
+    levels = loops.scan(
+        lambda _, level: (None, at_level(level)), None, jnp.array(_LEVELS, lams.dtype)
+    )[1]
+    return Excess(
+        levels.amount.max(0) + 2 * slack + jnp.where(held, by_threshold, 0), levels.step[-1]
+    )
+
+
+def _imbalance_on_face(
+    penalty: PiecewiseSmooth, norms: Array, lam: Array, coef: Array, correlation: Array, size: Array
+) -> tuple[Array, Array, Array]:
+    """The correlation less the nearest subgradient, and which coefficients round-off could move."""
+    face = penalty.face(coef, lam)
+    direction = jnp.where(coef == 0, jnp.sign(correlation), -jnp.sign(coef))
+    held = direction * penalty.violation(coef, correlation, lam)
+    errors = jnp.where(face.free, correlation - face.gradient, held)
+    level = divide_or_zero(jnp.abs(errors), norms).max() + epsilon(coef) * jnp.sqrt(size)
+    margin = _MARGIN * level * norms
+    nearly = sum(penalty.violation(coef, correlation + shift, lam) for shift in (margin, -margin))
+    return errors, face.free | (nearly > 0), jnp.zeros_like(lam)
+
+
+def _imbalance_by_prox(
+    penalty: Penalty,
+    norms: Array,
+    convex: Any,
+    lam: Array,
+    coef: Array,
+    correlation: Array,
+    size: Array,
+) -> tuple[Array, Array, Array]:
+    """The same from the subgradient that a prox yields, with how far it is from one at `coef`."""
+    # A long step keeps the subgradient's digits, but only a convex penalty allows one.
+    extent = jnp.abs(coef).max() + divide_or_zero(jnp.sqrt(size), norms.max())
+    long = ratio_or(extent, 4 * jnp.abs(correlation).max(), 1)
+    step = jnp.where(convex & (long > 0), long, ratio_or(0.5, matmul(norms, norms), 1))
+    point = coef + step * correlation
+    near = penalty.prox(point, lam, step).astype(coef.dtype)
+    subgradient = (point - near) / step
+    slack = penalty.value(coef, lam) - penalty.value(near, lam) - matmul(subgradient, coef - near)
+    errors = jnp.where(near == coef, 0, correlation - subgradient)
+    errors = jnp.where(near == point, correlation, errors)
+    return errors, convex | (near != 0), jnp.where(convex, jnp.maximum(slack, 0), 0)
+
+
+def _radius(
+    penalty: Penalty, norms: Array, convex: Any, lam: Array, step: Array, objective: Array
+) -> Array:
+    """How far along `step` the penalty alone reaches the objective; no minimum lies further."""
+    direction = divide_or_zero(step * jnp.sqrt(objective), matmul(jnp.abs(step), norms))
+
+    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = sum(bracket) / 2
+        point = direction * jnp.exp2(middle)
+        # A concave penalty levels off, but near a stationary point it holds as the lasso does.
+        cost = penalty.value(point, lam) + jnp.where(convex, 0, lam * jnp.abs(point).sum())
+        beyond = 2 * cost > objective
+        return jnp.where(beyond, bracket[0], middle), jnp.where(beyond, middle, bracket[1])
+
+    widest = jnp.full_like(lam, _WIDEST_EXPONENT)
+    exponent = loops.fori_loop(0, _HALVINGS, halve, (-widest, widest))[1]
+    return jnp.where(exponent < widest, jnp.exp2(exponent) * jnp.sqrt(objective), jnp.inf)

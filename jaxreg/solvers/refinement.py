@@ -1,0 +1,78 @@
+"""Iterative refinement of least squares, with residuals of half as many digits again.
+
+A factorisation's error grows with the square of the condition number when the residual is large.
+Correcting by gradients that are exact for the data as stored removes it (Björck, 1967).
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxreg.core import loops
+from jaxreg.core.linalg import epsilon, matmul
+
+_STEPS = 3
+
+
+class Refined(NamedTuple):
+    """One output's model in the units of the data."""
+
+    coef: Array
+    intercept: Array
+    rss: Array
+
+
+def refine(
+    X: Array,
+    y: Array,
+    weights: Array,
+    x_mean: Array,
+    whitener: Array,
+    intercept: bool,
+    start: Refined,
+) -> Refined:
+    """Refines `start`. The rows of `whitener` combine the centred columns into orthonormal ones."""
+    design = jnp.where(weights[:, None] > 0, jnp.column_stack([jnp.ones_like(y), X, y]), 0)
+    total = weights.sum()
+
+    def step(_: Array, model: Refined) -> Refined:
+        terms = jnp.concatenate([-model.intercept[None], -model.coef, jnp.ones(1, y.dtype)])
+        residual = _sum(*_product(design, terms), axis=1)
+        weighted = _product(weights, *_renormalised(*residual))
+        moments = _product(design[:, :-1].T, *_renormalised(*weighted))
+        gradient = sum(_sum(*moments, axis=1)) / total
+        shift = gradient[0] * intercept
+        scores = matmul(whitener, gradient[1:] - x_mean * shift)
+        change = matmul(scores, whitener)
+        rss = matmul(weights, sum(residual) ** 2) - total * (shift**2 + matmul(scores, scores))
+        offset = model.intercept + (shift - matmul(x_mean, change))
+        return Refined(model.coef + change, offset, jnp.maximum(rss, 0))
+
+    return loops.fori_loop(0, _STEPS, step, start)
+
+
+def _leading_bits(values: Array, bits: int) -> Array:
+    return lax.reduce_precision(values, jnp.finfo(values.dtype).nexp, bits)
+
+
+def _product(a: Array, b: Array, b_rest: Array | float = 0) -> tuple[Array, Array]:
+    """a·(b + b_rest), as a part that is exact and a far smaller one."""
+    half = (jnp.finfo(a.dtype).nmant - 1) // 2
+    a_high, b_high = _leading_bits(a, half), _leading_bits(b, half)
+    return a_high * b_high, a_high * (b - b_high) + (a - a_high) * b + a * b_rest
+
+
+def _sum(exact: Array, rest: Array, axis: int) -> tuple[Array, Array]:
+    """The sum of both parts. Multiples of one power of two add up with no round-off."""
+    bound = _leading_bits(jnp.abs(exact).sum(axis, keepdims=True), 0)
+    unit = jnp.maximum(4 * epsilon(exact) * bound, jnp.finfo(exact.dtype).tiny)
+    coarse = jnp.round(exact / unit) * unit
+    return coarse.sum(axis), ((exact - coarse) + rest).sum(axis)
+
+
+def _renormalised(high: Array, low: Array) -> tuple[Array, Array]:
+    """The rounded sum, and what rounding took from it (Knuth's two-sum)."""
+    total = high + low
+    from_low = total - high
+    return total, (high - (total - from_low)) + (low - from_low)

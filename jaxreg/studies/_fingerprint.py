@@ -1,0 +1,137 @@
+"""Tells one experiment from another, so that their replicates are never mixed."""
+
+import hashlib
+import importlib.metadata
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+from jaxreg.core.arrays import is_concrete
+from jaxreg.core.batching import is_key, thread_settings
+
+_DIGITS = 32
+# These parameters of an operation hold names, places or derivative rules, not what it computes.
+_INCIDENTAL = re.compile(r"name$|.*(shardings?|layouts|mesh|thunk|_fun|rule)$|bwd$|out_trees$")
+# Another version or device rounds otherwise, which moves a replicate by less than this.
+_ROUND_OFF = 1e-3
+
+
+class Fingerprint(NamedTuple):
+    """What a study knows of the function that made it.
+
+    Attributes:
+        values: A digest of the values that a `Partial` binds.
+        program: A digest of the traced function, with the arrays that it closes over.
+        tracer: The versions and settings that traced it. Programs compare only within one.
+        key, number, sample: One replicate and its results, flattened, for comparing across tracers.
+    """
+
+    values: str
+    program: str
+    tracer: str
+    key: str = ""
+    number: int | None = None
+    sample: tuple[float, ...] = ()
+
+    def difference(self, other: "Fingerprint") -> str | None:
+        """How the experiments are known to differ, as the object of "they have"."""
+        if self.values != other.values:
+            return "different bound values"
+        if self.tracer == other.tracer and self.program != other.program:
+            return "different functions, or functions that read different values"
+        return None
+
+    def matches_sample(self, sample: Iterable[float]) -> bool:
+        """Whether replicate `number`, computed again, gave the same results."""
+        new, old = np.array(list(sample)), np.array(self.sample)
+        floor = _ROUND_OFF**2 * np.abs(old[np.isfinite(old)]).max(initial=0)
+        new = np.where(np.isfinite(new), new, np.nan)
+        return new.shape == old.shape and np.allclose(new, old, _ROUND_OFF, floor, equal_nan=True)
+
+
+def tracer_name(key: Any, on_mesh: bool, side_by_side: bool) -> str:
+    """All that may change a function's program without changing the function."""
+    try:
+        version = importlib.metadata.version("jaxreg")
+    except importlib.metadata.PackageNotFoundError:
+        version = "unknown"
+    settings = thread_settings()
+    parts = [f"jaxreg {version}", f"jax {jax.__version__}", jax.default_backend()]
+    parts += [str(settings[name]) for name in ("enable_x64", "default_matmul_precision")]
+    return ", ".join(
+        parts
+        + ["raw key"] * (not is_key(key))
+        + ["mesh"] * on_mesh
+        + ["side by side"] * side_by_side
+    )
+
+
+def digest_of_values(tree: Any) -> str:
+    """Of a pytree's arrays, at float32's precision, so that 64-bit mode does not change it."""
+
+    def narrowed(leaf: Any) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            array = _on_host(leaf)
+            return array.astype(np.float32) if array.dtype.kind in "if" else array
+
+    return _digest(_describe(narrowed(leaf), {}) for leaf in jax.tree.leaves(tree))
+
+
+def digest_of_program(trace: Any, bound: Any) -> str:
+    """Of a function's jaxpr and constants, and exactly of the values that it is called with."""
+    exact = [_on_host(leaf) for leaf in jax.tree.leaves(bound)]
+    return _digest([_describe(trace, {}), _describe(exact, {})])
+
+
+def _describe(value: Any, seen: dict[int, tuple[Jaxpr, str]]) -> str:
+    """Text that depends on what `value` holds, and not on the process that holds it."""
+    if isinstance(value, ClosedJaxpr):
+        return _describe([value.jaxpr, *filter(is_concrete, value.consts)], seen)
+    if isinstance(value, Jaxpr):
+        if id(value) not in seen:
+            seen[id(value)] = value, _digest(_lines(value, seen))
+        return seen[id(value)][1]
+    if isinstance(value, Mapping):
+        return _describe(sorted(value.items(), key=lambda item: str(item[0])), seen)
+    if isinstance(value, set | frozenset):
+        return str(sorted(_describe(item, seen) for item in value))
+    if isinstance(value, list | tuple):
+        return str([_describe(item, seen) for item in value])
+    if not isinstance(value, type) and hasattr(value, "dtype") and hasattr(value, "__array__"):
+        array = _on_host(value)
+        return f"{array.dtype}{array.shape}{hashlib.sha256(array.tobytes()).hexdigest()}"
+    if callable(value) and not isinstance(value, type):
+        return "function"
+    return re.sub(r"0x[0-9a-fA-F]+", "", str(value))
+
+
+def _lines(jaxpr: Jaxpr, seen: dict[int, tuple[Jaxpr, str]]) -> Iterable[str]:
+    numbers: dict[Any, int] = {}
+
+    def names(variables: Iterable[Any]) -> list[Any]:
+        return [
+            _describe(v.val, seen)
+            if isinstance(v, Literal)
+            else numbers.setdefault(v, len(numbers))
+            for v in variables
+        ]
+
+    yield str(names([*jaxpr.constvars, *jaxpr.invars]))
+    for step in jaxpr.eqns:
+        params = {key: value for key, value in step.params.items() if not _INCIDENTAL.match(key)}
+        operands, results = names(step.invars), names(step.outvars)
+        yield f"{step.primitive.name}{operands}{results}{_describe(params, seen)}"
+    yield str(names(jaxpr.outvars))
+
+
+def _on_host(leaf: Any) -> np.ndarray:
+    typed_key = hasattr(leaf, "dtype") and is_key(leaf)
+    return np.asarray(jax.random.key_data(leaf) if typed_key else leaf)
+
+
+def _digest(parts: Iterable[str]) -> str:
+    return hashlib.sha256("\n".join(parts).encode()).hexdigest()[:_DIGITS]
