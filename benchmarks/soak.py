@@ -1,31 +1,41 @@
-"""Fits default paths to many hard random problems, and checks each model in NumPy.
+"""Fits paths to many hard random problems, and checks each model in NumPy.
 
-    python -m benchmarks.soak                      # 100,000 problems, each through every method
+    python -m benchmarks.soak --dtype float32      # every method; the lasso gets 100,000 problems
     python -m benchmarks.soak --problems 3000 --methods lasso --solver cd
+    python -m benchmarks.soak --problems 300 --eager
     python -m benchmarks.soak --replay 1234 --methods lasso --save failing.npz
 
-A seed fixes a problem. The command fails if a model that is marked converged is not, if under 99.9%
-of the paths are solved, or if a batch hangs.
+A seed fixes a problem. The command fails if a model that is marked solved is not, or has a wrong
+rss or df; if too few paths on the ordinary designs are solved; or if a batch hangs.
 """
 
 import argparse
 import dataclasses
 import faulthandler
 import functools
+import math
 import sys
 import time
+import warnings
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import numpy as np
 from tqdm import tqdm
 
 import jaxreg
+from benchmarks import soak_methods
 from benchmarks import soak_problems as problems
-from benchmarks.soak_problems import DESIGNS, Path, Problem, Shape
+from benchmarks.soak_checks import Array, Bounds
+from benchmarks.soak_methods import METHODS, Batch
+from benchmarks.soak_problems import DESIGNS, HIDDEN_SIGNALS, Problem, Shape
 
-SHAPES = (50, 10), (20, 18), (12, 30), (12, 300)
-METHODS = (
+BATCH = 50
+HANG_SECONDS = 300
+# Of the default paths of these methods, on the ordinary designs in float64.
+REQUIRED_SHARE = 0.999
+ALWAYS_SOLVED = (
     "lasso",
     "lasso:bounded",
     "elastic_net",
@@ -34,140 +44,175 @@ METHODS = (
     "lar:lasso",
     "lar:stagewise",
 )
-BATCH = 50
-HANG_SECONDS = 300
-REQUIRED_SHARE = 0.999
+# Twice the tolerance, which leaves room for the round-off of the check itself.
+LIMITS = {"float64": 2e-8, "float32": 2e-4}
+_TAKE_SOLVER = "lasso", "elastic_net", "group_lasso"
 
 
 @dataclasses.dataclass
 class Tally:
-    """One method's results. A path is solved if all its models are."""
+    """One method's results, as lists of seeds. One unsolved model makes its path unsolved."""
 
-    count: int = 0
+    seeds: list[int] = dataclasses.field(default_factory=list)
     worst: float = 0.0
     seconds: float = 0.0
     unsolved: list[int] = dataclasses.field(default_factory=list)
-    false: list[int] = dataclasses.field(default_factory=list)
+    false: dict[str, list[int]] = dataclasses.field(default_factory=dict)
 
-    def add(self, seeds: np.ndarray, converged: np.ndarray, gaps: np.ndarray, limit: float) -> None:
-        claimed = np.where(converged, np.nan_to_num(gaps, nan=np.inf), 0)
-        self.count += len(seeds)
-        self.worst = max(self.worst, claimed.max())
-        self.unsolved += seeds[~converged.all(1)].tolist()
-        self.false += seeds[claimed.max(1) > limit].tolist()
-
-    @property
-    def share(self) -> float:
-        return 1 - len({*self.unsolved, *self.false}) / self.count
+    def share(self, hidden: bool) -> float:
+        """The share solved, of the designs with a hidden signal or of the others."""
+        drawn, unsolved = (
+            sum((design_of(seed) in HIDDEN_SIGNALS) == hidden for seed in seeds)
+            for seeds in (self.seeds, self.unsolved)
+        )
+        return 1 - unsolved / drawn
 
 
-def limit_of(method: str, dtype: str) -> float:
-    """Twice the method's tolerance, which leaves room for the round-off of the check itself."""
-    if method.startswith("lar"):
-        return 2 * float(np.finfo(dtype).eps) ** 0.4
-    return 2 * {"float64": 1e-8, "float32": 1e-4}[dtype]
+def design_of(seed: int) -> str:
+    """One seed in four has a hidden signal."""
+    if seed % 8 in (2, 3):
+        return list(HIDDEN_SIGNALS)[seed % 2]
+    return list(DESIGNS)[seed % len(DESIGNS)]
 
 
-def describe(seed: int) -> tuple[str, Shape]:
-    """The design and shape of a seed's problem. The seeds of one batch share a shape."""
-    return list(DESIGNS)[seed % len(DESIGNS)], SHAPES[seed // BATCH % len(SHAPES)]
+def shape_of(seed: int, name: str) -> Shape:
+    """The seeds of one batch share a shape."""
+    shapes = METHODS[name].shapes
+    return shapes[seed // BATCH % len(shapes)]
 
 
-def batch_of(seeds: Sequence[int], dtype: str) -> Problem:
-    drawn = [problems.draw(seed, *describe(seed)) for seed in seeds]
+def batch_of(seeds: Sequence[int], dtype: str, name: str = "lasso") -> Problem:
+    drawn = [problems.draw(seed, design_of(seed), shape_of(seed, name)) for seed in seeds]
+    drawn = [soak_methods.response_for(METHODS[name].loss, problem) for problem in drawn]
     return Problem(*(np.stack(parts).astype(dtype) for parts in zip(*drawn, strict=True)))
 
 
-def fit(method: str, solver: str, problem: Problem) -> jaxreg.Fit:
-    X, y, weights, l1_ratio, factor, lower, upper = problem
-    name, _, variant = method.partition(":")
-    if name == "lar":
-        return jaxreg.lar(X, y, weights=weights, variant=variant or "lar")
-    options = {
-        "lasso": {},
-        "lasso:bounded": {"penalty_factor": factor, "lower": lower, "upper": upper},
-        "elastic_net": {"l1_ratio": l1_ratio},
-        "group_lasso": {"groups": problems.groups_of(X.shape[1])},
-    }
-    return getattr(jaxreg, name)(X, y, weights=weights, solver=solver, **options[method])
-
-
-def gaps_of(method: str, batch: Problem, fits: jaxreg.Fit) -> np.ndarray:
-    """(problems, models): the relative duality gap, or for LAR the breach of its conditions."""
-    batch = Problem(*(part.astype(float) for part in batch))
-    path, lam = Path.of(batch, fits.coef.astype(float)), fits.param.astype(float)
-    name, _, variant = method.partition(":")
-    if name == "lar":
-        return problems.lar_error(path, variant)
-    if variant == "bounded":
-        return problems.bounded_lasso_gain(path, lam, batch)
-    if name == "group_lasso":
-        return problems.group_lasso_gap(path, lam, problems.groups_of(batch.X.shape[2]))
-    return problems.elastic_net_gap(path, lam, 1.0 if name == "lasso" else batch.l1_ratio[:, None])
+def _fit(name: str, options: dict[str, Any], item: tuple[Problem, Any]) -> jaxreg.Fit:
+    return METHODS[name].fit(*item, **options)
 
 
 @functools.cache
-def compiled(method: str, solver: str, shape: Shape, dtype: str) -> Callable[[Problem], jaxreg.Fit]:
-    example = batch_of([SHAPES.index(shape) * BATCH] * BATCH, dtype)
-    program = jax.jit(functools.partial(jax.lax.map, functools.partial(fit, method, solver)))
-    return program.lower(example).compile()
+def _compiled(name: str, **options: Any) -> Callable[[tuple[Problem, Any]], jaxreg.Fit]:
+    return jax.jit(functools.partial(jax.lax.map, functools.partial(_fit, name, options)))
 
 
-def tally_of(method: str, options: argparse.Namespace) -> Tally:
-    tally = Tally()
-    first, last = options.start // BATCH, -(-(options.start + options.problems) // BATCH)
-    for number in tqdm(range(first, last), method, leave=False, unit="batch", disable=None):
-        seeds = number * BATCH + np.arange(BATCH)
-        batch = batch_of(seeds.tolist(), options.dtype)
-        faulthandler.dump_traceback_later(HANG_SECONDS, exit=True)
-        program = compiled(method, options.solver, batch.X.shape[1:], options.dtype)
-        start = time.process_time()
-        fits = jax.device_get(program(batch))
-        tally.seconds += time.process_time() - start
-        faulthandler.cancel_dump_traceback_later()
-        tally.add(
-            seeds, fits.converged, gaps_of(method, batch, fits), limit_of(method, options.dtype)
+def fits_of(name: str, batch: Problem, solver: str = "auto", eager: bool = False) -> jaxreg.Fit:
+    """Under `jit`, or one direct call at a time, which lets a method try its fallbacks."""
+    grids = soak_methods.grids_for(METHODS[name], batch)
+    items = batch, None if grids is None else grids.astype(batch.X.dtype)
+    options = {"solver": solver} if name.partition(":")[0] in _TAKE_SOLVER else {}
+    if not eager:
+        return jax.device_get(_compiled(name, **options)(items))
+    with warnings.catch_warnings(action="ignore", category=jaxreg.ConvergenceWarning):
+        each = [
+            _fit(name, options, jax.tree.map(lambda a, i=i: a[i], items))
+            for i in range(len(batch.X))
+        ]
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *each)
+
+
+def gaps_of(name: str, batch: Problem, fits: jaxreg.Fit) -> Array:
+    """(problems, models): how far each objective is above its minimum, relatively.
+
+    Where a model's own dual point is too rough to show it solved, one from a tight float64 solve
+    is tried too. Any dual point gives a true bound, whatever found it.
+    """
+    grain, judge = float(np.finfo(batch.X.dtype).eps), METHODS[name].judge
+    found = judge(Batch.of(batch, fits, grain))
+    if not isinstance(found, Bounds):
+        return found
+    gaps = found.objective - found.floor
+    for i in np.flatnonzero((fits.converged & ~(gaps <= LIMITS[batch.X.dtype.name])).any(1)):
+        one, lam = jax.tree.map(lambda part, i=i: part[i, None].astype(float), (batch, fits.param))
+        with jax.enable_x64(True):
+            witness = jax.device_get(_compiled(name, tol=1e-14)((one, lam)))
+        gaps[i] = np.fmin(
+            gaps[i], found.objective[i] - judge(Batch.of(one, witness, grain)).floor[0]
         )
+    return gaps
+
+
+def faults_of(name: str, batch: Problem, fits: jaxreg.Fit) -> tuple[Array, dict[str, Array]]:
+    """The excess of each model marked solved, and for each kind of fault the models with it."""
+    with np.errstate(all="ignore"):
+        # A refused problem has NaN coefficients, on which the checks' factorisations would fail.
+        fits = dataclasses.replace(fits, coef=np.nan_to_num(fits.coef, posinf=0, neginf=0))
+        gaps = np.where(fits.converged, np.nan_to_num(gaps_of(name, batch, fits), nan=np.inf), 0)
+        checked = Batch.of(batch, fits, float(np.finfo(batch.X.dtype).eps))
+        return gaps, {
+            "objective": gaps > LIMITS[batch.X.dtype.name],
+            "rss": fits.converged & ~(soak_methods.rss_error(METHODS[name], checked) <= 1),
+            "df": fits.converged & soak_methods.df_is_wrong(name, checked),
+        }
+
+
+def tally_of(name: str, options: argparse.Namespace) -> Tally:
+    tally, first, method = Tally(), options.start // BATCH, METHODS[name]
+    count = max(math.ceil(options.problems * method.share / 100 / BATCH), len(method.shapes))
+    for number in tqdm(range(first, first + count), name, leave=False, unit="batch", disable=None):
+        seeds = number * BATCH + np.arange(BATCH)
+        batch = batch_of(seeds.tolist(), options.dtype, name)
+        faulthandler.dump_traceback_later(HANG_SECONDS, exit=True)
+        start = time.process_time()
+        fits = fits_of(name, batch, options.solver, options.eager)
+        faulthandler.cancel_dump_traceback_later()
+        gaps, faults = faults_of(name, batch, fits)
+        tally.seconds += time.process_time() - start
+        tally.seeds += seeds.tolist()
+        tally.worst = max(tally.worst, gaps.max())
+        settled = fits.converged | (fits.status == jaxreg.Status.NO_OPTIMUM)
+        tally.unsolved += seeds[~settled.all(1)].tolist()
+        for kind, models in faults.items():
+            tally.false.setdefault(kind, []).extend(seeds[models.any(1)].tolist())
+    jax.clear_caches()
     return tally
 
 
 def soak(options: argparse.Namespace) -> bool:
     print(f"JAX {jax.__version__}, {jax.devices()[0].device_kind}, {options.dtype}")
-    print(f"{'':14}{'paths':>9}{'solved':>10}{'false':>7}{'worst gap':>11}{'CPU s':>7}")
+    print(f"{'':18}{'paths':>9}{'ordinary':>10}{'hidden':>9}{'false':>7}{'worst':>9}{'CPU s':>7}")
     passed = True
-    for method in options.methods:
-        tally = tally_of(method, options)
+    for name in options.methods:
+        tally = tally_of(name, options)
+        false = len({seed for seeds in tally.false.values() for seed in seeds})
         print(
-            f"{method:14}{tally.count:9,}{tally.share:10.3%}{len(tally.false):7}"
-            f"{tally.worst:11.1e}{tally.seconds:7.1f}",
+            f"{name:18}{len(tally.seeds):9,}{tally.share(False):10.3%}{tally.share(True):9.2%}"
+            f"{false:7}{tally.worst:9.1e}{tally.seconds:7.0f}",
             flush=True,
         )
-        for kind, failed in ("falsely converged", tally.false), ("unsolved", tally.unsolved):
+        required = name in ALWAYS_SOLVED and options.dtype == "float64"
+        too_few = required and tally.share(False) < REQUIRED_SHARE
+        ordinary = [seed for seed in tally.unsolved if design_of(seed) in DESIGNS]
+        for kind, failed in [*tally.false.items(), ("convergence", ordinary * too_few)]:
             if failed:
-                seeds = ", ".join(f"{seed} ({describe(seed)[0]})" for seed in failed[:8])
-                print(f"  {len(failed)} {kind}: {seeds}", flush=True)
-        passed &= not tally.false and tally.share >= REQUIRED_SHARE
+                seeds = ", ".join(f"{seed} ({design_of(seed)})" for seed in failed[:6])
+                print(f"  {len(failed)} fail on {kind}: {seeds}", flush=True)
+        passed &= not false and not too_few
     return passed
 
 
 def replay(options: argparse.Namespace) -> bool:
-    batch = batch_of([options.replay], options.dtype)
-    problem = Problem(*(part[0] for part in batch))
-    if options.save:
-        np.savez(options.save, **problem._asdict())
-    print(*describe(options.replay), f"largest weight {problem.weights.max():g}")
     passed = True
-    for method in options.methods:
-        path = jax.device_get(fit(method, options.solver, problem))
-        gaps = gaps_of(method, batch, jax.tree.map(lambda leaf: leaf[None], path))[0]
-        failed = np.flatnonzero(~path.converged | ~(gaps <= limit_of(method, options.dtype)))
-        print(f"{method}: {len(failed)} of {len(path)} models fail")
+    for name in options.methods:
+        batch = batch_of([options.replay], options.dtype, name)
+        if options.save:
+            np.savez(options.save, **{key: part[0] for key, part in batch._asdict().items()})
+        fits = fits_of(name, batch, options.solver, options.eager)
+        gaps, faults = faults_of(name, batch, fits)
+        path, false = jax.tree.map(lambda leaf: leaf[0], fits), np.any(list(faults.values()), 0)[0]
+        failed = [*np.flatnonzero(false), *np.flatnonzero(~path.converged)]
+        print(
+            f"{name}: {len(failed)} of {len(path)} models fail on {design_of(options.replay)} "
+            f"{batch.X.shape[1:]}, largest weight {batch.weights.max():g}"
+        )
         for i in failed[:5]:
+            kinds = [kind for kind, models in faults.items() if models[0, i]]
             print(
                 f"  model {i}: {jaxreg.Status(int(path.status[i])).name}, {path.n_iter[i]} steps, "
-                f"param {path.param[i]:.3g}, gap {gaps[i]:.1e}, reported {path.gap[i]:.1e}"
+                f"param {path.param[i]:.3g}, excess {gaps[0, i]:.1e}, reported {path.gap[i]:.1e}, "
+                f"rss {path.rss[i]:.6g}, df {path.df[i]:.6g}, wrong in {kinds}"
             )
-        passed &= not len(failed)
+        passed &= not failed
     return passed
 
 
@@ -175,11 +220,14 @@ def main() -> int:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("--problems", type=int, default=100_000, help="rounded up to whole batches")
+    parser.add_argument(
+        "--problems", type=int, default=100_000, help="for the lasso; dearer methods get fewer"
+    )
     parser.add_argument("--start", type=int, default=0, help="the first seed")
-    parser.add_argument("--methods", nargs="+", choices=METHODS, default=METHODS)
+    parser.add_argument("--methods", nargs="+", choices=list(METHODS), default=list(METHODS))
     parser.add_argument("--solver", choices=["auto", "cd", "prox"], default="auto")
     parser.add_argument("--dtype", choices=["float64", "float32"], default="float64")
+    parser.add_argument("--eager", action="store_true", help="call directly, with the fallbacks")
     parser.add_argument("--replay", type=int, metavar="SEED", help="fit one problem, in detail")
     parser.add_argument("--save", metavar="FILE", help="write the replayed problem to an .npz file")
     options = parser.parse_args()

@@ -1,4 +1,4 @@
-"""Hard random problems for the soak, and checks of their solutions that use only NumPy."""
+"""Hard random problems for the soak, and the paths fitted to them, in NumPy alone."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -43,6 +43,28 @@ DESIGNS: dict[str, Callable[[Generator, Shape], np.ndarray]] = {
 }
 
 
+def _polynomial(rng: Generator, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+    """Raw powers of whole numbers, such as years, and a signal in the highest of them."""
+    degree, start = rng.integers(2, 7), rng.choice([0, 20, 200, 2000])
+    steps = rng.integers(0, 21, shape[0])
+    X = rng.normal(size=shape)
+    # Divided by a power of two, the columns keep their digits and their squares fit in float32.
+    X[:, :degree] = ((start + steps) / 2048)[:, None] ** np.arange(1, degree + 1)
+    return X, np.cos(degree * np.arccos(steps / 10 - 1))
+
+
+def _near_twins(rng: Generator, shape: Shape) -> tuple[np.ndarray, np.ndarray]:
+    """Pairs of columns that differ by 1e-11 to 1e-2, and the signal that is their difference."""
+    X, pairs = _correlated(rng, shape, rng.uniform(0, 0.5)), rng.integers(1, 4)
+    differences = X[:, pairs : 2 * pairs].copy()
+    X[:, pairs : 2 * pairs] = X[:, :pairs] + 10 ** rng.uniform(-11, -2, pairs) * differences
+    return X, differences.sum(1)
+
+
+# Designs whose signal lies where cross-products have no digits left.
+HIDDEN_SIGNALS = {"polynomial": _polynomial, "near-twins": _near_twins}
+
+
 class Problem(NamedTuple):
     """One problem, or a batch of them along a first axis."""
 
@@ -58,14 +80,15 @@ class Problem(NamedTuple):
 def draw(seed: int, design: str, shape: Shape) -> Problem:
     """A problem with any amount of signal and noise. One in three has uneven weights."""
     rng, (n, p) = np.random.default_rng(seed), shape
-    X = DESIGNS[design](rng, shape).astype(float)
+    X, hidden = HIDDEN_SIGNALS[design](rng, shape) if design in HIDDEN_SIGNALS else (None, 0)
+    X = DESIGNS[design](rng, shape).astype(float) if X is None else X[:, rng.permutation(p)]
     coef = rng.normal(size=p) * (rng.uniform(size=p) < rng.uniform(0.05, 1))
     noise = rng.choice([0, 0.01, 1, 3]) if coef.any() else 1
     if design in ("binary", "tied"):
         y = np.round(X @ np.sign(coef) + noise * rng.normal(size=n))
     else:
         errors = rng.standard_cauchy(n) if design == "heavy-tailed" else rng.normal(size=n)
-        y = (X - X.mean(0)) / X.std(0) @ coef + noise * errors
+        y = (X - X.mean(0)) / X.std(0) @ coef + noise * errors + 3 * hidden
     if design == "badly-scaled":
         y = (y + 1e3 * rng.normal()) * 10 ** rng.uniform(-8, 8)
     weights = np.ones(n)
@@ -93,6 +116,7 @@ class Path(NamedTuple):
         mean_square: (problems, models), RSS / n.
         y_scale: (problems, 1), the standard deviation of y.
         units: (problems, 1, p), what the user's coefficients were multiplied by.
+        X, y, shares: (problems, n, p), (problems, 1, n) and (problems, 1, n).
     """
 
     coef: np.ndarray
@@ -100,22 +124,27 @@ class Path(NamedTuple):
     mean_square: np.ndarray
     y_scale: np.ndarray
     units: np.ndarray
+    X: np.ndarray
+    y: np.ndarray
+    shares: np.ndarray
 
     @classmethod
-    def of(cls, batch: Problem, coef: np.ndarray) -> "Path":
+    def of(cls, batch: Problem, coef: np.ndarray, grain: float = 0.0) -> "Path":
         shares = (batch.weights / batch.weights.sum(1, keepdims=True))[:, None]
         columns = np.concatenate([batch.X, batch.y[..., None]], axis=2)
         columns = columns - columns[:, :1]
         columns -= shares @ columns
         scale = np.sqrt(shares @ columns**2)
-        scale[scale == 0] = 1
+        # A column that varies only by the rounding of its values is constant.
+        size = np.abs(shares @ np.concatenate([batch.X, batch.y[..., None]], axis=2))
+        constant = scale <= 2 * grain * size
+        columns, scale = columns * ~constant, np.where(constant, 1, scale)
         X, y = (columns / scale)[..., :-1], (columns / scale)[:, None, :, -1]
         units = scale[..., :-1] / scale[..., -1:]
         coef = coef * units
         residual = y - coef @ X.mT
-        return cls(
-            coef, (residual * shares) @ X, (residual**2 * shares).sum(2), scale[..., -1], units
-        )
+        correlation, mean_square = (residual * shares) @ X, (residual**2 * shares).sum(2)
+        return cls(coef, correlation, mean_square, scale[..., -1], units, X, y, shares)
 
     def gap(self, penalty: np.ndarray, shrink: np.ndarray, conjugate: np.ndarray) -> np.ndarray:
         """The duality gap over the null objective, at `shrink` times the residual."""
@@ -134,25 +163,7 @@ def elastic_net_gap(path: Path, lam: np.ndarray, l1_ratio: np.ndarray | float) -
     return np.fmin(path.gap(penalty, shrink, np.zeros_like(l1)), smooth)
 
 
-def bounded_lasso_gain(path: Path, lam: np.ndarray, batch: Problem) -> np.ndarray:
-    """What moving one coefficient would gain, over the null objective: a floor for the gap."""
-    threshold = (lam / path.y_scale)[..., None] * batch.penalty_factor[:, None]
-    point = path.coef + path.correlation
-    best = np.sign(point) * np.maximum(np.abs(point) - threshold, 0)
-    best = np.clip(best, batch.lower[:, None] * path.units, batch.upper[:, None] * path.units)
-    return ((best - path.coef) ** 2).max(2)
-
-
-def group_lasso_gap(path: Path, lam: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    members = 1.0 * (groups[:, None] == np.unique(groups))
-    bound = (lam / path.y_scale)[..., None] * np.sqrt(members.sum(0))
-    penalty = (bound * np.sqrt(path.coef**2 @ members)).sum(2)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        shrink = np.fmin.reduce(bound / np.sqrt(path.correlation**2 @ members), 2, initial=1)
-    return path.gap(penalty, shrink, np.zeros_like(lam))
-
-
-def lar_error(path: Path, variant: str) -> np.ndarray:
+def lar_error(path: Path, variant: str, grain: float = 0.0) -> np.ndarray:
     """The worst breach of LAR's conditions at each knot, as a correlation with y.
 
     A coefficient moves only while its correlation is the largest; that never rises; the path ends
@@ -163,7 +174,9 @@ def lar_error(path: Path, variant: str) -> np.ndarray:
     step = np.diff(path.coef, axis=1, prepend=0)
     if variant == "stagewise":
         shortfall = lam - np.sign(step) * path.correlation
-        shortfall *= np.abs(step) > 1e-9 * np.abs(path.coef).max(2, keepdims=True)
+        shortfall *= np.abs(step) > max(1e-9, 4 * grain**0.75) * np.abs(path.coef).max(
+            2, keepdims=True
+        )
     else:
         signed = np.sign(path.coef) * path.correlation if variant == "lasso" else size
         shortfall = (lam - signed) * (path.coef != 0)

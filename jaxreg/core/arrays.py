@@ -21,11 +21,13 @@ class Summarised(NamedTuple):
         X: The array.
         moments: The `Moments` of the data, with which a Gram method skips its pass over the rows.
         names: The column names, which a traced array cannot carry.
+        defers: Whether the caller reads the statuses, and will call again if one is unchecked.
     """
 
     X: Any
     moments: Any = None
     names: tuple[str, ...] | None = None
+    defers: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:

@@ -7,7 +7,6 @@ import itertools
 import math
 import os
 import queue
-import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future
 from typing import Any, TypeVar
@@ -20,6 +19,7 @@ from jax.extend.core import Jaxpr, Var, jaxpr_as_fun, jaxprs_in_params, take_cur
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxreg.core.strategy import forced_strategy, on_accelerator, strategy
+from jaxreg.core.waiting import Worker
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -276,7 +276,7 @@ def map_in_threads(
         return future
 
     for _ in range(threads):
-        threading.Thread(target=serve, name="jaxreg", daemon=True).start()
+        Worker(serve).start()
     submitted = map(submit, items)
     pending: collections.deque[Future[Result]] = collections.deque()
     try:

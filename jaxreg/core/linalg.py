@@ -40,6 +40,15 @@ def sum_over_rows(a: Array, b: Array) -> Array:
     return matmul(a[..., :rest], b[:rest]) + sums.sum(0)
 
 
+def column_means(shares: Array, values: Array) -> Array:
+    """`shares @ values`, for centring.
+
+    A product adds equal terms with the same error each time. That would leave a full set of dummies
+    off centre by enough to pass for independent, whereas XLA adds a reduction pairwise.
+    """
+    return (shares.reshape(-1, *[1] * (values.ndim - 1)) * values).sum(0)
+
+
 def epsilon(array: Any) -> float:
     """The machine epsilon of `array`'s type."""
     return float(jnp.finfo(array.dtype).eps)

@@ -18,7 +18,7 @@ from jaxreg.core.fit import Fit, Status
 from jaxreg.core.labels import align_columns, align_to_columns
 from jaxreg.core.moments import Moments
 from jaxreg.core.problem import GramProblem
-from jaxreg.core.program import UNCHECKED, Effort, Result, Solution, run
+from jaxreg.core.program import UNCHECKED, WORTH_LOOKING, Effort, Result, Solution, run
 from jaxreg.core.waiting import read
 
 __all__ = ["NO_OPTIMUM", "ConvergenceWarning", "Method", "Solution"]
@@ -31,8 +31,8 @@ NO_OPTIMUM = (
 )
 # A careful solve factors X afresh at every step.
 _MOST_CAREFUL_COLUMNS = 300
-# Calls whose checks are compiled already. They skip the quick program, which gives the same answer.
-_checked: set[tuple[Any, ...]] = set()
+# The effort that each kind of call has needed. A lesser one gives the same answer where it serves.
+_efforts: dict[tuple[Any, ...], Effort] = {}
 
 
 class ConvergenceWarning(UserWarning):
@@ -61,6 +61,8 @@ class Method:
         retry: Changes to `static` with which an eager call that did not converge tries again.
         invalid: What the error says when `solve` returns `valid=False`: the cause and the remedy.
         gram_serves: `(GramProblem) -> bool`. Where it is False, `solve` gets the rows instead.
+        second_look: `(GramProblem, rows, *models) -> bool`, a cheap test that may spare the rows'
+            factorisation. Before an audit, `models` is the coefficients, their gaps and `tol`.
         audit: `(rows, path, evidence, **arguments, **static) -> (L,)`: how far each objective may
             be above its minimum, relatively. It runs only if `solve` calls some model doubtful.
         refine: `(data, fit, intercept) -> Fit`, for a path that `solve` calls doubtful.
@@ -82,6 +84,7 @@ class Method:
     retry: Mapping[str, Any] | None = None
     invalid: str = "Its options do not suit the data; see its documentation."
     gram_serves: Callable[[GramProblem], Array] | None = None
+    second_look: Callable[..., Array] | None = None
     audit: Callable[..., Array] | None = None
     refine: Callable[[Data, Fit, bool], Fit] | None = None
     careful: Mapping[str, Any] | None = None
@@ -104,7 +107,7 @@ class Method:
         program, to call until a long search ends.
         """
         in_slices = arguments.pop("in_slices", None)
-        moments = X.moments if isinstance(X, Summarised) else None
+        moments, defers = (X.moments, X.defers) if isinstance(X, Summarised) else (None, False)
         data, names = load_data(X, y, weights)
         dtype, p = data.X.dtype, data.X.shape[1]
         if arguments.get("init") is not None and column_names(arguments["init"]) is not None:
@@ -118,7 +121,7 @@ class Method:
         if self.check is not None:
             self.check(data, names, param, arguments, static)
         flags = check_flag("intercept", intercept), check_flag("standardize", standardize)
-        fit, status = self._fit(flags, static, (data, moments, param, arguments), in_slices)
+        fit, status = self._fit(flags, static, (data, moments, param, arguments), in_slices, defers)
         invalid = status is not None and (status == Status.INVALID).any()
 
         # The compiled code has looked at every value, so the host only explains a failure.
@@ -147,6 +150,7 @@ class Method:
         static: Mapping[str, Any],
         inputs: tuple[Data, Moments | None, Any, dict[str, Any]],
         in_slices: InSlices | None,
+        defers: bool,
     ) -> tuple[Fit, np.ndarray | None]:
         """The fit, and its status if the host can read it. Each fallback compiles on demand."""
         data, eager = inputs[0], is_eager()
@@ -160,13 +164,18 @@ class Method:
             return fit, read(fit.status) if _is_readable(fit.status) else None, blurred
 
         call = self, data.X.shape, data.X.dtype
-        quick = local and call not in _checked
-        fit, status, blurred = attempt(Effort.QUICK if quick else Effort.CHECKED)
+        effort = _efforts.get(call, Effort.QUICK) if local or defers else Effort.CHECKED
+        fit, status, blurred = attempt(effort)
         if status is None or not status.any():
             return fit, status
-        if (status == UNCHECKED).any():
-            _checked.add(call)
-            fit, status, blurred = attempt(Effort.CHECKED)
+        while (status == UNCHECKED).any():
+            looks = (
+                effort is Effort.QUICK
+                and self.second_look is not None
+                and data.X.size >= WORTH_LOOKING
+            )
+            effort = _efforts[call] = Effort.SECOND_LOOK if looks else Effort.CHECKED
+            fit, status, blurred = attempt(effort)
         if _unsolved(status) and not (self.retry or {}).items() <= static.items():
             fit, status, blurred = attempt(Effort.CHECKED, self.retry)
         if not (eager and _unsolved(status)):

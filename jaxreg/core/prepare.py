@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg.core.data import Data
-from jaxreg.core.linalg import epsilon, matmul, smallest_square, sum_over_rows
+from jaxreg.core.linalg import column_means, epsilon, matmul, smallest_square, sum_over_rows
 from jaxreg.core.moments import Moments, moments_of, origin_of, shares_of
 from jaxreg.core.problem import GramProblem, RowProblem
 
@@ -110,7 +110,7 @@ def _center(
     mean = jnp.zeros(values.shape[1:], values.dtype)
     if intercept:
         origin = origin_of(values, weights)
-        shift = sum_over_rows(w, values - origin)
+        shift = column_means(w, values - origin)
         values, mean = (values - origin) - shift, origin + shift
     squares = values**2
     if weights is not None:

@@ -26,18 +26,22 @@ if TYPE_CHECKING:
 
 # The status of a model that a quick program left in doubt. No user sees it.
 UNCHECKED = -1
+# On fewer elements than this, the full check runs about as fast as a second look.
+WORTH_LOOKING = 1 << 15
 
 
-class Effort(enum.Enum):
+class Effort(enum.IntEnum):
     """What a program does about round-off.
 
     Attributes:
         QUICK: Marks the doubtful models, so that an eager call compiles the checks only on demand.
+        SECOND_LOOK: The same, after clearing those whose columns are just exactly dependent.
         CHECKED: Goes back to the rows for them.
         DOUBLE: The same, for float32 data solved in float64.
     """
 
     QUICK = enum.auto()
+    SECOND_LOOK = enum.auto()
     CHECKED = enum.auto()
     DOUBLE = enum.auto()
 
@@ -158,7 +162,7 @@ def run(
         "Fit fewer models or outputs in each call.",
     )
 
-    task = _Task(method, jnp.atleast_1d(path), options, rows, effort is not Effort.QUICK)
+    task = _Task(method, jnp.atleast_1d(path), options, rows, data.X.size, effort)
     solution, unchecked = _solve(task, problem, paused)
     if effort is Effort.DOUBLE:
         solution = _as_stored(solution, rows(), stored, tolerance(options.get("tol"), stored))
@@ -185,13 +189,30 @@ def in_precision(tree: Any, dtype: Any) -> Any:
 
 
 class _Task(NamedTuple):
-    """A method at a path of L. `rows` prepares the rows, where a check needs them."""
+    """A method at a path of L. `rows` prepares the rows, of this `size`, for a check."""
 
     method: "Method"
     path: Array
     options: Mapping[str, Any]
     rows: Callable[[], RowProblem]
-    checks: bool
+    size: int
+    effort: Effort
+
+    @property
+    def checks(self) -> bool:
+        return self.effort >= Effort.CHECKED
+
+    def still_doubtful(self, doubtful: Array, problem: Problem, *more: Any) -> Array:
+        """`doubtful`, unless the method's second look clears it."""
+        look = self.method.second_look
+        if look is None or not isinstance(problem, GramProblem):
+            return doubtful
+        if self.effort is Effort.QUICK or self.size < WORTH_LOOKING:
+            return doubtful
+        frozen, more = lax.stop_gradient((problem, more))
+        return loops.mend_if(
+            doubtful, lambda: ~look(frozen, lax.stop_gradient(self.rows()), *more), doubtful
+        )
 
     def each_output(self, function: Callable[..., Any], problem: Problem, *more: Any) -> Any:
         """`function(problem, *more)` for each output, stacked. Joined outputs count as one."""
@@ -205,7 +226,7 @@ class _Task(NamedTuple):
 def _solve(task: _Task, problem: Problem, paused: Any) -> tuple[Solution, Array]:
     """The solution, and whether it still needs a check that this program lacks."""
     method, unchecked = task.method, jnp.bool_(False)
-    from_products = False
+    from_products = may_doubt = False
 
     def settled(needed: Array, mend: Callable[[], Any], state: Any) -> Any:
         nonlocal unchecked
@@ -215,14 +236,15 @@ def _solve(task: _Task, problem: Problem, paused: Any) -> tuple[Solution, Array]
         return state
 
     def solve(problem: Problem, paused: Any) -> Solution:
-        nonlocal from_products
+        nonlocal from_products, may_doubt
         resumed = {} if paused is None else {"paused": paused}
         solution = method.solve(problem, task.path, **task.options, **resumed)
         from_products |= isinstance(problem, GramProblem) and solution.mean_square is None
+        may_doubt |= solution.doubtful is not False
         return _completed(solution, problem)
 
     if method.gram_serves is not None and isinstance(problem, GramProblem):
-        serves = method.gram_serves(lax.stop_gradient(problem))
+        serves = ~task.still_doubtful(~method.gram_serves(lax.stop_gradient(problem)), problem)
         # Without columns the search returns at once.
         emptied = {name: getattr(problem, name) * serves for name in ("gram", "xy", "diagonal")}
         each = task.each_output(solve, problem._replace(**emptied), paused)
@@ -230,9 +252,11 @@ def _solve(task: _Task, problem: Problem, paused: Any) -> tuple[Solution, Array]
         from_products = False
     else:
         each = task.each_output(solve, problem, paused)
-    if method.audit is not None:
+    if method.audit is not None and may_doubt:
         verdict = each.solved, each.gap
-        solved, gap = settled(each.doubtful.any(), lambda: _audited(task, each), verdict)
+        models = each.coef, each.gap, task.options.get("tol")
+        doubtful = task.still_doubtful(each.doubtful.any(), problem, *models)
+        solved, gap = settled(doubtful, lambda: _audited(task, each), verdict)
         each = each._replace(solved=solved, gap=gap)
     alone = method.joint or problem.yy.ndim == 0
     solution = jax.tree.map(lambda leaf: leaf[0], each) if alone else _join_outputs(each)

@@ -1,10 +1,13 @@
 """Waits for compiled work in a way that Ctrl-C can end, and shows its progress."""
 
+import atexit
 import contextlib
 import importlib
 import itertools
+import math
 import sys
 import threading
+import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -14,30 +17,73 @@ import numpy as np
 from jaxreg.core.arguments import check_flag
 
 _PROGRESS_DELAY_SECONDS = 2
+_SHORT_WAIT_SECONDS = 0.1
+_EXIT_SECONDS = 10
+_exiting = threading.Event()
 _spare_queues = itertools.count(1)
 
 
 def read(array: Any) -> np.ndarray:
     """`array` on the host. Unlike `np.asarray`, this hears a signal while it waits."""
-    # Only the main thread gets signals. Another that listened for them could abort Python's exit.
-    if isinstance(array, jax.Array) and threading.current_thread() is threading.main_thread():
-        try:
-            array.block_until_ready()
-        except (KeyboardInterrupt, SystemExit):
-            _abandon(array)
-            raise
+    if not isinstance(array, jax.Array):
+        return np.asarray(array)
+    thread = threading.current_thread()
+    if isinstance(thread, Worker):
+        return thread.read(array)
+    try:
+        array.block_until_ready()
+    except (KeyboardInterrupt, SystemExit):
+        _abandon(array)
+        raise
     return np.asarray(array)
+
+
+class Worker(threading.Thread):
+    """A thread whose long programs Python's exit does not wait for.
+
+    One that came back from jaxlib during the exit would abort the process. So it sleeps through
+    long waits in Python, and the exit waits only for the workers that are awake.
+    """
+
+    def __init__(self, target: Callable[[], Any]) -> None:
+        super().__init__(target=target, name="jaxreg", daemon=True)
+        self.asleep, self._last_wait = False, math.inf
+
+    def read(self, array: jax.Array) -> np.ndarray:
+        """`array` on the host."""
+        if array.is_ready():
+            return np.asarray(array)
+        began = time.monotonic()
+        if self._last_wait > _SHORT_WAIT_SECONDS:
+            self.asleep = True
+            while _exiting.is_set() or not array.is_ready():
+                time.sleep(min(1e-4 + (time.monotonic() - began) / 100, 0.05))
+            self.asleep = False
+        values = np.asarray(array)
+        self._last_wait = time.monotonic() - began
+        return values
+
+
+@atexit.register
+def _settle_workers() -> None:
+    _exiting.set()
+    deadline = time.monotonic() + _EXIT_SECONDS
+    for thread in threading.enumerate():
+        while isinstance(thread, Worker) and thread.is_alive() and not thread.asleep:
+            if time.monotonic() > deadline:
+                return
+            time.sleep(0.005)
 
 
 def _abandon(array: jax.Array) -> None:
     """XLA cannot cancel a program, so this keeps later calls, and the exit, from waiting for it."""
 
     def hold() -> None:
-        with contextlib.suppress(Exception):
-            np.asarray(array)
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            read(array)
 
     # The backend drains its work when its last array is freed, which this thread puts off.
-    threading.Thread(target=hold, name="jaxreg-abandoned", daemon=True).start()
+    Worker(hold).start()
     # A thread's programs run in order. Where jaxlib lacks this switch, later calls do wait.
     with contextlib.suppress(ImportError, AttributeError):
         importlib.import_module("jaxlib._jax").set_execution_stream_id(next(_spare_queues))

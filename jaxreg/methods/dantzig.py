@@ -33,7 +33,9 @@ def _audit(
 ) -> Array:
     posed = LASSO.pose(rows, penalty_factor)
     assert isinstance(posed.problem, RowProblem)
-    return audit_bounded_correlations(posed.problem, posed.penalty, path, coef, tol)
+    return audit_bounded_correlations(
+        posed.problem, posed.penalty, path, coef, tol, posed.may_be_free
+    )
 
 
 def _check(data: Data, *_: Mapping[str, Any]) -> None:

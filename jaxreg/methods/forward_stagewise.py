@@ -11,7 +11,10 @@ from jaxreg.core.arguments import Argument, check_choice
 from jaxreg.core.fit import Fit
 from jaxreg.core.keywords import explains_keywords
 from jaxreg.core.method import Method, Solution
-from jaxreg.core.problem import GramProblem, Problem
+from jaxreg.core.problem import GramProblem, Problem, RowProblem
+from jaxreg.core.program import tolerance
+from jaxreg.penalties.elastic_net import ElasticNet
+from jaxreg.solvers.audit import audit_bounded_correlations, gradient_error, is_doubtful
 from jaxreg.solvers.stagewise import Rule, path_end, stages_at, stages_at_fractions
 
 _PATH_LENGTH = 100
@@ -91,12 +94,35 @@ def _solve(problem: Problem, path: Array, along: str, **options: Any) -> Solutio
         stages = stages_at_fractions(problem, rule, path)
     else:
         stages = stages_at(problem, rule, path, along)
+    ends_at_least_squares = options["step_size"] is None and options["tol"] is None
     return Solution(
         stages.coef,
+        doubtful=ends_at_least_squares and _has_doubtful_end(problem, stages.coef, rule.tol),
+        evidence=stages.coef,
         df=(stages.coef != 0).sum(1),
         solved=stages.reached,
         n_iter=stages.steps,
         details={"arc_length": stages.arc_length},
+    )
+
+
+def _has_doubtful_end(problem: Problem, coef: Array, tol: Array) -> Array:
+    """Which models are at the end, where small correlations may not mean least squares."""
+    limit = tol * jnp.sqrt(problem.yy) + gradient_error(problem, coef)
+    at_end = (
+        jnp.abs(problem.correlation(coef)) <= limit[:, None] * jnp.sqrt(problem.diagonal)
+    ).all(1)
+    zero = jnp.zeros(len(coef), coef.dtype)
+    return at_end & is_doubtful(
+        problem, ElasticNet(), zero, coef, tolerance(None, coef), violation=tol
+    )
+
+
+def _audit(rows: RowProblem, path: Array, coef: Array, **_: Any) -> Array:
+    # A model near the end is judged by where the path ends, which is its best one.
+    last = coef[jnp.argmin(rows.mean_square(coef))][None]
+    return jnp.broadcast_to(
+        audit_bounded_correlations(rows, ElasticNet(), jnp.zeros(1, coef.dtype), last), path.shape
     )
 
 
@@ -141,6 +167,7 @@ _METHODS = {
             Argument("max_iter", 1, 2**30, ends="[]", whole=True),
         ),
         uses_gram=_uses_gram,
+        audit=_audit,
         remedy='Raise max_iter or tol, or use lar(variant="stagewise"), which takes few steps.',
     )
     for along, param in {

@@ -14,7 +14,7 @@ from jaxreg.core.method import Method, Solution
 from jaxreg.core.problem import Problem, RowProblem
 from jaxreg.methods.sparse import Posed, largest_over_outputs, with_doubts
 from jaxreg.penalties.elastic_net import ElasticNet
-from jaxreg.solvers.audit import audit_bounded_correlations, audit_path
+from jaxreg.solvers.audit import audit_bounded_correlations, audit_path, is_curved_after_all
 from jaxreg.solvers.homotopy import paths
 from jaxreg.solvers.homotopy.certificate import path_gaps
 from jaxreg.solvers.homotopy.pivots import Variant
@@ -196,7 +196,9 @@ def _solve_bounds(
     if not relative:
         return solution
     trusted = reached | paths.has_clear_end(problem, knots.lams, norms)
-    return solution._replace(solved=solution.solved & trusted)
+    return solution._replace(
+        solved=solution.solved & trusted, doubtful=solution.doubtful | ~trusted
+    )
 
 
 def _all_steps(problem: Problem, size: int, **_: Any) -> Array:
@@ -224,6 +226,7 @@ def _method(name: str, param: Argument, solve: Any, default_path: Any) -> Method
         default_path,
         uses_gram=lambda rows, p, careful=False, **_: paths.suits_gram(rows, p) and not careful,
         audit=_audit,
+        second_look=is_curved_after_all,
         careful={"careful": True},
         check=_check,
         remedy=_REMEDY,

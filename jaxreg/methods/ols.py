@@ -77,24 +77,22 @@ def _solve(problem: RowProblem, path: Array, solver: str) -> Solution:
 
 def _refined(data: Data, fit: Fit, intercept: bool) -> Fit:
     data, frozen = lax.stop_gradient((data, fit))
-    problem, units = prepare_rows(data, intercept, standardize=False)
-    whitener = least_squares_system(problem, "qr").spectrum.directions
+    problem = prepare_rows(data, intercept, standardize=False)[0]
+    spectrum = least_squares_system(problem, "qr").spectrum
     weights = jnp.ones_like(problem.w) if data.weights is None else data.weights
 
-    def one(output: tuple[Array, Array, Array]) -> Refined:
-        start = Refined(*output[1:], frozen.rss[0])
-        return refine(data.X, output[0], weights, units.x_mean, whitener, intercept, start)
+    def one(output: tuple[Array, Refined]) -> Refined:
+        return refine(data.X, output[0], weights, spectrum.directions, intercept, output[1])
 
-    coef, offset, rss = lax.map(one, (data.y.T, frozen.coef[0].T, frozen.intercept[0]))
-    better = {"coef": coef.T[None], "intercept": offset[None], "rss": rss.sum()[None]}
-    finite = jnp.isfinite(coef).all() & jnp.isfinite(rss).all()
+    starts = Refined(frozen.coef[0].T, frozen.intercept[0], spectrum.floor * problem.n)
+    coef, offset, rss = lax.map(one, (data.y.T, starts))
     # The values are the refined ones, and the derivatives are the factorisation's.
-    changes: dict[str, Any] = {
-        name: jnp.where(finite, value, getattr(frozen, name))
-        + (getattr(fit, name) - getattr(frozen, name))
-        for name, value in better.items()
-    }
-    return dataclasses.replace(fit, **changes)
+    return dataclasses.replace(
+        fit,
+        coef=coef.T[None] + (fit.coef - frozen.coef),
+        intercept=offset[None] + (fit.intercept - frozen.intercept),
+        rss=rss.sum() + (fit.rss - frozen.rss),
+    )
 
 
 _OLS = Method(

@@ -15,7 +15,7 @@ from jaxreg.core.data import Data
 from jaxreg.core.fit import Fit
 from jaxreg.core.method import Method, Solution
 from jaxreg.core.problem import Problem
-from jaxreg.solvers.tableau import gram_serves
+from jaxreg.solvers.tableau import gram_serves, gram_serves_after_all
 
 SIZE = Argument("size", 0, shape="path", whole=True)
 
@@ -72,6 +72,7 @@ def sized_method(
         uses_gram=uses_gram,
         check=check_all,
         gram_serves=gram_serves,
+        second_look=gram_serves_after_all,
         differentiable=True,
         **options,
     )

@@ -17,7 +17,7 @@ from jaxreg.core.problem import GramProblem, Problem, RowProblem
 from jaxreg.core.program import tolerance
 from jaxreg.methods.unpenalized import with_orthonormal_fallback
 from jaxreg.penalties.base import PiecewiseSmooth
-from jaxreg.solvers.audit import audit_path, is_doubtful
+from jaxreg.solvers.audit import audit_path, is_curved_after_all, is_doubtful
 from jaxreg.solvers.freedom import effective_df
 from jaxreg.solvers.path import Solved, solve_path
 from jaxreg.solvers.quadratic import correlation_noise, flat_correlation
@@ -83,6 +83,7 @@ class SparseFamily:
             joint=self.joint,
             differentiable=True,
             audit=self.audit,
+            second_look=is_curved_after_all,
             remedy="Raise max_iter or tol, or use float64.",
         )
         method = dataclasses.replace(method, **changes)
@@ -173,7 +174,7 @@ def with_doubts(
 def audit_rows(posed: Posed, path: Array, coef: Array, convex: Any, tol: Any) -> Array:
     """`audit_path` for a problem that was posed on rows."""
     assert isinstance(posed.problem, RowProblem)
-    return audit_path(posed.problem, posed.penalty, path, coef, convex, tol)
+    return audit_path(posed.problem, posed.penalty, path, coef, convex, tol, posed.may_be_free)
 
 
 def largest_over_outputs(function: Callable[[Problem], Array], problem: Problem) -> Array:

@@ -16,7 +16,7 @@ from jaxreg.core.method import Method, Solution
 from jaxreg.core.problem import Problem
 from jaxreg.methods.groups import load_groups
 from jaxreg.solvers.refit import fit_subsets
-from jaxreg.solvers.tableau import for_search, gram_serves
+from jaxreg.solvers.tableau import for_search, gram_serves, gram_serves_after_all
 from jaxreg.solvers.two_way import Criterion, two_way
 
 MAX_COLUMNS = 5000
@@ -161,6 +161,7 @@ _METHOD = Method(
     uses_gram=lambda *_, **__: True,
     check=_check,
     gram_serves=gram_serves,
+    second_look=gram_serves_after_all,
     differentiable=True,
     remedy="Raise max_iter.",
     invalid=_NEEDS_VARIANCE,

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxreg.core.arrays import Summarised, column_names, is_concrete
+from jaxreg.core.batching import is_eager
 from jaxreg.core.data import Data
 from jaxreg.core.fit import Fit
 from jaxreg.core.keywords import unknown_keyword
@@ -87,22 +88,28 @@ class Call:
         names: The names of the columns of X.
         param_name: The name of the method's third argument, if its signature shows one.
         built_in: Whether the method is jaxreg's own, which can take moments in place of rows.
+        defers: Whether such a method may leave a fit unchecked, which saves compiling its checks.
     """
 
     method: Bound
     names: tuple[str, ...] | None = static_field(None)
     param_name: str | None = static_field(None)
     built_in: bool = static_field(False)
+    defers: bool = static_field(False)
 
     def apply(self, data: Data, moments: Moments | None, param: Any, **options: Any) -> Any:
         """What the method returns. `moments`, if given, are those of `data`."""
         X, y, weights = data
         if not self.built_in:
             weights = jnp.ones(len(X), X.dtype) if weights is None else weights
-        elif moments is not None or self.names is not None:
-            X = Summarised(X, moments, self.names)
+        elif moments is not None or self.names is not None or self.defers:
+            X = Summarised(X, moments, self.names, self.defers)
         third = () if param is None and self.param_name is None else (param,)
         return self.method(X, y, *third, weights=weights, **options)
+
+    def deferring(self) -> "Call":
+        """The same with `defers`, if the caller is eager and so can read the statuses."""
+        return dataclasses.replace(self, defers=self.built_in and is_eager())
 
     def fit(self, data: Data, moments: Moments | None, param: Any, **options: Any) -> Fit:
         """The method's fit, with the names of the columns."""

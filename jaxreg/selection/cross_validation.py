@@ -19,7 +19,8 @@ from jaxreg.core.data import check_values, load_data, warning_as
 from jaxreg.core.fit import Fit, Status
 from jaxreg.core.labels import align_columns, align_to_columns, has_row_labels
 from jaxreg.core.method import ConvergenceWarning
-from jaxreg.selection.call import load_call, with_progress
+from jaxreg.core.program import UNCHECKED
+from jaxreg.selection.call import Call, load_call, with_progress
 from jaxreg.selection.curve import CrossValidation, summarise
 from jaxreg.selection.factor import blocks_of, factor_of_fold, is_sound
 from jaxreg.selection.folds import Folds, indexed, load_folds
@@ -122,8 +123,13 @@ def cross_validate(
         first = {name: values[0] for name, values in settings.items()}
         check_leak(call, experiment.data, None if grid is None else grid[0], first)
     numbered = np.arange(len(plan.rows), dtype=np.int32), plan
+
+    def scored(call: Call) -> Scores:
+        shared = experiment._replace(call=call), grid, settings
+        return spread.map(_score_settings, shared, numbered, progress)
+
     try:
-        scores = spread.map(_score_settings, (experiment, grid, settings), numbered, progress)
+        scores = scored(call.deferring())
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError):
         if call.built_in or not all(map(is_concrete, call.method.traced)):
             raise
@@ -131,8 +137,9 @@ def cross_validate(
         experiment = experiment._replace(
             call=dataclasses.replace(call, method=call.method.frozen())
         )
-        scores = spread.map(_score_settings, (experiment, grid, settings), numbered, progress)
+        scores = scored(experiment.call)
     if is_eager():
+        scores = scored(call) if (np.asarray(scores.status) == UNCHECKED).any() else scores
         scores = _retry_unsolved(experiment, grid, settings, plan, scores)
     result = summarise(
         path, path.param if grid is None else grid, scores, settings, axes, plan.one_copy

@@ -72,6 +72,7 @@ class Search(NamedTuple):
         damping: What the returns so far have multiplied the steps by.
         trial: How many trial steps have failed since the last spell.
         sloped: For each coordinate, whether its slope was ever other than zero.
+        least_status: The lowest status that any evaluation has had.
         values, visited: The first start, and then each point of the descent.
     """
 
@@ -86,6 +87,7 @@ class Search(NamedTuple):
     damping: Array
     trial: Array
     sloped: Any
+    least_status: Array
     values: Array
     visited: Any
 
@@ -112,6 +114,7 @@ def begin(starts: Any, optimizer: Any, max_steps: int) -> Search:
         returns=zero,
         damping=one,
         trial=zero,
+        least_status=zero,
         sloped=jax.tree.map(lambda _: jnp.zeros((), bool), first),
         values=jnp.zeros(max_steps + 1, dtype),
         visited=jax.tree.map(lambda leaf: jnp.zeros((max_steps + 1, *leaf.shape), dtype), first),
@@ -235,6 +238,7 @@ def advance(
         (value, status), slope = jax.value_and_grad(function, has_aux=True)(raw)
         slope = jax.tree.map(lambda leaf: jnp.where(jnp.isfinite(leaf), leaf, 0), slope)
         here = Point(raw, value, slope, status.astype(jnp.int32))
+        search = search._replace(least_status=jnp.minimum(search.least_status, here.status))
         return loops.select(
             on_trial, after_trial(search, here), after_step(search, here)
         ), spent + 1

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxreg.core import loops
 from jaxreg.core.data import Data
-from jaxreg.core.linalg import divide_or_zero, epsilon, sum_over_rows
+from jaxreg.core.linalg import column_means, divide_or_zero, epsilon
 from jaxreg.core.moments import origin_of, shares_of
 from jaxreg.selection.folds import Folds
 from jaxreg.selection.pooling import pool_means
@@ -53,7 +53,7 @@ def factor_block(values: Array, weights: Array) -> Factor:
     shares, n = shares_of(weights, len(values), values.dtype)
     origin = origin_of(values, weights)
     shifted = values - origin
-    mean = sum_over_rows(shares, shifted)
+    mean = column_means(shares, shifted)
     return Factor(n, origin, mean, _triangle((shifted - mean) * jnp.sqrt(shares)[:, None]))
 
 

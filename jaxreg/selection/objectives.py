@@ -13,6 +13,7 @@ from jaxreg.core.arguments import Argument, check_choice
 from jaxreg.core.data import Data, check_values, load_data
 from jaxreg.core.fit import Fit, Status, load_new_rows
 from jaxreg.core.moments import Moments, moments_of
+from jaxreg.core.program import UNCHECKED
 from jaxreg.methods.ols import ols
 from jaxreg.methods.ridge import ridge, ridge_loo
 from jaxreg.penalties.contract import traceable
@@ -49,7 +50,8 @@ class CrossValidated(NamedTuple):
     def __call__(self, param: Any, options: Mapping[str, Any]) -> tuple[Array, Array]:
         scores = score_folds(self.experiment, param, options, self.folds)
         unsolved = (scores.status == Status.MAX_ITER.value).any(0)
-        return mean_error(scores), jnp.where(unsolved, Status.MAX_ITER.value, scores.status.max(0))
+        status = jnp.where(unsolved, Status.MAX_ITER.value, scores.status.max(0))
+        return mean_error(scores), jnp.where((scores.status == UNCHECKED).any(0), UNCHECKED, status)
 
 
 class Scored(NamedTuple):
@@ -133,6 +135,13 @@ def load_objective(
     plan = load_folds("loo" if criterion == "loo" else folds, key, data, X)
     name = "leave-one-out error" if plan.one_copy else f"{len(plan.rows)}-fold cross-validation"
     return CrossValidated(Experiment(call, load_error(error, call), data), plan), name
+
+
+def with_call(objective: Objective, call: Call) -> Objective:
+    """`objective`, with its fits made by `call`."""
+    if isinstance(objective, CrossValidated):
+        return objective._replace(experiment=objective.experiment._replace(call=call))
+    return objective._replace(call=call) if isinstance(objective, Scored) else objective
 
 
 def _load_estimate(criterion: str, call: Call, data: Data, noise_variance: Any) -> Bound:

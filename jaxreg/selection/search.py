@@ -16,7 +16,7 @@ from jaxreg.core.batching import is_eager
 from jaxreg.core.data import Data
 from jaxreg.core.fit import Status
 from jaxreg.core.linalg import epsilon
-from jaxreg.core.program import without_derivative
+from jaxreg.core.program import UNCHECKED, without_derivative
 from jaxreg.core.waiting import progress_bar, read
 from jaxreg.selection.call import Call
 from jaxreg.selection.descent import Search, advance, begin, is_unfinished
@@ -40,6 +40,7 @@ class Outcome(NamedTuple):
     Attributes:
         flat: Whether the criterion was the same at every point tried.
         fits: The `Status` of the fits behind `loss`.
+        unchecked: Whether some fit was left unchecked, so that the search must be run again.
         stuck: For each parameter, whether the criterion never had a gradient in it.
     """
 
@@ -51,6 +52,7 @@ class Outcome(NamedTuple):
     status: Array
     flat: Array
     fits: Array
+    unchecked: Array
     stuck: dict[str, Array]
 
 
@@ -159,8 +161,8 @@ def _survey(
     objective, space = objective.prepared(), _Coordinates(domains, init)
     scanned = _scanned(arguments, data, init)
 
-    def scan(raw: dict[str, Array]) -> tuple[dict[str, Array], Array, Array]:
-        """`raw` at the best point of its path, and that path's highest and first values."""
+    def scan(raw: dict[str, Array]) -> tuple[dict[str, Array], Array, Array, Array]:
+        """`raw` at its path's best point, the highest and first values, and the least status."""
         name = scanned or ""
         options, domain = arguments(space.values(raw))[1], space.domains[name]
         # Only the grid is used, so the compiler drops this solve.
@@ -168,20 +170,28 @@ def _survey(
         if name == "lam":
             grid = jnp.concatenate([grid.max() * _ABOVE_THE_PATH[::-1].astype(grid.dtype), grid])
         path = domain.clip(domain.coordinate(jnp.clip(grid, *domain)) / space.units[name])
-        errors = objective(space.values({**raw, name: path})[name], options)[0]
+        errors, status = objective(space.values({**raw, name: path})[name], options)
         finite = jnp.isfinite(errors)
         # The last of equal errors is at the edge of a flat region, next to a slope.
         best = len(path) - 1 - jnp.argmin(jnp.where(finite, errors, jnp.inf)[::-1])
-        return {**raw, name: path[best]}, jnp.where(finite, errors, -jnp.inf).max(), errors[0]
+        return (
+            {**raw, name: path[best]},
+            jnp.where(finite, errors, -jnp.inf).max(),
+            errors[0],
+            status.min(),
+        )
 
     seeds = _seeds(space.start, space.domains, scanned)
     worst, null = jnp.array([-jnp.inf, jnp.nan], data.X.dtype)
+    least_status = jnp.int32(0)
     if scanned is not None:
-        on_paths, highest, first = loops.map_batch(scan, seeds)
+        on_paths, highest, first, statuses = loops.map_batch(scan, seeds)
         seeds = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), space.start, on_paths)
         worst, null = highest.max(), first[0]
+        least_status = statuses.min().astype(jnp.int32)
     seeds = space.clip(seeds)
-    return _Survey(objective, seeds, worst, null), begin(seeds, optimizer, max_steps)
+    state = begin(seeds, optimizer, max_steps)._replace(least_status=least_status)
+    return _Survey(objective, seeds, worst, null), state
 
 
 @functools.partial(jax.jit, static_argnames=("domains", "optimizer"))
@@ -209,7 +219,7 @@ def _descend(
         return value, status
 
     state = advance(state, evaluate, survey.seeds, space.clip, optimizer, rtol, evaluations)
-    return state, is_unfinished(state, survey.seeds)
+    return state, is_unfinished(state, survey.seeds) & (state.least_status != UNCHECKED)
 
 
 @functools.partial(jax.jit, static_argnames="domains")
@@ -246,6 +256,7 @@ def _outcome(survey: _Survey, end: Search, init: dict[str, Array], domains: Doma
         status=jnp.where(valid, status, Status.INVALID.value).astype(jnp.int32),
         flat=flat,
         fits=best.status,
+        unchecked=end.least_status == UNCHECKED,
         stuck=stuck,
     )
 

@@ -20,7 +20,7 @@ from jaxreg.selection.call import accepts, check_keywords, load_call, unwrap, wi
 from jaxreg.selection.domains import load_domains
 from jaxreg.selection.folds import indexed
 from jaxreg.selection.leaks import check_leak
-from jaxreg.selection.objectives import CrossValidated, load_objective
+from jaxreg.selection.objectives import CrossValidated, load_objective, with_call
 from jaxreg.selection.search import Arguments, Outcome, search
 from jaxreg.selection.spread import on_device
 
@@ -151,20 +151,27 @@ def tune(
     arguments = Arguments(call, param, group_of)
     if isinstance(objective, CrossValidated):
         check_leak(call, data, *arguments(init))
-    outcome = search(
-        objective,
-        arguments,
-        data,
-        init,
-        rtol,
-        domains=tuple(domains.items()),
-        optimizer=optimizer,
-        max_steps=check_count("max_steps", max_steps),
-        progress=progress,
-    )
+    for fitted_by in call.deferring(), call:
+        outcome = search(
+            with_call(objective, fitted_by),
+            arguments,
+            data,
+            init,
+            rtol,
+            domains=tuple(domains.items()),
+            optimizer=optimizer,
+            max_steps=check_count("max_steps", max_steps),
+            progress=progress,
+        )
+        if not (fitted_by.defers and outcome.unchecked):
+            break
     _report(outcome, arguments, data, init)
     param, tuned = arguments(outcome.params)
-    members = {k: v for k, v in outcome._asdict().items() if k not in ("flat", "fits", "stuck")}
+    members = {
+        k: v
+        for k, v in outcome._asdict().items()
+        if k not in ("flat", "fits", "unchecked", "stuck")
+    }
     return Tuning(fit=call.fit(data, None, param, **tuned), criterion=label, **members)
 
 

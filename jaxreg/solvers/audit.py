@@ -22,6 +22,7 @@ from jaxreg.core.problem import GramProblem, Problem, RowProblem
 from jaxreg.core.program import tolerance
 from jaxreg.penalties.base import Penalty, PiecewiseSmooth, ratio_or
 from jaxreg.solvers.cholesky import exceeds
+from jaxreg.solvers.dependence import only_exactly_dependent
 from jaxreg.solvers.factor import pivoted_factor
 
 # Of wide data, at most this many free columns are tested by their cross-products.
@@ -39,7 +40,7 @@ class Excess(NamedTuple):
     """How far each doubled objective may be above its minimum, and the Newton step toward it."""
 
     amount: Array
-    step: Array
+    step: Any
 
 
 def gradient_error(problem: Problem, coefs: Array) -> Array:
@@ -107,6 +108,21 @@ def is_doubtful(
     return unheld & ~in_turn(loops.cond)(unheld.any(), is_curved, lambda: jnp.bool_(True))
 
 
+def is_curved_after_all(
+    problem: GramProblem, rows: RowProblem, coef: Array, gap: Array, tol: Any
+) -> Array:
+    """Whether exact dependence is all that made these models, (outputs, L, p), doubtful."""
+    tol, norms = tolerance(tol, coef), jnp.sqrt(problem.diagonal)
+    size = jnp.sqrt(problem.yy.reshape(len(coef), -1).sum(1, keepdims=True))
+    lengths = divide_or_zero(
+        matmul(jnp.abs(coef).reshape(*coef.shape[:3], -1).sum(3), norms), size
+    ).max()
+    error = epsilon(coef) ** 0.7 + 8 * epsilon(coef) * lengths
+    error += jnp.where(gap <= tol, gap, tol * jnp.isnan(gap)).max()
+    least = jnp.maximum(len(norms) * error**2 / tol, epsilon(coef) ** 0.5)
+    return only_exactly_dependent(problem, rows, least)[0] & (8 * epsilon(coef) * lengths**2 <= tol)
+
+
 def _is_curved(gram: Array, chosen: Array, least: Array) -> Array:
     """Whether the `chosen` unit columns have `least` curvature for each, beyond round-off."""
     count = chosen.sum(dtype=least.dtype)
@@ -114,21 +130,41 @@ def _is_curved(gram: Array, chosen: Array, least: Array) -> Array:
 
 
 def audit_path(
-    rows: RowProblem, penalty: Penalty, lams: Array, coefs: Array, convex: Any, tol: Any = None
+    rows: RowProblem,
+    penalty: Penalty,
+    lams: Array,
+    coefs: Array,
+    convex: Any,
+    tol: Any = None,
+    may_be_free: bool = False,
 ) -> Array:
     """`hidden_excess` for least squares, as a share of the null objective."""
     shaped = coefs if rows.y.ndim == 1 else coefs.reshape(len(coefs), -1, rows.X.shape[1]).mT
     correlations = rows.correlation(shaped)
     flat = correlations if rows.y.ndim == 1 else correlations.mT.reshape(coefs.shape)
+    among = True if may_be_free or not isinstance(penalty, PiecewiseSmooth) else None
     objective = rows.mean_square(shaped) + 2 * jax.vmap(penalty.value)(coefs, lams)
     excess = hidden_excess(
-        rows, penalty, lams, coefs, flat, objective, convex, tolerance(tol, lams) * rows.yy.sum()
+        rows,
+        penalty,
+        lams,
+        coefs,
+        flat,
+        objective,
+        convex,
+        tolerance(tol, lams) * rows.yy.sum(),
+        among,
     )
     return divide_or_zero(jnp.minimum(excess.amount, objective), rows.yy.sum())
 
 
 def audit_bounded_correlations(
-    rows: RowProblem, penalty: Penalty, lams: Array, coefs: Array, tol: Any = None
+    rows: RowProblem,
+    penalty: Penalty,
+    lams: Array,
+    coefs: Array,
+    tol: Any = None,
+    may_be_free: bool = False,
 ) -> Array:
     """The same for models that promise only the lasso's limits on their correlations.
 
@@ -137,7 +173,15 @@ def audit_bounded_correlations(
     squares = rows.mean_square(coefs)
     correlations = rows.correlation(coefs)
     excess = hidden_excess(
-        rows, penalty, lams, 0 * coefs, correlations, squares, True, tolerance(tol, lams) * rows.yy
+        rows,
+        penalty,
+        lams,
+        0 * coefs,
+        correlations,
+        squares,
+        True,
+        tolerance(tol, lams) * rows.yy,
+        may_be_free or None,
     )
     return divide_or_zero(jnp.minimum(excess.amount, squares), rows.yy)
 
@@ -156,10 +200,13 @@ def hidden_excess(
     """What moving the columns `among` could still gain. `rows` supplies only the curvature.
 
     Penalised columns are not factored for a model whose thresholds keep its excess below `enough`.
+    An `among` of None promises a threshold on every column, and then there is no step.
     """
     p, length = rows.X.shape[1], len(lams)
     norms = jnp.sqrt(jnp.tile(rows.diagonal, coefs.shape[1] // p))
-    per_norm = divide_or_zero(among * jnp.ones_like(norms), norms)
+    per_norm = divide_or_zero(
+        jnp.ones_like(norms) if among is None else among * jnp.ones_like(norms), norms
+    )
 
     def imbalance(*model: Array) -> tuple[Array, Array, Array]:
         if isinstance(penalty, PiecewiseSmooth):
@@ -184,6 +231,10 @@ def hidden_excess(
     # Along the null space there is no curvature, and a minimum lies no further out than β does.
     flat = errors - matmul(whitened, loadings).reshape(errors.shape)
     along_null = 2 * jnp.where(movable, jnp.abs(flat), 0).max(1) * lengths
+
+    if among is None:
+        gain = (whitened**2).sum((1, 2)) + along_null
+        return Excess(jnp.where(held, by_threshold, jnp.fmin(gain, by_threshold)), None)
 
     def at_level(level: Array) -> Excess:
         kept = jnp.where(pivots > rows.grain**level, whitened, 0)

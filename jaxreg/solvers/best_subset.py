@@ -202,7 +202,7 @@ def _circuit(tableau: AnyTableau, free: Array) -> Array:
     """The free columns of one linear dependence among the kept, or none if there is none."""
     aliased = free & ~tableau.swept
     column = lax.argmax(aliased, 0, jnp.int32)
-    combination = tableau.row(column)[:-1]
+    combination = tableau.regression(column)
     involved = tableau.swept & (combination**2 > tableau.resolution / len(free))
     return put(free & involved, column, True) & aliased.any()
 

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxreg.core import loops
 from jaxreg.core.kernels import in_turn
-from jaxreg.core.linalg import divide_or_zero, epsilon, matmul
+from jaxreg.core.linalg import column_means, divide_or_zero, epsilon, matmul
 from jaxreg.core.problem import RowProblem
 from jaxreg.penalties.base import Penalty, PiecewiseSmooth, ratio_or
 from jaxreg.solvers.audit import hidden_excess, looseness
@@ -143,6 +143,9 @@ def _judge(
 
     def factored() -> Verdict:
         model, x_mean, _ = smooth.reweighted(curvature, slope)
+        # The solver's centring is too rough to keep dependent columns dependent.
+        shares = divide_or_zero(model.w, model.w.sum()) * smooth.intercept
+        model = model._replace(X=model.X - column_means(shares, model.X))
         centred = correlation + x_mean * mean_slope
         one = lam[None], coef[None], centred[None], unit[None]
         rows: RowProblem = model.reduced()

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg.core import loops
-from jaxreg.core.linalg import epsilon, matmul
+from jaxreg.core.linalg import epsilon, matmul, sum_over_rows
+from jaxreg.core.moments import origin_of
 
 _STEPS = 3
 
@@ -24,32 +25,35 @@ class Refined(NamedTuple):
 
 
 def refine(
-    X: Array,
-    y: Array,
-    weights: Array,
-    x_mean: Array,
-    whitener: Array,
-    intercept: bool,
-    start: Refined,
+    X: Array, y: Array, weights: Array, whitener: Array, intercept: bool, start: Refined
 ) -> Refined:
     """Refines `start`. The rows of `whitener` combine the centred columns into orthonormal ones."""
-    design = jnp.where(weights[:, None] > 0, jnp.column_stack([jnp.ones_like(y), X, y]), 0)
-    total = weights.sum()
+    values, counts, total = jnp.column_stack([X, y]), weights[:, None] > 0, weights.sum()
+    # Values within a factor of two of each other subtract exactly, which removes a large offset.
+    origin = origin_of(values, weights)
+    near = ~counts | (2 * jnp.abs(values - origin) <= jnp.abs(origin))
+    origin = jnp.where(near.all(0) & intercept, origin, 0)
+    design = jnp.where(counts, jnp.column_stack([jnp.ones_like(y), values - origin]), 0)
+    means = sum_over_rows(weights / total, design)[1:] * intercept
 
-    def step(_: Array, model: Refined) -> Refined:
+    def step(model: Refined, _: None) -> tuple[Refined, Array]:
         terms = jnp.concatenate([-model.intercept[None], -model.coef, jnp.ones(1, y.dtype)])
         residual = _sum(*_product(design, terms), axis=1)
         weighted = _product(weights, *_renormalised(*residual))
         moments = _product(design[:, :-1].T, *_renormalised(*weighted))
         gradient = sum(_sum(*moments, axis=1)) / total
         shift = gradient[0] * intercept
-        scores = matmul(whitener, gradient[1:] - x_mean * shift)
-        change = matmul(scores, whitener)
-        rss = matmul(weights, sum(residual) ** 2) - total * (shift**2 + matmul(scores, scores))
-        offset = model.intercept + (shift - matmul(x_mean, change))
-        return Refined(model.coef + change, offset, jnp.maximum(rss, 0))
+        scores = matmul(whitener, gradient[1:] - means[:-1] * shift)
+        change, gain = matmul(scores, whitener), matmul(scores, scores)
+        rss = sum_over_rows(weights, (sum(residual) - shift) ** 2) - total * gain
+        offset = model.intercept + (shift - matmul(means[:-1], change))
+        return Refined(model.coef + change, offset, jnp.maximum(rss, 0)), gain
 
-    return loops.fori_loop(0, _STEPS, step, start)
+    first = start._replace(intercept=means[-1] - matmul(means[:-1], start.coef))
+    last, gains = loops.scan(step, first, None, _STEPS)
+    last = last._replace(intercept=last.intercept + (origin[-1] - matmul(origin[:-1], last.coef)))
+    # With too rough a factor the steps grow, and then the start is the better answer.
+    return loops.select((gains[-1] <= 4 * gains[0]) & jnp.isfinite(last.rss), last, start)
 
 
 def _leading_bits(values: Array, bits: int) -> Array:

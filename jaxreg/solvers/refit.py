@@ -2,10 +2,10 @@
 
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.scipy.linalg import solve_triangular
 
 from jaxreg.core import loops
-from jaxreg.core.linalg import matmul
+from jaxreg.core.kernels import at, put
+from jaxreg.core.linalg import divide_or_zero, matmul
 from jaxreg.core.problem import GramProblem, Problem, RowProblem
 from jaxreg.solvers.cholesky import cholesky_inverse, inverse_factor
 
@@ -31,9 +31,8 @@ def _fit_nested_by_qr(rows: RowProblem, reduced: RowProblem, order: Array, count
     order = order[: len(reduced.X)]
     used = _leading(order, counts).any(0)
     triangle = jnp.linalg.qr(jnp.column_stack([reduced.X[:, order] * used, reduced.y]), mode="r")
-    size, identity = len(order), jnp.eye(len(order), dtype=triangle.dtype)
-    inverse = solve_triangular(triangle[:size, :size] + identity * ~used, identity, trans="T")
-    return fit_nested_rows(rows, order, counts, inverse, triangle[:size, -1])
+    size = len(order)
+    return fit_nested_rows(rows, order, counts, triangle[:size, :size].T, triangle[:size, -1])
 
 
 def fit_nested(problem: Problem, order: Array, counts: Array) -> Array:
@@ -50,9 +49,9 @@ def fit_nested(problem: Problem, order: Array, counts: Array) -> Array:
 
 
 def fit_nested_rows(
-    problem: RowProblem, order: Array, counts: Array, inverse: Array, projections: Array
+    problem: RowProblem, order: Array, counts: Array, lower: Array, projections: Array
 ) -> Array:
-    """As `fit_nested`, given the `inverse` of R', and Q'y, from the ordered columns' QR."""
+    """As `fit_nested`, given R' as `lower`, and Q'y, from the ordered columns' QR."""
     inside = _leading(order, counts)
     chosen = problem.columns(order)
 
@@ -61,11 +60,13 @@ def fit_nested_rows(
         return jnp.where(inside, matmul(fitted * chosen.w[None], chosen.X), 0)
 
     # A step of refinement lands on least squares from anywhere, so it carries all the derivatives.
-    coef = matmul(jnp.where(inside, projections[None], 0), inverse)
+    coef = _substitute(lower.T, projections[None], inside, backward=True)
     coef += lax.custom_linear_solve(
         times_gram,
         jnp.where(inside, chosen.correlation(coef), 0),
-        lambda _, right: _solve_leading(inverse, right, inside),
+        lambda _, right: _substitute(
+            lower.T, _substitute(lower, right, inside), inside, backward=True
+        ),
         symmetric=True,
     )
     return _spread(coef, order, problem.X.shape[1])
@@ -84,6 +85,19 @@ def _leading(order: Array, counts: Array) -> Array:
 def _solve_leading(inverse: Array, right: Array, inside: Array) -> Array:
     """Solves the normal equations of each row of `inside`, which marks a leading block."""
     return matmul(jnp.where(inside, matmul(right, inverse.T), 0), inverse)
+
+
+def _substitute(triangle: Array, right: Array, inside: Array, backward: bool = False) -> Array:
+    """Solves with each leading block. An explicit inverse fails on two pairs of near twins."""
+    right, size = jnp.where(inside, right, 0).T, len(triangle)
+
+    def step(done: Array, solved: Array) -> Array:
+        i = size - 1 - done if backward else done
+        row = at(triangle, i)
+        value = divide_or_zero(at(right, i) - matmul(row, solved), at(row, i))
+        return put(solved, i, jnp.where(at(inside.T, i), value, 0))
+
+    return loops.fori_loop(0, size, step, jnp.zeros_like(right)).T
 
 
 def _spread(coef: Array, order: Array, p: int) -> Array:

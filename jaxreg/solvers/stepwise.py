@@ -41,7 +41,7 @@ def forward(
         return fit_nested(problem, ranking.order[:largest], counts), counts
     ranking, qr = single_kernel(_forward_on_rows)(problem, forced, extra.max(), largest)
     counts = ranking.counts(extra)
-    return fit_nested_rows(problem, ranking.order, counts, qr.inverse, qr.projections), counts
+    return fit_nested_rows(problem, ranking.order, counts, qr.lower, qr.projections), counts
 
 
 def backward(problem: Problem, extra: Array, forced: np.ndarray) -> tuple[Array, Array]:
@@ -91,13 +91,14 @@ class _Orthogonalisation(NamedTuple):
 
     Attributes:
         basis: (k, rows), the rows of Q'.
-        inverse: (k, k), the inverse of R'.
+        lower, inverse: (k, k), R' and its inverse.
         projections: (k,), Q'y.
         correlations, pivots: (p,), as in a `Tableau`.
         measured: (p,), each pivot when it was last taken from the column itself; 0 once ruled out.
     """
 
     basis: Array
+    lower: Array
     inverse: Array
     projections: Array
     correlations: Array
@@ -120,8 +121,8 @@ def _forward_on_rows(
     def candidates(state: _Orthogonalisation, allowed: np.ndarray) -> Array:
         return (state.measured > 0) & allowed
 
-    def residual(state: _Orthogonalisation, column: Array) -> tuple[Array, Array, Array]:
-        """What the model leaves of a column, its regression, and its square unless round-off."""
+    def residual(state: _Orthogonalisation, column: Array) -> tuple[Array, ...]:
+        """What is left of a column, its square unless round-off, its loadings and regression."""
         rest, row = at(X, column, axis=1) * root, jnp.zeros(largest, dtype)
         # One pass of Gram-Schmidt loses orthogonality on correlated columns; two do not.
         for _ in range(2):
@@ -129,7 +130,7 @@ def _forward_on_rows(
             rest, row = rest - matmul(overlap, state.basis), row + overlap
         square, regression = matmul(rest, rest), matmul(row, state.inverse)
         noise = floor * (1 + matmul(regression, regression))
-        return rest, regression, jnp.where(square > noise, square, 0)
+        return rest, jnp.where(square > noise, square, 0), row, regression
 
     def stale(state: _Orthogonalisation) -> Array:
         """The pivots that have lost half their digits to subtraction."""
@@ -137,7 +138,7 @@ def _forward_on_rows(
 
     def measure(state: _Orthogonalisation) -> _Orthogonalisation:
         column = lax.argmax(stale(state), 0, jnp.int32)
-        rest, _, square = residual(state, column)
+        rest, square, *_ = residual(state, column)
         return state._replace(
             correlations=put(state.correlations, column, matmul(rest, y) * per_unit_y),
             pivots=put(state.pivots, column, square),
@@ -148,13 +149,14 @@ def _forward_on_rows(
         state = loops.while_loop(lambda state: stale(state).any(), measure, state)
         eligible, size = candidates(state, allowed), state.size
         column = best_entrant(state.correlations, state.pivots, eligible, 4 * epsilon(X), floor)
-        rest, regression, square = residual(state, column)
+        rest, square, row, regression = residual(state, column)
         enters = (square > 0) & eligible.any()
         norm = jnp.sqrt(jnp.where(enters, square, 1))
         direction = jnp.where(enters, rest / norm, 0)
         loadings, projection = matmul(direction * root, X), matmul(direction, y)
         return _Orthogonalisation(
             basis=put(state.basis, size, direction),
+            lower=put(state.lower, size, put(row, size, norm)),
             inverse=put(state.inverse, size, put(-regression, size, 1) / norm),
             projections=put(state.projections, size, projection),
             correlations=state.correlations - loadings * (projection * per_unit_y),
@@ -173,6 +175,7 @@ def _forward_on_rows(
 
     base = _Orthogonalisation(
         basis=jnp.zeros((largest, len(X)), dtype),
+        lower=jnp.zeros((largest, largest), dtype),
         inverse=jnp.zeros((largest, largest), dtype),
         projections=jnp.zeros(largest, dtype),
         correlations=problem.xy * per_unit_y,

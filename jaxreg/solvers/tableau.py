@@ -12,11 +12,10 @@ from jax import Array, lax
 from jaxreg.core import loops
 from jaxreg.core.kernels import at, in_turn, put
 from jaxreg.core.linalg import divide_or_zero, epsilon, matmul
-from jaxreg.core.problem import GramProblem, Problem
+from jaxreg.core.problem import GramProblem, Problem, RowProblem
 from jaxreg.solvers.cholesky import exceeds, inverse_factor
+from jaxreg.solvers.dependence import only_exactly_dependent
 from jaxreg.solvers.factor import rank_tolerance
-
-_PROBES = 4
 
 
 class Tableau(NamedTuple):
@@ -40,6 +39,11 @@ class Tableau(NamedTuple):
     def response(self) -> Array:
         """A swept column's coefficient, and another's inner product with the residual."""
         return self.table[-1, :-1]
+
+    @property
+    def correlations(self) -> Array:
+        """`response`, for the unswept columns alone."""
+        return self.response
 
     @property
     def pivots(self) -> Array:
@@ -71,9 +75,9 @@ class Tableau(NamedTuple):
         """The round-off in an unswept column's `response`."""
         return resolution(self.table)
 
-    def row(self, column: Array) -> Array:
-        """(p + 1,), one row of the table."""
-        return at(self.table, column)
+    def regression(self, column: Array) -> Array:
+        """(p,), an unswept column's coefficients on the swept ones."""
+        return jnp.where(self.swept, at(self.table, column)[:-1], 0)
 
     def sweep(self, column: Array, enabled: Any = True) -> "Tableau":
         """Moves `column` into the model if it is out, and out if it is in."""
@@ -90,27 +94,35 @@ class RootTableau(NamedTuple):
     """A `Tableau` held as the vectors whose products it lists, which keeps twice the digits.
 
     Attributes:
-        columns: (p + 1, k), those of [X, y], reduced to k rows.
+        target: (k,), y, reduced to k rows.
         vectors: (p + 1, k). For an unswept column, its residual from the model. For a swept one,
             the vector whose product with any target is that column's coefficient.
+        squares: (p + 1,), their squared lengths.
+        regressions: (p, p + 1), each unswept column's coefficients, and zero elsewhere. Taken from
+            `vectors` they would carry the round-off of the model's weakest direction.
     """
 
-    columns: Array
+    target: Array
     vectors: Array
+    squares: Array
+    regressions: Array
     swept: Array
 
     @property
     def rss(self) -> Array:
-        return matmul(self.vectors[-1], self.vectors[-1])
+        return self.squares[-1]
 
     @property
     def response(self) -> Array:
-        return self._products(self.columns[-1], self.vectors[-1])[:-1]
+        return jnp.where(self.swept, matmul(self.vectors[:-1], self.target), self.correlations)
+
+    @property
+    def correlations(self) -> Array:
+        return matmul(self.vectors[:-1], self.vectors[-1])
 
     @property
     def pivots(self) -> Array:
-        squares = matmul(self.vectors[:-1] ** 2, jnp.ones_like(self.vectors[0]))
-        return jnp.where(self.swept, -squares, squares)
+        return jnp.where(self.swept, -1, 1).astype(self.squares.dtype) * self.squares[:-1]
 
     @property
     def changes(self) -> Array:
@@ -118,14 +130,12 @@ class RootTableau(NamedTuple):
 
     @property
     def inverse(self) -> Array:
-        return matmul(self.vectors[:-1], self.vectors[:-1].T)
+        # Row by row, since a single kernel cannot hold a product of matrices.
+        return lax.map(lambda vector: matmul(self.vectors[:-1], vector), self.vectors[:-1])
 
     @property
     def growth(self) -> Array:
-        # A few patternless probes estimate the lengths, which would take a product of matrices.
-        angles = jnp.arange(1, _PROBES * len(self.swept) + 1, dtype=self.vectors.dtype) ** 2
-        probes = jnp.where(self.swept, jnp.sin(angles).reshape(_PROBES, -1), 0)
-        return 2 * (matmul(matmul(probes, self.vectors[:-1]), self.columns[:-1].T) ** 2).mean(0)
+        return (self.regressions[:, :-1] ** 2).sum(0)
 
     @property
     def resolution(self) -> Any:
@@ -135,33 +145,38 @@ class RootTableau(NamedTuple):
     def response_noise(self) -> Any:
         return 4 * epsilon(self.vectors) * jnp.sqrt(self.rss)
 
-    def row(self, column: Array) -> Array:
-        vector, leaves = at(self.vectors, column), at(self.swept, column)
-        if_swept = jnp.where(
-            self._is_swept, -matmul(self.vectors, vector), matmul(self.columns, vector)
+    def regression(self, column: Array) -> Array:
+        return at(self.regressions, column, axis=1)
+
+    def _row(self, column: Array) -> Array:
+        products, swept = (
+            matmul(self.vectors, at(self.vectors, column)),
+            jnp.pad(self.swept, (0, 1)),
         )
-        return jnp.where(leaves, if_swept, self._products(at(self.columns, column), vector))
+        if_swept = jnp.where(swept, -products, at(self.regressions, column))
+        regression = jnp.pad(self.regression(column), (0, 1))
+        return jnp.where(at(swept, column), if_swept, jnp.where(swept, regression, products))
 
     def sweep(self, column: Array, enabled: Any = True) -> "RootTableau":
-        row, vector = self.row(column), at(self.vectors, column)
+        row, vector = self._row(column), at(self.vectors, column)
         is_pivot = (jnp.arange(len(row), dtype=jnp.int32) == column) & enabled
         reciprocal = jnp.where(enabled, 1 / at(row, column), 0)
         shares = jnp.where(is_pivot, -jnp.abs(reciprocal), row * reciprocal)
         vectors = jnp.where(is_pivot[:, None], 0, self.vectors) - jnp.outer(shares, vector)
-        return RootTableau(self.columns, vectors, self.swept ^ is_pivot[:-1])
-
-    @property
-    def _is_swept(self) -> Array:
-        return jnp.pad(self.swept, (0, 1))
-
-    def _products(self, target: Array, residual: Array) -> Array:
-        """The table's row for an unswept `target` with this `residual`."""
-        return jnp.where(
-            self._is_swept, matmul(self.vectors, target), matmul(self.vectors, residual)
-        )
+        # The regressions are the table's block between swept and unswept, and are swept as it is.
+        swept = self.swept ^ is_pivot[:-1]
+        row = jnp.where(is_pivot, jnp.where(at(self.swept, column), 1, -1).astype(row.dtype), row)
+        rest = jnp.where(is_pivot[:-1, None] | is_pivot[None, :], 0, self.regressions)
+        block = swept[:, None] & ~jnp.pad(swept, (0, 1))[None, :]
+        regressions = jnp.where(block, rest - jnp.outer(row[:-1] * reciprocal, row), 0)
+        return RootTableau(self.target, vectors, _squares(vectors), regressions, swept)
 
 
 AnyTableau = Tableau | RootTableau
+
+
+def _squares(vectors: Array) -> Array:
+    return matmul(vectors**2, jnp.ones_like(vectors[0]))
 
 
 class Growth(NamedTuple):
@@ -189,7 +204,7 @@ def resolution(array: Array) -> float:
 @in_turn
 def gram_serves(problem: GramProblem) -> Array:
     """Whether sweeping cross-products keeps half the digits of every subset's RSS."""
-    least = 2 * epsilon(problem.gram) ** 0.5
+    least = _least_eigenvalue(problem)
     xy = divide_or_zero(problem.xy, jnp.sqrt(problem.yy)).reshape(len(problem.xy), -1)
     varies = problem.diagonal > 0
     if xy.shape[1] == 1:
@@ -198,6 +213,18 @@ def gram_serves(problem: GramProblem) -> Array:
     # With many outputs, each is tested beside the one factor of the columns.
     shifted = problem.gram + jnp.diag(jnp.where(varies, -least, 1).astype(xy.dtype))
     return ((matmul(inverse_factor(shifted), xy) ** 2).sum(0) < 1 - least).all()
+
+
+def gram_serves_after_all(problem: GramProblem, rows: RowProblem, *_: Any) -> Array:
+    """The same where columns are exactly dependent, which the sweeps allow for."""
+    least = _least_eigenvalue(problem)
+    exact, inverse = only_exactly_dependent(problem, rows, least)
+    xy = divide_or_zero(problem.xy, jnp.sqrt(problem.yy)).reshape(len(problem.xy), -1)
+    return exact & ((matmul(inverse, xy) ** 2).sum(0) < 1 - least).all()
+
+
+def _least_eigenvalue(problem: GramProblem) -> float:
+    return 2 * epsilon(problem.gram) ** 0.5
 
 
 def null_model(problem: Problem) -> Growth:
@@ -212,7 +239,13 @@ def null_model(problem: Problem) -> Growth:
     else:
         A, b = problem.weighted()
         columns = jnp.concatenate([A.T, divide_or_zero(b, norm)[None]])
-        tableau = RootTableau(columns, columns, jnp.zeros(p, bool))
+        tableau = RootTableau(
+            columns[-1],
+            columns,
+            _squares(columns),
+            jnp.zeros((p, p + 1), b.dtype),
+            jnp.zeros(p, bool),
+        )
     return Growth(tableau, jnp.zeros(p, jnp.int32), jnp.int32(0), jnp.full(p + 1, tableau.rss))
 
 
@@ -226,8 +259,8 @@ def is_independent(tableau: AnyTableau, column: Array) -> Array:
 
     The round-off in its pivot grows with the coefficients of that combination.
     """
-    row = tableau.row(column)[:-1]
-    return at(row, column) > tableau.resolution * (1 + jnp.where(tableau.swept, row**2, 0).sum())
+    growth = (tableau.regression(column) ** 2).sum()
+    return at(tableau.pivots, column) > tableau.resolution * (1 + growth)
 
 
 def best_entrant(
@@ -264,7 +297,11 @@ def grow(model: Growth, candidates: Array, limit: Any, first: Array | None = Non
         if first is not None:
             eligible &= first | ~(eligible & first).any()
         column = best_entrant(
-            tableau.response, tableau.pivots, eligible, tableau.response_noise, tableau.resolution
+            tableau.correlations,
+            tableau.pivots,
+            eligible,
+            tableau.response_noise,
+            tableau.resolution,
         )
         enters = is_independent(tableau, column)
         tableau = tableau.sweep(column, enters)

@@ -26,9 +26,12 @@ class Entry:
         params: Three valid values of the third argument, simplest model first; None if it has
             none. Floats are differentiated; integers are not.
         traits: Those of `TRAITS` that hold.
+        penalty: `(standardised coef, lam) -> value` in NumPy, for a method with several answers
+            whose RSS differs.
     """
 
     name: str
     fit: Callable
     params: tuple | None
     traits: tuple[str, ...] = ()
+    penalty: Callable | None = None

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 
 import jaxreg
+from tests.catalog import penalties
 from tests.catalog.entry import Entry
 
 LAMS = (0.5, 0.1, 0.01)
@@ -24,24 +25,33 @@ ENTRIES = [
     Entry(
         "fused_lasso", jaxreg.fused_lasso, LAMS, (*SQUARED, "convex", "differentiable", "ordered")
     ),
-    Entry("bridge", jaxreg.bridge, LAMS, (*SQUARED, "differentiable", "ordered")),
+    Entry("bridge", jaxreg.bridge, LAMS, (*SQUARED, "differentiable", "ordered"), penalties.bridge),
     Entry(
         "huber",
         partial(jaxreg.penalized, loss="huber"),
         SMALL_LAMS,
         ("wide", "lam", "convex", "differentiable"),
+        penalties.l1,
     ),
-    Entry("logistic_sup_norm", logistic_sup_norm, SMALL_LAMS, ("wide", "convex", "differentiable")),
+    Entry(
+        "logistic_sup_norm",
+        logistic_sup_norm,
+        SMALL_LAMS,
+        ("wide", "convex", "differentiable"),
+        penalties.sup_norm,
+    ),
     Entry(
         "quantile",
         partial(jaxreg.penalized, loss="quantile", quantile=0.3),
         SMALL_LAMS,
         ("wide", "lam", "convex"),
+        penalties.l1,
     ),
     Entry(
         "absolute_net",
         partial(jaxreg.penalized, loss="absolute", penalty="elastic_net"),
         SMALL_LAMS,
         ("wide", "lam", "convex"),
+        penalties.elastic_net,
     ),
 ]

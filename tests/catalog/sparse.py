@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 import jaxreg
+from tests.catalog import penalties
 from tests.catalog.entry import Entry
 
 _CONVEX = ("differentiable", "wide", "squared", "convex", "lam")
@@ -21,6 +22,6 @@ ENTRIES = [
     Entry("lasso_prox", partial(jaxreg.lasso, solver="prox"), _LAMS, _CONVEX),
     Entry("elastic_net", jaxreg.elastic_net, _LAMS, _CONVEX),
     Entry("group_lasso", _group_lasso, _LAMS, (*_CONVEX, "ordered")),
-    Entry("scad", jaxreg.scad, _LAMS, (*_LOCAL, "ordered")),
-    Entry("mcp", jaxreg.mcp, _LAMS, (*_LOCAL, "ordered")),
+    Entry("scad", jaxreg.scad, _LAMS, (*_LOCAL, "ordered"), penalties.scad),
+    Entry("mcp", jaxreg.mcp, _LAMS, (*_LOCAL, "ordered"), penalties.mcp),
 ]

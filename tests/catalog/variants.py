@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxreg
+from tests.catalog import penalties
 from tests.catalog.entry import Entry
 
 LAMS = (0.5, 0.2, 0.05)
@@ -51,7 +52,9 @@ ENTRIES = [
     Entry("multitask", partial(jaxreg.group_lasso, multitask=True), LAMS, (*CONVEX, "outputs")),
     Entry("overlapping", overlapping, LAMS, (*CONVEX, "ordered")),
     Entry("own_penalty", partial(jaxreg.penalized, penalty=Lopsided()), LAMS, (*CONVEX, "ordered")),
-    Entry("poisson", poisson, (0.1, 0.03, 0.01), ("wide", "convex", "differentiable")),
+    Entry(
+        "poisson", poisson, (0.1, 0.03, 0.01), ("wide", "convex", "differentiable"), penalties.l1
+    ),
     Entry("uneven_ridge", uneven_ridge, RIDGE_LAMS, (*SMOOTH, "ordered")),
     Entry("smoothing_ridge", smoothing_ridge, RIDGE_LAMS, (*SMOOTH, "ordered")),
 ]

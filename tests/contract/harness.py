@@ -183,15 +183,42 @@ class Runner:
     def __call__(self, case, unique=True):
         """The fit, as a path. Asserts that it is solved, consistent, and the same in every mode.
 
-        `unique` is False where ties allow models that fit equally well.
+        `unique` is False where ties allow other models. They must then be as good.
         """
         fit = as_path(self.unchecked(case))
         self._assert_sound(case, fit)
         if self.mode != self.mode.reference:
-            reference = runner(self.entry, self.mode.reference)
-            if unique:
-                self.assert_same(case, fit, case.fitted(as_path(reference.unchecked(case))))
+            expected = as_path(runner(self.entry, self.mode.reference).unchecked(case))
+            if unique or (self.has("convex") and self.has("squared")):
+                self.assert_same(case, fit, case.fitted(expected))
+            else:
+                self._assert_as_good(case, fit, expected)
         return fit
+
+    def _assert_as_good(self, case, fit, expected):
+        """Ties may lead to another model, but not to a worse one."""
+        penalty, tolerance = self.entry.penalty, self.mode.tolerance
+        scale = np.sqrt(case.shares @ case.centred(case.X) ** 2)
+        if penalty is None:
+            # Between its ends, a default path takes as many steps as its ties make it.
+            models = [0, -1] if self.mode.default_path else slice(None)
+            found, wanted = (each.rss[models] / case.weights.sum() for each in (fit, expected))
+            np.testing.assert_allclose(found, wanted, rtol=0, atol=tolerance * case.spread**2)
+        elif self.has("convex"):
+            found, wanted = (
+                each.details["loss"]
+                + [penalty(*model) for model in zip(each.coef * scale, expected.param, strict=True)]
+                for each in (fit, expected)
+            )
+            np.testing.assert_allclose(found, wanted, rtol=0, atol=tolerance * wanted.max())
+        else:
+            # Another local minimum is as right, so the slope along its own support must vanish.
+            for coef, lam, fitted in zip(
+                fit.coef * scale, fit.param, case.fitted(fit), strict=True
+            ):
+                gain = case.shares @ ((case.centred(case.y) - fitted) * fitted)
+                cost = (penalty(coef * (1 + 1e-6), lam) - penalty(coef * (1 - 1e-6), lam)) / 2e-6
+                assert abs(gain - cost) <= tolerance * case.spread * np.abs(coef).sum()
 
     def assert_same(self, case, fit, fitted):
         """Asserts that `fit` has these centred fitted values on `case`."""

@@ -138,9 +138,21 @@ def test_compressed_rows_give_the_same_fit(run):
 
 
 def assert_nothing_is_fitted(run):
-    for case in constant_y(run.base), first_rows(run.base, 1):
-        if run.has("wide") or case.weights.all():
-            assert not run(case).coef.any()
+    assert not run(constant_y(run.base)).coef.any()
+    one_row = first_rows(run.base, 1)
+    # A method that needs more rows than columns may refuse, but must not fit anything.
+    try:
+        fit = run.unchecked(one_row)
+    except ValueError as error:
+        fit, refusal = None, str(error)
+    if fit is None:
+        assert not run.has("wide")
+        assert "rows" in refusal or "degrees of freedom" in refusal
+    elif np.all(fit.status == jaxreg.Status.INVALID):
+        assert not run.has("wide")
+        assert np.isnan(fit.coef).all()
+    else:
+        assert not run(one_row).coef.any()
 
 
 @when("squared")
@@ -209,7 +221,9 @@ def test_predictions_follow_the_units_of_y(run, unit):
     case = scaled(unit, run.has("lam") if power is None else power)
     # Where the units change the penalty, a non-convex one may find another local minimum.
     fit = run(case, unique=power is not None or run.has("convex"))
-    if power is not None:
+    if power is None:
+        assert run.entry.name in ("elastic_net", "bridge")
+    else:
         run.assert_same(case, fit, unit * run.base.fitted(run(run.base)))
 
 
@@ -229,8 +243,9 @@ def test_an_offset_in_y_changes_only_the_intercept(run):
 
 def test_weights_over_six_orders_of_magnitude_are_solved(run):
     case = uneven_weights(run.base)
-    if run.entry.name == "lasso_by_fraction" and not tall(run.mode) and run.mode.dtype == "float32":
-        # The end of this path, which sets the scale of s, is beyond float32.
+    beyond_float32 = run.entry.name == "lasso_by_fraction" and not tall(run.mode)
+    if beyond_float32 and run.mode.dtype == "float32" and run.mode.transform != "eager":
+        # The end of this path sets the scale of s, and only a direct call can turn to float64.
         assert (run.unchecked(case).status == jaxreg.Status.MAX_ITER).all()
     else:
         run(case)

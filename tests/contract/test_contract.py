@@ -79,14 +79,9 @@ def test_the_catalog_is_well_formed():
 def test_every_transformation_precision_and_strategy_gives_the_same_fit(run):
     fit = run(run.base)
     expected = as_path(runner(run.entry, run.mode.reference).unchecked(run.base))
-    # Here `tol` leaves room along nearly flat directions. `run` has compared the fitted values.
-    wide_float32 = run.mode.shape != TALL and run.mode.dtype == "float32"
-    bounds_only_the_fit = wide_float32 and not run.has("squared")
     for name in "coef", "intercept", "param", "df", "rss":
         values = getattr(expected, name)
         assert getattr(fit, name).dtype == run.mode.dtype
-        if name in ("coef", "intercept") and bounds_only_the_fit:
-            continue
         # An interpolant's RSS is round-off, so it is no scale for the error.
         least = run.mode.tolerance * len(run.base.y) * run.base.spread**2 * (name == "rss")
         tolerance = 10 * run.mode.tolerance * max(np.abs(values).max(), least)

@@ -78,13 +78,13 @@ def test_permuting_shifting_and_rescaling_keep_the_fitted_values(run, seed):
 @when("squared", "wide", unless=["outputs"], mode=is_reference)
 @seeded
 @given(data=st.data())
-def test_a_solved_fit_is_finite_and_has_the_rss_it_reports(run, data):
+def test_a_fit_to_tied_data_is_solved_and_has_the_rss_it_reports(run, data):
     X, y, weights, *_ = data.draw(small_integers(run.mode.shape))
     case = run.base._replace(X=X, y=y, weights=weights)
     fit = as_path(run.unchecked(case))
-    assert (fit.status != jaxreg.Status.INVALID).all()
-    residuals = (case.centred(y) - case.fitted(fit))[fit.converged]
-    np.testing.assert_allclose(fit.rss[fit.converged], residuals**2 @ weights, atol=1e-6)
+    assert fit.converged.all()
+    residuals = case.centred(y) - case.fitted(fit)
+    np.testing.assert_allclose(fit.rss, residuals**2 @ weights, atol=1e-6)
 
 
 @quick_jit
@@ -116,5 +116,6 @@ def test_the_solvers_agree_and_are_optimal_or_say_that_they_are_not(shape, data)
         assert solved.any(0).all()
         assert (gaps[solved] <= 2e-8).all()
         # A gap of ε bounds the error of the fitted values, and so of the correlations, by √ε.
-        for path, both in zip(paths[1:], solved[0] & solved[1:], strict=True):
-            assert np.abs(path.correlation - paths[0].correlation)[0, both].max(initial=0) <= 3e-4
+        correlations = np.concatenate([path.correlation for path in paths])
+        first_solved = correlations[solved.argmax(0), np.arange(len(fractions))]
+        assert np.abs(correlations - first_solved)[solved].max() <= 3e-4

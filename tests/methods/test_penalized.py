@@ -197,9 +197,11 @@ def test_labels_outside_the_domain_are_refused_or_flagged():
 
 
 @pytest.mark.parametrize("loss", ["logistic", "poisson"])
-def test_labels_that_are_all_zero_give_a_finite_fit(loss):
+def test_labels_that_are_all_zero_have_no_optimum_and_a_finite_fit(loss):
     X, y, weights = weighted_data("tall")
-    fit = penalized(X, 0 * y, LAMS, loss=loss, weights=weights)
+    with pytest.warns(jaxreg.ConvergenceWarning, match="no optimum .* only one class"):
+        fit = jaxreg.penalized(X, 0 * y, LAMS, loss=loss, weights=weights)
+    assert (fit.status == jaxreg.Status.NO_OPTIMUM).all()
     assert not fit.coef.any()
     assert (fit.intercept > -100).all()
     assert (fit.intercept < -30).all()

@@ -1,8 +1,5 @@
 import dataclasses
 import functools
-import json
-import shutil
-import subprocess
 from unittest import mock
 
 import jax
@@ -18,6 +15,7 @@ from jaxreg import cross_validate
 from jaxreg.core.arrays import Summarised
 from jaxreg.selection.call import Bound, Call
 from tests.datasets import load_arrays, simulate
+from tests.r_peer import run_r
 from tests.selection.example import COUNTS, FRAME, X, assert_matches, ridge_cv, y
 from tests.selection.helpers import (
     LABELS,
@@ -67,23 +65,17 @@ def test_lasso_matches_a_plain_loop_on_real_data(name):
     assert_matches(cv, plain_loop(sklearn_lasso, X, y, grid, pairs_of(labels)), rtol=1e-6)
 
 
-@pytest.mark.skipif(shutil.which("Rscript") is None, reason="R is absent")
 @pytest.mark.parametrize("name", REAL)
 @pytest.mark.slow
 def test_lasso_matches_cv_glmnet(name, tmp_path):
     X, y, labels, grid, cv = real_lasso(name)
-    np.savetxt(tmp_path / "data", np.column_stack([labels + 1, y, X]))
-    (tmp_path / "cv.R").write_text(f"""
-        d <- as.matrix(read.table("data"))
-        cv <- glmnet::cv.glmnet(d[, -(1:2)], d[, 2], foldid = d[, 1], thresh = 1e-20,
-                                maxit = 1e8, lambda = c({", ".join(map(str, grid))}))
-        cat(jsonlite::toJSON(cv[c("cvm", "cvsd", "lambda.min", "lambda.1se")], digits = NA))""")
-    run = subprocess.run(["Rscript", "cv.R"], cwd=tmp_path, capture_output=True, text=True)
-    if "there is no package" in run.stderr:
-        pytest.skip("glmnet or jsonlite is absent")
-    theirs = json.loads(run.stdout)
+    script = f"""
+        cv <- cv.glmnet(data[, -(1:2)], data[, 2], foldid = data[, 1], thresh = 1e-20,
+                        maxit = 1e8, lambda = c({", ".join(map(str, grid))}))
+        results <- cv[c("cvm", "cvsd", "lambda.min", "lambda.1se")]"""
+    theirs = run_r(tmp_path, "glmnet", script, np.column_stack([labels + 1, y, X]))
     assert_allclose([cv.mean, cv.se], [theirs["cvm"], theirs["cvsd"]], rtol=1e-6)
-    assert_allclose([cv.best.param, cv.one_se.param], theirs["lambda.min"] + theirs["lambda.1se"])
+    assert_allclose([cv.best.param, cv.one_se.param], [theirs["lambda.min"], theirs["lambda.1se"]])
 
 
 def test_labels_may_be_text_or_categories():

@@ -20,7 +20,9 @@ import jaxreg
 address, index = sys.argv[1], int(sys.argv[2])
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 2)
-jax.distributed.initialize(address, 2, index, cluster_detection_method="deactivate")
+jax.distributed.initialize(
+    address, 2, index, cluster_detection_method="deactivate", coordinator_bind_address=address
+)
 mesh, key = jax.make_mesh((4,), ("devices",)), jax.random.key(0)
 stored = jax.numpy.append(np.arange(10.0), np.nan)
 
@@ -65,7 +67,6 @@ def run_pair(folder, arguments):
     environment = {
         **{name: value for name, value in os.environ.items() if "proxy" not in name.lower()},
         "JAX_PLATFORMS": "cpu",
-        "JAX_COORDINATOR_BIND_ADDRESS": address,
         "PYTHONPATH": str(Path(jaxreg.__file__).parents[1]),
     }
     processes = []

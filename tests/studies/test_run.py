@@ -141,7 +141,7 @@ def test_load_explains_a_bad_file(whole, tmp_path):
     whole.save(path)
     record = json.loads(path.read_text())
     for text, message in [
-        (json.dumps({**record, "version": 2}), "Upgrade jaxreg"),
+        (json.dumps({**record, "version": 3}), "Upgrade jaxreg"),
         (json.dumps({**record, "x": [1, 2]}), "damaged"),
         (json.dumps(record)[:-30], "damaged"),
         ("[1]", "not a stored study"),
