@@ -7,9 +7,14 @@ from pathlib import Path
 import jax
 import pytest
 
+# Compilation is most of the suite's time, and these cut it to a third.
+_FLAGS = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
 if jax.__version_info__ < (0, 11):
-    # Compilation is most of the suite's time, and the older code generator takes 40% less of it.
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    _FLAGS.append("--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", " ".join(_FLAGS))
+
+# Tracing makes millions of short-lived objects, and by default each 700 of them start a collection.
+gc.set_threshold(200_000, 20, 100)
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)

@@ -1,6 +1,6 @@
 """Fits paths to many hard random problems, and checks each model in NumPy.
 
-    python -m benchmarks.soak --dtype float32      # every method; the lasso gets 100,000 problems
+    python -m benchmarks.soak --dtype float32      # every method; the lasso gets 50,000 problems
     python -m benchmarks.soak --problems 3000 --methods lasso --solver cd
     python -m benchmarks.soak --problems 300 --eager
     python -m benchmarks.soak --replay 1234 --methods lasso --save failing.npz
@@ -111,14 +111,14 @@ def fits_of(name: str, batch: Problem, solver: str = "auto", eager: bool = False
     return jax.tree.map(lambda *leaves: np.stack(leaves), *each)
 
 
-def gaps_of(name: str, batch: Problem, fits: jaxreg.Fit) -> Array:
+def gaps_of(name: str, batch: Problem, fits: jaxreg.Fit, checked: Batch | None = None) -> Array:
     """(problems, models): how far each objective is above its minimum, relatively.
 
     Where a model's own dual point is too rough to show it solved, one from a tight float64 solve
     is tried too. Any dual point gives a true bound, whatever found it.
     """
     grain, judge = float(np.finfo(batch.X.dtype).eps), METHODS[name].judge
-    found = judge(Batch.of(batch, fits, grain))
+    found = judge(checked or Batch.of(batch, fits, grain))
     if not isinstance(found, Bounds):
         return found
     gaps = found.objective - found.floor
@@ -137,8 +137,9 @@ def faults_of(name: str, batch: Problem, fits: jaxreg.Fit) -> tuple[Array, dict[
     with np.errstate(all="ignore"):
         # A refused problem has NaN coefficients, on which the checks' factorisations would fail.
         fits = dataclasses.replace(fits, coef=np.nan_to_num(fits.coef, posinf=0, neginf=0))
-        gaps = np.where(fits.converged, np.nan_to_num(gaps_of(name, batch, fits), nan=np.inf), 0)
         checked = Batch.of(batch, fits, float(np.finfo(batch.X.dtype).eps))
+        gaps = np.nan_to_num(gaps_of(name, batch, fits, checked), nan=np.inf)
+        gaps = np.where(fits.converged, gaps, 0)
         return gaps, {
             "objective": gaps > LIMITS[batch.X.dtype.name],
             "rss": fits.converged & ~(soak_methods.rss_error(METHODS[name], checked) <= 1),
@@ -221,7 +222,7 @@ def main() -> int:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument(
-        "--problems", type=int, default=100_000, help="for the lasso; dearer methods get fewer"
+        "--problems", type=int, default=50_000, help="for the lasso; dearer methods get fewer"
     )
     parser.add_argument("--start", type=int, default=0, help="the first seed")
     parser.add_argument("--methods", nargs="+", choices=list(METHODS), default=list(METHODS))

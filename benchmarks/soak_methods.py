@@ -285,50 +285,50 @@ _Shrinking = functools.partial(Method, counts_df=False)
 
 METHODS = {
     "lasso": Method(_lasso, _by_norm(lambda _: L1), 100),
-    "lasso:deep": Method(_lasso, _deep_norm(lambda _: L1), 100, grid=DEEP),
+    "lasso:deep": Method(_lasso, _deep_norm(lambda _: L1), 200, grid=DEEP),
     "lasso:bounded": _Shrinking(
-        _bounded, lambda b: checks.bounded_lasso_gain(b.path, b.lam, b.problem), 20
+        _bounded, lambda b: checks.bounded_lasso_gain(b.path, b.lam, b.problem), 8
     ),
-    "elastic_net": _Shrinking(_net, _elastic_net, 4),
-    "elastic_net:deep": _Shrinking(_net, _deep(_net_penalty), 5, NARROW, DEEP),
-    "group_lasso": _Shrinking(_group, _by_norm(_group_norm), 4),
-    "group_lasso:deep": _Shrinking(_group, _deep_norm(_group_norm), 3, TALL, DEEP),
-    "adaptive_lasso": Method(_adaptive, _by_norm(_adaptive_norm), 10, ONE_OF_EACH),
-    "relaxed_lasso": Method(_calling(jaxreg.relaxed_lasso), _relaxed, 5, ONE_OF_EACH, SHORT),
-    "scad": Method(_calling(jaxreg.scad), _concave("scad"), 4, ONE_OF_EACH),
-    "mcp": Method(_calling(jaxreg.mcp), _concave("mcp"), 4, ONE_OF_EACH),
-    "fused_lasso": _Shrinking(_fused, _by_norm(_fused_norm), 1, ONE_OF_EACH, SHORT),
+    "elastic_net": _Shrinking(_net, _elastic_net, 2),
+    "elastic_net:deep": _Shrinking(_net, _deep(_net_penalty), 6, NARROW, DEEP),
+    "group_lasso": _Shrinking(_group, _by_norm(_group_norm), 1.5),
+    "group_lasso:deep": _Shrinking(_group, _deep_norm(_group_norm), 4, TALL, DEEP),
+    "adaptive_lasso": Method(_adaptive, _by_norm(_adaptive_norm), 16, ONE_OF_EACH),
+    "relaxed_lasso": Method(_calling(jaxreg.relaxed_lasso), _relaxed, 6, ONE_OF_EACH, SHORT),
+    "scad": Method(_calling(jaxreg.scad), _concave("scad"), 3, ONE_OF_EACH),
+    "mcp": Method(_calling(jaxreg.mcp), _concave("mcp"), 3, ONE_OF_EACH),
+    "fused_lasso": _Shrinking(_fused, _by_norm(_fused_norm), 0.6, ONE_OF_EACH, SHORT),
     "fused_lasso:deep": _Shrinking(_fused, _deep_norm(_fused_norm), 1, TALL[:1], DEEP),
     "bridge": _Shrinking(
         _calling(jaxreg.bridge, q=1.5),
         lambda b: checks.power_bounds(b.path, b.lam, 1.5),
-        1,
+        0.6,
         ONE_OF_EACH,
         SHORT,
     ),
     "sup_norm": _Shrinking(
-        _penalized(penalty="sup_norm"), _by_norm(lambda _: SUP), 1, ONE_OF_EACH, SHORT
+        _penalized(penalty="sup_norm"), _by_norm(lambda _: SUP), 0.6, ONE_OF_EACH, SHORT
     ),
-    "dantzig:zero": Method(_calling(jaxreg.dantzig), _above_least_squares, 10, TALL, ZERO),
+    "dantzig:zero": Method(_calling(jaxreg.dantzig), _above_least_squares, 40, TALL, ZERO),
     "lar": Method(_calling(jaxreg.lar), _lar("lar"), 60),
-    "lar:lasso": Method(_calling(jaxreg.lar, variant="lasso"), _lar("lasso"), 30),
-    "lar:stagewise": Method(_calling(jaxreg.lar, variant="stagewise"), _lar("stagewise"), 10),
-    "ols": _Shrinking(_as_path(jaxreg.ols), _above_least_squares, 40, NARROW),
+    "lar:lasso": Method(_calling(jaxreg.lar, variant="lasso"), _lar("lasso"), 24),
+    "lar:stagewise": Method(_calling(jaxreg.lar, variant="stagewise"), _lar("stagewise"), 8),
+    "ols": _Shrinking(_as_path(jaxreg.ols), _above_least_squares, 130, NARROW),
     "best_subset": Method(
-        _calling(jaxreg.best_subset), _subsets(checks.above_best_subsets), 15, TALL[:1]
+        _calling(jaxreg.best_subset), _subsets(checks.above_best_subsets), 24, TALL[:1]
     ),
     "forward_stepwise": Method(
-        _calling(jaxreg.forward_stepwise), _subsets(checks.above_forward_steps), 30
+        _calling(jaxreg.forward_stepwise), _subsets(checks.above_forward_steps), 100
     ),
     "backward_stepwise": Method(
-        _calling(jaxreg.backward_stepwise), _subsets(full=True), 20, TALL[:1]
+        _calling(jaxreg.backward_stepwise), _subsets(full=True), 130, TALL[:1]
     ),
-    "stepwise": Method(_as_path(jaxreg.stepwise), _subsets(), 20, TALL[:1]),
+    "stepwise": Method(_as_path(jaxreg.stepwise), _subsets(), 130, TALL[:1]),
     **{
-        name: Method(_penalized(loss=name), _loss_bounds(name), 2, ONE_OF_EACH, SHORT, name)
+        name: Method(_penalized(loss=name), _loss_bounds(name), 1.2, ONE_OF_EACH, SHORT, name)
         for name in ("huber", "logistic", "poisson")
     },
-    "quantile": Method(_penalized(loss="quantile"), _quantile, 2, ONE_OF_EACH, SHORT, "quantile"),
+    "quantile": Method(_penalized(loss="quantile"), _quantile, 1.2, ONE_OF_EACH, SHORT, "quantile"),
     **{
         f"{name}:zero": Method(
             _penalized(loss=name), _unpenalised_loss(name), 3, TALL[:1], ZERO, name

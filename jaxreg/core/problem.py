@@ -4,7 +4,7 @@ Both forms describe the loss `mean_square(coef) / 2`, which is RSS / (2n). Coeff
 (..., p), with any leading axes, or (..., p, K) when the problem has K outputs.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -36,8 +36,9 @@ class RowProblem(NamedTuple):
     n: Array
     scale: Array
     diagonal: Array
-    row_count: Array
-    grain: Array
+    # A pickled `Posterior` may hold a problem without these two.
+    row_count: Any = None
+    grain: Any = None
 
     @property
     def xy(self) -> Array:

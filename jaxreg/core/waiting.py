@@ -49,7 +49,7 @@ class Worker(threading.Thread):
         super().__init__(target=target, name="jaxreg", daemon=True)
         self.asleep, self._last_wait = False, math.inf
 
-    def read(self, array: jax.Array) -> np.ndarray:
+    def read(self, array: Any) -> np.ndarray:
         """`array` on the host."""
         if array.is_ready():
             return np.asarray(array)

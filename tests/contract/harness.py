@@ -20,8 +20,7 @@ from tests.datasets import TALL, WIDE, simulate
 
 THOROUGH = os.environ.get("JAXREG_THOROUGH") == "1"
 
-# These compile four times faster, which is worth more here than fast code. Eager calls, which the
-# others are compared with, are compiled as a user's are.
+# These compile four times faster, which is worth more here than fast code, whatever XLA_FLAGS says.
 _QUICK = {"xla_backend_optimization_level": 0}
 if jax.__version_info__ < (0, 11):
     _QUICK["xla_cpu_use_fusion_emitters"] = False
@@ -185,14 +184,19 @@ class Runner:
 
         `unique` is False where ties allow other models. They must then be as good.
         """
-        fit = as_path(self.unchecked(case))
-        self._assert_sound(case, fit)
+        fit = self.sound(case)
         if self.mode != self.mode.reference:
             expected = as_path(runner(self.entry, self.mode.reference).unchecked(case))
             if unique or (self.has("convex") and self.has("squared")):
                 self.assert_same(case, fit, case.fitted(expected))
             else:
                 self._assert_as_good(case, fit, expected)
+        return fit
+
+    def sound(self, case):
+        """The fit, as a path. Asserts that it is solved and consistent."""
+        fit = as_path(self.unchecked(case))
+        self._assert_sound(case, fit)
         return fit
 
     def _assert_as_good(self, case, fit, expected):

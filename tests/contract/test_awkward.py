@@ -120,7 +120,8 @@ def test_a_constant_column_gets_zero_and_changes_nothing(run):
         "constant up to round-off": np.where(rows % 3, tenth, np.nextafter(tenth, 1)),
     }
     for name, column in columns.items():
-        fit = run(case.with_columns({1: column}), unique=False)
+        # What is round-off in float32 is not in float64, so each is compared with its own kind.
+        fit = run.sound(case.with_columns({1: column}))
         assert not fit.coef[:, 1].any(), name
         run.assert_same(case, fit, expected)
 
