@@ -374,5 +374,8 @@ def df_is_wrong(name: str, batch: Batch) -> Array:
         squares = np.linalg.svd(rows, compute_uv=False) ** 2
         ridge = (batch.lam[:, models] * (1 - batch.problem.l1_ratio[:, None]))[..., None]
         trace = (squares / (squares + ridge)).sum(2)
-        wrong[:, models] |= np.abs(df[:, models] - trace) > batch.grain**0.25 * (1 + trace)
+        # The manual allows a direction that cross-products cannot resolve to count in part.
+        unresolved = squares / (squares + ridge) * (squares + ridge < 2 * batch.grain**0.7)
+        allowed = batch.grain**0.25 * (1 + trace) + unresolved.sum(2)
+        wrong[:, models] |= np.abs(df[:, models] - trace) > allowed
     return wrong

@@ -196,9 +196,7 @@ def _solve_bounds(
     if not relative:
         return solution
     trusted = reached | paths.has_clear_end(problem, knots.lams, norms)
-    return solution._replace(
-        solved=solution.solved & trusted, doubtful=solution.doubtful | ~trusted
-    )
+    return solution._replace(solved=solution.solved & trusted)
 
 
 def _all_steps(problem: Problem, size: int, **_: Any) -> Array:

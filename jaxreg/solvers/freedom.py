@@ -42,7 +42,7 @@ def _along_path(
     if differentiable and isinstance(problem, RowProblem):
         # The roots of the weights have no derivative at zero.
         rows, weights = problem.X.T, problem.w
-    n = rows.shape[1]
+    n, in_float32 = rows.shape[1], coef.dtype == jnp.float32
 
     def hessian(index: Array) -> Array:
         if weights is None or isinstance(problem, GramProblem):
@@ -71,12 +71,12 @@ def _along_path(
             fitted = matmul(matmul(inverse, block), inverse.T)
             return trace + (fitted * (damping + matmul(damping, damping))).sum()
 
-        if coef.dtype == jnp.float64:
+        if not in_float32:
             return trace
         return loops.mend_if(matmul(ridge, variances) > _VISIBLE_DAMPING, undamped, trace)
 
     def through_rows(face: Face, support: Subset) -> Array:
-        inverse = PenaltyInverse.of(penalty, face, loss.diagonal)
+        inverse = PenaltyInverse.of(penalty, face, loss.diagonal, sparing=in_float32)
         kernel = row_kernel(rows, penalty, inverse, None if differentiable else support)
         identity = jnp.eye(n, dtype=rows.dtype)
         if weights is None:

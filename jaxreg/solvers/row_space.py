@@ -33,13 +33,21 @@ class PenaltyInverse(NamedTuple):
     lift: Array | None
 
     @classmethod
-    def of(cls, penalty: PiecewiseSmooth, face: Face, diagonal: Array) -> "PenaltyInverse":
-        """D is singular along a group's own direction, so it gets a small ridge."""
+    def of(
+        cls, penalty: PiecewiseSmooth, face: Face, diagonal: Array, sparing: bool = False
+    ) -> "PenaltyInverse":
+        """D is singular along a group's own direction, so it gets a small ridge.
+
+        With `sparing`, a diagonal D gets only what it lacks of the ridge that round-off needs.
+        """
         # The second term keeps the round-off in ABA' below the identity that is added to it.
         relative = epsilon(diagonal) ** 0.6 + epsilon(diagonal) * face.free.sum(
             dtype=diagonal.dtype
         )
         ridge = relative * lax.stop_gradient(diagonal + face.curvature)
+        if sparing and face.radial is None:
+            needed = ridge * (1 - epsilon(diagonal) ** 0.6 / relative)
+            ridge = jnp.maximum(needed - lax.stop_gradient(face.curvature), 0)
         reciprocal = jnp.where(face.free, ratio_or(1, face.curvature + ridge, 0), 0)
         if face.radial is None:
             return cls(reciprocal, None)
