@@ -27,9 +27,9 @@ from tqdm import tqdm
 import jaxreg
 from benchmarks import soak_methods
 from benchmarks import soak_problems as problems
-from benchmarks.soak_checks import Array, Bounds
+from benchmarks.soak_checks import Array, Bounds, lasso_floor
 from benchmarks.soak_methods import METHODS, Batch
-from benchmarks.soak_problems import DESIGNS, HIDDEN_SIGNALS, Problem, Shape
+from benchmarks.soak_problems import DESIGNS, HIDDEN_SIGNALS, Path, Problem, Shape
 
 BATCH = 50
 HANG_SECONDS = 300
@@ -124,6 +124,9 @@ def gaps_of(name: str, batch: Problem, fits: jaxreg.Fit, checked: Batch | None =
     gaps = found.objective - found.floor
     for i in np.flatnonzero((fits.converged & ~(gaps <= LIMITS[batch.X.dtype.name])).any(1)):
         one, lam = jax.tree.map(lambda part, i=i: part[i, None].astype(float), (batch, fits.param))
+        if name == "lasso":
+            own = Path.of(one, np.asarray(fits.coef[i, None], float), grain)
+            gaps[i] = np.fmin(gaps[i], found.objective[i] - lasso_floor(own, lam)[0])
         with jax.enable_x64(True):
             witness = jax.device_get(_compiled(name, tol=1e-14)((one, lam)))
         gaps[i] = np.fmin(

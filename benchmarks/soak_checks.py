@@ -89,6 +89,18 @@ def norm_bounds(path: Path, lam: Array, norm: Norm) -> Bounds:
     return Bounds(objective, objective - path.gap(penalty, shrink, 0 * lam))
 
 
+def lasso_floor(path: Path, lam: Array) -> Array:
+    """From residuals moved to meet the support's conditions, which large coefficients blur."""
+    root, lam = np.sqrt(path.shares), lam / path.y_scale
+    X, y = path.X * root.mT, path.y * root
+    support = X[:, None] * (path.coef != 0)[:, :, None]
+    dual = y - path.coef @ X.mT
+    error = (dual @ X - lam[..., None] * np.sign(path.coef)) * (path.coef != 0)
+    dual -= (error[:, :, None] @ np.linalg.pinv(support))[:, :, 0]
+    dual *= np.fmin(1, lam / L1.dual(dual @ X))[..., None]
+    return (dual * (2 * y - dual)).sum(2)
+
+
 def power_bounds(path: Path, lam: Array, q: float) -> Bounds:
     """For λ Σ|β|^q, with q above 1."""
     lam = lam * path.y_scale ** (q - 2)

@@ -314,6 +314,7 @@ METHODS = {
     "lar:lasso": Method(_calling(jaxreg.lar, variant="lasso"), _lar("lasso"), 24),
     "lar:stagewise": Method(_calling(jaxreg.lar, variant="stagewise"), _lar("stagewise"), 8),
     "ols": _Shrinking(_as_path(jaxreg.ols), _above_least_squares, 130, NARROW),
+    "ridge:zero": _Shrinking(_calling(jaxreg.ridge), _above_least_squares, 20, NARROW, ZERO),
     "best_subset": Method(
         _calling(jaxreg.best_subset), _subsets(checks.above_best_subsets), 24, TALL[:1]
     ),
@@ -360,7 +361,7 @@ def df_is_wrong(name: str, batch: Batch) -> Array:
     if METHODS[name].counts_df:
         # Once y is fitted exactly, a further column of a subset may get exactly zero.
         return np.where(path.mean_square < batch.grain, df < count, df != count)
-    if name == "ols":
+    if name in ("ols", "ridge:zero"):
         clear = np.count_nonzero(checks.orthonormal(path, batch.grain)[1], axis=1)[:, None]
         return (df < clear) | (df > (batch.problem.weights > 0).sum(1, keepdims=True) - 1)
     if name.startswith("group_lasso"):

@@ -37,10 +37,12 @@ try:
     solve(2e9)
 except KeyboardInterrupt:
     print(jaxreg.ridge(X, y, 1.0).converged, flush=True)
-    time.sleep(5)
-    began = time.process_time()
-    time.sleep(1)
-    print(time.process_time() - began < 0.3)
+    for _ in range({seconds}):
+        began = time.process_time()
+        time.sleep(1)
+        if idle := time.process_time() - began < 0.05:
+            break
+    print(idle)
     sys.exit(7)
 """
 
@@ -49,7 +51,7 @@ import sys, jax, jaxreg
 from jaxreg import __main__ as command
 
 def endless(key, replicates, **options):
-    draw = lambda key: jax.random.normal(key, (300, 300)).mean()
+    draw = lambda key: jax.random.normal(key, (30, 30)).mean()
     return jaxreg.studies.run(draw, key, replicates, **options)
 
 command._FIGURES["3.6"] = endless
@@ -83,7 +85,7 @@ def start():
     ids=["search", "folds"],
 )
 def test_ctrl_c_ends_a_solve_and_later_calls_and_the_exit_do_not_wait(start, call, output):
-    process = start(INTERRUPTED.format(call=call))
+    process = start(INTERRUPTED.format(call=call, seconds=40 if output[1] == "True" else 1))
     assert process.stdout.readline() == "ready\n"
     time.sleep(1)
     process.send_signal(signal.SIGINT)

@@ -169,7 +169,8 @@ def run(
     rough = solution.doubtful.any() if method.refine else False
     unchecked |= rough & (not task.checks)
     fit = _assemble(method, solution, problem, units, jnp.atleast_1d(param), valid, unchecked)
-    if method.refine is not None and task.checks:
+    # Float64 needs no refining to meet float32's tolerance.
+    if method.refine is not None and effort is Effort.CHECKED:
         fit = loops.mend_if(rough, functools.partial(method.refine, data, fit, flags[0]), fit)
     if method.joint and one_output:
         fit = dataclasses.replace(fit, coef=fit.coef[..., 0], intercept=fit.intercept[..., 0])

@@ -41,24 +41,23 @@ def read(array: Any) -> np.ndarray:
 class Worker(threading.Thread):
     """A thread whose long programs Python's exit does not wait for.
 
-    One that came back from jaxlib during the exit would abort the process. So it sleeps through
-    long waits in Python, and the exit waits only for the workers that are awake.
+    One that woke during the exit with jaxlib's frames on its stack would abort the process. So it
+    polls through long waits, and at the exit it parks for good.
     """
 
     def __init__(self, target: Callable[[], Any]) -> None:
         super().__init__(target=target, name="jaxreg", daemon=True)
-        self.asleep, self._last_wait = False, math.inf
+        self.parked, self._last_wait = False, math.inf
 
     def read(self, array: Any) -> np.ndarray:
         """`array` on the host."""
         if array.is_ready():
             return np.asarray(array)
         began = time.monotonic()
-        if self._last_wait > _SHORT_WAIT_SECONDS:
-            self.asleep = True
-            while _exiting.is_set() or not array.is_ready():
-                time.sleep(min(1e-4 + (time.monotonic() - began) / 100, 0.05))
-            self.asleep = False
+        while self._last_wait > _SHORT_WAIT_SECONDS and not array.is_ready():
+            if _exiting.wait(min(1e-4 + (time.monotonic() - began) / 100, 0.05)):
+                self.parked = True
+                threading.Event().wait()
         values = np.asarray(array)
         self._last_wait = time.monotonic() - began
         return values
@@ -69,10 +68,12 @@ def _settle_workers() -> None:
     _exiting.set()
     deadline = time.monotonic() + _EXIT_SECONDS
     for thread in threading.enumerate():
-        while isinstance(thread, Worker) and thread.is_alive() and not thread.asleep:
-            if time.monotonic() > deadline:
-                return
-            time.sleep(0.005)
+        while isinstance(thread, Worker) and thread.is_alive() and time.monotonic() < deadline:
+            parked = thread.parked
+            # One more pause lets a thread that has just said so reach its lock.
+            time.sleep(0.01)
+            if parked:
+                break
 
 
 def _abandon(array: jax.Array) -> None:

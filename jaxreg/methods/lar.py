@@ -156,6 +156,8 @@ def _solution(
         gap=gap,
         details={"lam": lams, "arc_length": arc_length},
     )
+    # The end of a path claims to be least squares, whatever round-off has left of its λ.
+    lams = jnp.where(knots.finished & (lams <= knots.lams[-1]), 0, lams)
     solution = with_doubts(solution, Posed(problem, ElasticNet(), False), lams, coef, None)
     return solution._replace(doubtful=solution.doubtful | careful, evidence=(lams, coef))
 

@@ -8,11 +8,14 @@ from jax import Array, lax
 
 from jaxreg.core.arguments import check_choice
 from jaxreg.core.data import Data
-from jaxreg.core.fit import Fit
+from jaxreg.core.fit import Fit, Status
 from jaxreg.core.keywords import explains_keywords
+from jaxreg.core.linalg import divide_or_zero, epsilon, matmul
 from jaxreg.core.method import Method, Solution
 from jaxreg.core.prepare import prepare_rows
 from jaxreg.core.problem import RowProblem
+from jaxreg.core.program import tolerance
+from jaxreg.solvers.factor import pivoted_factor, rank_tolerance
 from jaxreg.solvers.refinement import Refined, refine
 from jaxreg.solvers.ridge import coefficients, least_squares_system, mean_square
 
@@ -21,6 +24,8 @@ SOLVERS = ("auto", "qr", "cholesky", "svd", "gram_schmidt")
 MAX_FACTOR_SIZE = 20_000
 # Beyond this the factorisation may lose three digits, which repays refining its answer.
 _ILL_CONDITIONED = 16
+# A pivot this many times the rank tolerance is surely a direction.
+_CLEAR = 30
 
 
 @explains_keywords
@@ -65,9 +70,10 @@ def _solve(problem: RowProblem, path: Array, solver: str) -> Solution:
     lam, rank = jnp.zeros((1, 1), path.dtype), system.spectrum.rank
     # The Frobenius norm of the inverse, for unit columns; it is √p when they are orthogonal.
     inverse = jnp.linalg.norm(system.spectrum.directions * jnp.sqrt(problem.diagonal))
-    full_rank = rank == jnp.count_nonzero(problem.diagonal)
+    rows, p = problem.X.shape
+    most = jnp.minimum(jnp.count_nonzero(problem.diagonal), jnp.count_nonzero(problem.w) - 1)
     return Solution(
-        doubtful=full_rank & (inverse > _ILL_CONDITIONED * jnp.sqrt(rank)),
+        doubtful=(inverse > _ILL_CONDITIONED * jnp.sqrt(rank)) | ((rows <= p) & (rank < most)),
         coef=coefficients(system, lam).mT,
         df=rank * problem.y.shape[1],
         mean_square=mean_square(system, lam).sum(1),
@@ -81,20 +87,34 @@ def _refined(data: Data, fit: Fit, intercept: bool) -> Fit:
     spectrum = least_squares_system(problem, "qr").spectrum
     weights = jnp.ones_like(problem.w) if data.weights is None else data.weights
 
-    def one(output: tuple[Array, Refined]) -> Refined:
+    def one(output: tuple[Array, Array]) -> Refined:
         return refine(data.X, output[0], weights, spectrum.directions, intercept, output[1])
 
-    starts = Refined(frozen.coef[0].T, frozen.intercept[0], spectrum.floor * problem.n)
-    coef, offset, rss = lax.map(one, (data.y.T, starts))
+    coef, offset, rss, gain = lax.map(one, (data.y.T, frozen.coef[0].T))
+    rounding = 4 * epsilon(coef) ** 2 * matmul(coef**2, problem.diagonal)
+    solved = (gain <= tolerance(None, gain) * problem.yy + rounding).all()
+    if len(data.X) <= data.X.shape[1]:
+        # The least norm is in the data's units, in which a direction can drown in round-off.
+        unit = problem.weighted()[0] * divide_or_zero(1, jnp.sqrt(problem.diagonal))
+        pivots = pivoted_factor(unit, problem.grain)[2]
+        solved &= (pivots > _CLEAR * rank_tolerance(unit)).sum(dtype=gain.dtype) <= spectrum.rank
     # The values are the refined ones, and the derivatives are the factorisation's.
     return dataclasses.replace(
         fit,
         coef=coef.T[None] + (fit.coef - frozen.coef),
         intercept=offset[None] + (fit.intercept - frozen.intercept),
         rss=rss.sum() + (fit.rss - frozen.rss),
+        status=jnp.where(solved, fit.status, Status.MAX_ITER.value).astype(fit.status.dtype),
     )
 
 
 _OLS = Method(
-    "ols", None, _solve, check=check_factor_size, joint=True, differentiable=True, refine=_refined
+    "ols",
+    None,
+    _solve,
+    check=check_factor_size,
+    joint=True,
+    differentiable=True,
+    refine=_refined,
+    remedy="Use float64, or bring the columns to like scales.",
 )

@@ -1,5 +1,6 @@
 """`audit` for other losses, through their local curvature. It also finds a missing optimum."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +20,8 @@ from jaxreg.solvers.proximal_newton import Smooth
 _STILL = 0.01
 # A bound within this many Newton steps stops an escape.
 _FAR_STEPS = 1000
+# On a tail of the loss the curvature fades along a Newton step, and many such steps follow.
+_FLATTENING = 100
 
 
 class Verdict(NamedTuple):
@@ -70,17 +73,20 @@ def audit_smooth(
         saturated = (curvature < epsilon(coef) ** 0.4 * mean_curvature) & (smooth.problem.w > 0)
         local = _Local(slope, jnp.maximum(curvature, floor), unit)
 
-        def escapes(step: Array, shift: Array) -> Array:
+        def look_ahead(step: Array, shift: Array) -> tuple[Array, Array]:
             far = penalty.prox(coef + _FAR_STEPS * step, 0 * lam, jnp.ones_like(lam))
             allowed = ((far - coef) / _FAR_STEPS).astype(step.dtype)
             rise = penalty.value(coef + allowed, lam) - penalty.value(coef, lam)
             costless = jnp.where(convex, (lam == 0) | (free is not None), rise <= tol * unit)
-            return costless & _escapes(
-                smooth, prediction, matmul(smooth.problem.X, allowed) + shift
+            move = matmul(smooth.problem.X, allowed) + shift
+            later = smooth.derivatives(prediction + move)[1]
+            flattens = smooth.average(later * move**2) < 0.75 * smooth.average(curvature * move**2)
+            return costless & (flattens | saturated.any()), costless & _escapes(
+                smooth, prediction, move
             )
 
         suspect = ~jnp.asarray(convex) & saturated.any()
-        return _judge(smooth, penalty, lam, coef, local, convex, free, suspect, tol, escapes)
+        return _judge(smooth, penalty, lam, coef, local, convex, free, suspect, tol, look_ahead)
 
     verdict = _along_path(judge, penalty, lams, (models.coef, models.offset), may_be_free)
     return verdict._replace(unbounded=verdict.unbounded | one_class)
@@ -103,7 +109,7 @@ def audit_kinked(
         low, high = smooth.loss.slopes()  # type: ignore[attr-defined]
         curvature = divide_or_zero(-low * high, 2 * null_loss) + jnp.zeros_like(slope)
         local, no = _Local(slope, curvature, 2 * null_loss), jnp.bool_(False)
-        return _judge(smooth, penalty, lam, coef, local, convex, free, no, tol, lambda *_: no)
+        return _judge(smooth, penalty, lam, coef, local, convex, free, no, tol, lambda *_: (no, no))
 
     return _along_path(judge, penalty, lams, (models.coef, models.slopes), may_be_free)
 
@@ -134,9 +140,12 @@ def _judge(
     free: Array | None,
     suspect: Array,
     tol: Any,
-    escapes: Any,
+    look_ahead: Callable[[Array, Array], tuple[Array, Array]],
 ) -> Verdict:
-    """One model, on the `free` columns alone if they are given."""
+    """One model, on the `free` columns alone if they are given.
+
+    `look_ahead(step, shift)` says whether the loss flattens along a step, and whether for ever.
+    """
     slope, curvature, unit = local
     mean_slope, mean_curvature = smooth.average(slope) * smooth.intercept, smooth.average(curvature)
     correlation = -smooth.gradient(slope)
@@ -152,7 +161,8 @@ def _judge(
         amount, step = hidden_excess(rows, penalty, *one, convex, 0, True if free is None else free)
         shift = -divide_or_zero(mean_slope, mean_curvature)
         excess = divide_or_zero(amount[0] - shift * mean_slope, unit)
-        return Verdict(excess, jnp.bool_(True), escapes(step[0], shift - matmul(x_mean, step[0])))
+        flattens, escapes = look_ahead(step[0], shift - matmul(x_mean, step[0]))
+        return Verdict(jnp.where(flattens, _FLATTENING * excess, excess), jnp.bool_(True), escapes)
 
     if free is not None:
         needed = (free & (smooth.problem.diagonal > 0)).any()

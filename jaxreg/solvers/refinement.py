@@ -13,7 +13,7 @@ from jaxreg.core import loops
 from jaxreg.core.linalg import epsilon, matmul, sum_over_rows
 from jaxreg.core.moments import origin_of
 
-_STEPS = 3
+_STEPS = 6
 
 
 class Refined(NamedTuple):
@@ -22,12 +22,13 @@ class Refined(NamedTuple):
     coef: Array
     intercept: Array
     rss: Array
+    gain: Array  # What one more step would take off RSS / n.
 
 
 def refine(
-    X: Array, y: Array, weights: Array, whitener: Array, intercept: bool, start: Refined
+    X: Array, y: Array, weights: Array, whitener: Array, intercept: bool, start: Array
 ) -> Refined:
-    """Refines `start`. The rows of `whitener` combine the centred columns into orthonormal ones."""
+    """Refines the coefficients `start`. The rows of `whitener` make the centred X orthonormal."""
     values, counts, total = jnp.column_stack([X, y]), weights[:, None] > 0, weights.sum()
     # Values within a factor of two of each other subtract exactly, which removes a large offset.
     origin = origin_of(values, weights)
@@ -36,24 +37,26 @@ def refine(
     design = jnp.where(counts, jnp.column_stack([jnp.ones_like(y), values - origin]), 0)
     means = sum_over_rows(weights / total, design)[1:] * intercept
 
-    def step(model: Refined, _: None) -> tuple[Refined, Array]:
-        terms = jnp.concatenate([-model.intercept[None], -model.coef, jnp.ones(1, y.dtype)])
+    def step(model: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Refined]:
+        coef, offset = model
+        terms = jnp.concatenate([-offset[None], -coef, jnp.ones(1, y.dtype)])
         residual = _sum(*_product(design, terms), axis=1)
         weighted = _product(weights, *_renormalised(*residual))
         moments = _product(design[:, :-1].T, *_renormalised(*weighted))
         gradient = sum(_sum(*moments, axis=1)) / total
         shift = gradient[0] * intercept
         scores = matmul(whitener, gradient[1:] - means[:-1] * shift)
-        change, gain = matmul(scores, whitener), matmul(scores, scores)
-        rss = sum_over_rows(weights, (sum(residual) - shift) ** 2) - total * gain
-        offset = model.intercept + (shift - matmul(means[:-1], change))
-        return Refined(model.coef + change, offset, jnp.maximum(rss, 0)), gain
+        change, rss = matmul(scores, whitener), sum_over_rows(weights, (sum(residual) - shift) ** 2)
+        here = Refined(coef, offset + shift, rss, matmul(scores, scores))
+        return (coef + change, offset + (shift - matmul(means[:-1], change))), here
 
-    first = start._replace(intercept=means[-1] - matmul(means[:-1], start.coef))
-    last, gains = loops.scan(step, first, None, _STEPS)
-    last = last._replace(intercept=last.intercept + (origin[-1] - matmul(origin[:-1], last.coef)))
-    # With too rough a factor the steps grow, and then the start is the better answer.
-    return loops.select((gains[-1] <= 4 * gains[0]) & jnp.isfinite(last.rss), last, start)
+    each = loops.scan(step, (start, means[-1] - matmul(means[:-1], start)), None, _STEPS)[1]
+    # Once the gains are round-off the last model is as good as any, but rough steps may grow.
+    settled = each.gain[-1] <= 16 * each.gain.min()
+    best = Refined(
+        *(part[jnp.where(settled, _STEPS - 1, jnp.nanargmin(each.gain))] for part in each)
+    )
+    return best._replace(intercept=best.intercept + (origin[-1] - matmul(origin[:-1], best.coef)))
 
 
 def _leading_bits(values: Array, bits: int) -> Array:

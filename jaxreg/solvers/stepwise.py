@@ -16,7 +16,7 @@ from jaxreg.core.linalg import divide_or_zero, epsilon, matmul
 from jaxreg.core.problem import GramProblem, Problem, RowProblem
 from jaxreg.solvers.factor import rank_tolerance
 from jaxreg.solvers.refit import fit_nested, fit_nested_rows
-from jaxreg.solvers.tableau import Growth, best_entrant, for_search, grow, null_model
+from jaxreg.solvers.tableau import GROWTH_SHARE, Growth, best_entrant, for_search, grow, null_model
 
 
 class Ranking(NamedTuple):
@@ -129,7 +129,7 @@ def _forward_on_rows(
             overlap = matmul(state.basis, rest)
             rest, row = rest - matmul(overlap, state.basis), row + overlap
         square, regression = matmul(rest, rest), matmul(row, state.inverse)
-        noise = floor * (1 + matmul(regression, regression))
+        noise = floor * (1 + GROWTH_SHARE * matmul(regression, regression))
         return rest, jnp.where(square > noise, square, 0), row, regression
 
     def stale(state: _Orthogonalisation) -> Array:

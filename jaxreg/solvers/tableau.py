@@ -17,6 +17,10 @@ from jaxreg.solvers.cholesky import exceeds, inverse_factor
 from jaxreg.solvers.dependence import only_exactly_dependent
 from jaxreg.solvers.factor import rank_tolerance
 
+# Orthogonalising leaves far less round-off for each unit of a regression than the rank tolerance.
+# Charging all of that would let a pair of columns that barely passed shut out the ordinary ones.
+GROWTH_SHARE = 1 / 16
+
 
 class Tableau(NamedTuple):
     """The cross-products of [X, y], swept on the columns of a model.
@@ -135,7 +139,7 @@ class RootTableau(NamedTuple):
 
     @property
     def growth(self) -> Array:
-        return (self.regressions[:, :-1] ** 2).sum(0)
+        return GROWTH_SHARE * (self.regressions[:, :-1] ** 2).sum(0)
 
     @property
     def resolution(self) -> Any:
@@ -260,6 +264,7 @@ def is_independent(tableau: AnyTableau, column: Array) -> Array:
     The round-off in its pivot grows with the coefficients of that combination.
     """
     growth = (tableau.regression(column) ** 2).sum()
+    growth *= GROWTH_SHARE if isinstance(tableau, RootTableau) else 1
     return at(tableau.pivots, column) > tableau.resolution * (1 + growth)
 
 
