@@ -260,6 +260,8 @@ def _imbalance_on_face(
 ) -> tuple[Array, Array, Array]:
     """The correlation less the nearest subgradient, and which coefficients round-off could move."""
     face = penalty.face(coef, lam)
+    # A solver may leave a coefficient an ulp inside its bound.
+    coef = jnp.where(face.free, coef, face.anchor)
     direction = jnp.where(coef == 0, jnp.sign(correlation), -jnp.sign(coef))
     held = direction * penalty.violation(coef, correlation, lam)
     errors = jnp.where(face.free, correlation - face.gradient, held)

@@ -70,7 +70,9 @@ def audit_smooth(
         unit = jnp.where(null_loss > 0, jnp.minimum(unit, 2 * null_loss), unit)
         # Where the loss is straight, it cannot keep falling for longer than there is loss.
         floor = divide_or_zero(jnp.minimum(slope**2, spread), 8 * unit)
-        saturated = (curvature < epsilon(coef) ** 0.4 * mean_curvature) & (smooth.problem.w > 0)
+        faint = epsilon(coef) ** 0.4
+        saturated = (curvature < faint * mean_curvature) & (smooth.problem.w > 0)
+        saturated &= jnp.abs(slope) < faint * smooth.size(null_slope)
         local = _Local(slope, jnp.maximum(curvature, floor), unit)
 
         def look_ahead(step: Array, shift: Array) -> tuple[Array, Array]:

@@ -46,7 +46,7 @@ class PenaltyInverse(NamedTuple):
         )
         ridge = relative * lax.stop_gradient(diagonal + face.curvature)
         if sparing and face.radial is None:
-            needed = ridge * (1 - epsilon(diagonal) ** 0.6 / relative)
+            needed = ridge * jnp.minimum(4 * (1 - epsilon(diagonal) ** 0.6 / relative), 1)
             ridge = jnp.maximum(needed - lax.stop_gradient(face.curvature), 0)
         reciprocal = jnp.where(face.free, ratio_or(1, face.curvature + ridge, 0), 0)
         if face.radial is None:

@@ -187,7 +187,7 @@ class Runner:
         fit = self.sound(case)
         if self.mode != self.mode.reference:
             expected = as_path(runner(self.entry, self.mode.reference).unchecked(case))
-            if unique or (self.has("convex") and self.has("squared")):
+            if unique:
                 self.assert_same(case, fit, case.fitted(expected))
             else:
                 self._assert_as_good(case, fit, expected)
@@ -203,7 +203,15 @@ class Runner:
         """Ties may lead to another model, but not to a worse one."""
         penalty, tolerance = self.entry.penalty, self.mode.tolerance
         scale = np.sqrt(case.shares @ case.centred(case.X) ** 2)
-        if penalty is None:
+        if self.has("convex") and self.has("squared"):
+            # The fitted values are unique, and a gap of ε holds them to within √ε.
+            errors = [
+                case.size_of(e) / case.spread for e in case.fitted(fit) - case.fitted(expected)
+            ]
+            assert np.all(
+                errors <= tolerance + np.sqrt(np.abs(fit.gap)) + np.sqrt(np.abs(expected.gap))
+            )
+        elif penalty is None:
             # Between its ends, a default path takes as many steps as its ties make it.
             models = [0, -1] if self.mode.default_path else slice(None)
             found, wanted = (each.rss[models] / case.weights.sum() for each in (fit, expected))

@@ -65,6 +65,8 @@ def is_balanced(rows: RowProblem, penalty: PiecewiseSmooth, lams: Array, coefs: 
 
     def balanced(coef: Array, correlation: Array, lam: Array) -> Array:
         noise = correlation_noise(rows.diagonal, rows.yy, coef)
+        face = penalty.face(coef, lam)
+        coef = jnp.where(face.free, coef, face.anchor)
         return (penalty.violation(coef, correlation, lam) <= _ROUND_OFFS * noise).all()
 
     return jax.vmap(balanced)(coefs, rows.correlation(coefs), lams)
