@@ -230,7 +230,10 @@ def above_own_columns(path: Path, grain: float) -> Array:
     chosen = chosen * (np.take_along_axis(path.coef, order, 2) != 0)[..., None]
     _, values, right = np.linalg.svd(chosen, full_matrices=False)
     scores = (right @ columns[:, None, -1, :, None])[..., 0] * (values > resolution(grain))
-    return _own_squares(path, grain) - ((columns[:, -1] ** 2).sum(1)[:, None] - (scores**2).sum(2))
+    least = np.maximum((columns[:, -1] ** 2).sum(1)[:, None] - (scores**2).sum(2), 0)
+    # These two factorisations have a few roundings of their own, in float64.
+    least += rounding_doubt(path.coef, least, 8 * np.finfo(float).eps)
+    return _own_squares(path, grain) - least
 
 
 class Loss(NamedTuple):

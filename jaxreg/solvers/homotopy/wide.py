@@ -334,7 +334,7 @@ def _keep(
     )
     if terms.lower is None:
         # A pivot on round-off can strand a coefficient outside, where the result would lack it.
-        gap = jnp.where(working.put(state.point.coef, 0).any(), jnp.inf, gap)
+        gap = jnp.where(working.put(state.point.coef != 0, False).any(), jnp.inf, gap)
     return samples._replace(
         gap=written(samples.gap, gap), mean_square=written(samples.mean_square, squares)
     )
