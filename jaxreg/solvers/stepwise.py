@@ -148,7 +148,11 @@ def _forward_on_rows(
     def step(state: _Orthogonalisation, allowed: np.ndarray) -> _Orthogonalisation:
         state = loops.while_loop(lambda state: stale(state).any(), measure, state)
         eligible, size = candidates(state, allowed), state.size
-        column = best_entrant(state.correlations, state.pivots, eligible, 4 * epsilon(X), floor)
+        # A weak column is measured at every step, so its round-off shrinks with the residual.
+        weak = state.measured < epsilon(X) ** 0.5
+        left = jnp.maximum(1 - ((state.projections * per_unit_y) ** 2).sum(), epsilon(X))
+        noise = 4 * epsilon(X) * jnp.where(weak, jnp.sqrt(jnp.maximum(left, state.measured)), 1)
+        column = best_entrant(state.correlations, state.pivots, eligible, noise, floor)
         rest, square, row, regression = residual(state, column)
         enters = (square > 0) & eligible.any()
         norm = jnp.sqrt(jnp.where(enters, square, 1))
@@ -160,7 +164,7 @@ def _forward_on_rows(
             inverse=put(state.inverse, size, put(-regression, size, 1) / norm),
             projections=put(state.projections, size, projection),
             correlations=state.correlations - loadings * (projection * per_unit_y),
-            pivots=state.pivots - loadings**2,
+            pivots=jnp.where(weak, 0, state.pivots - loadings**2),
             measured=put(state.measured, column, at(state.measured, column) * ~eligible.any()),
             order=put(state.order, size, column),
             size=size + enters.astype(size.dtype),

@@ -153,7 +153,7 @@ def assert_nothing_is_fitted(run):
         assert not run.has("wide")
         assert np.isnan(fit.coef).all()
     else:
-        assert not run(one_row).coef.any()
+        assert not run.sound(one_row).coef.any()
 
 
 @when("squared")
