@@ -13,6 +13,8 @@ from jaxreg.core.strategy import on_accelerator
 _SYMMETRIC_SPLIT_COLUMNS = 200
 _SUM_BLOCK_ROWS = 4096
 _QR_BLOCK_ROWS = 2048
+# Over this few rows a product is accurate too, and quicker.
+_FEW_ROWS = 64
 
 
 def matmul(a: Any, b: Any) -> Array:
@@ -46,6 +48,8 @@ def column_means(shares: Array, values: Array) -> Array:
     A product adds equal terms with the same error each time. That would leave a full set of dummies
     off centre by enough to pass for independent, whereas XLA adds a reduction pairwise.
     """
+    if len(shares) <= _FEW_ROWS:
+        return matmul(shares, values)
     return (shares.reshape(-1, *[1] * (values.ndim - 1)) * values).sum(0)
 
 

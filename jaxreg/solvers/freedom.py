@@ -80,7 +80,9 @@ def _along_path(
         kernel = row_kernel(rows, penalty, inverse, None if differentiable else support)
         identity = jnp.eye(n, dtype=rows.dtype)
         if weights is None:
-            return n - (inverse_factor(identity + kernel) ** 2).sum()
+            # Round-off in a large kernel can take the trace a little past the count.
+            trace = n - (inverse_factor(identity + kernel) ** 2).sum()
+            return jnp.minimum(trace, support.size.astype(trace.dtype))
         return n - jnp.trace(jnp.linalg.inv(identity + kernel * weights))
 
     def one(_: None, item: tuple[Array, Array]) -> tuple[None, Array]:

@@ -211,6 +211,8 @@ class Runner:
             assert np.all(
                 errors <= tolerance + np.sqrt(np.abs(fit.gap)) + np.sqrt(np.abs(expected.gap))
             )
+        elif self.entry.name == "stepwise":
+            assert_no_move_lowers_aic(case, fit.coef[0] != 0)
         elif penalty is None:
             # Between its ends, a default path takes as many steps as its ties make it.
             models = [0, -1] if self.mode.default_path else slice(None)
@@ -255,6 +257,17 @@ class Runner:
         for coef, intercept in zip(fit.coef, fit.intercept, strict=True):
             size = np.abs(x_mean) @ np.abs(coef) + np.abs(y_mean) + case.spread
             assert np.all(np.abs(intercept + x_mean @ coef - y_mean) <= tolerance * size)
+
+
+def assert_no_move_lowers_aic(case, chosen):
+    root, n = np.sqrt(case.weights), case.weights.sum()
+    X, y = case.centred(case.X) * root[:, None], case.centred(case.y) * root
+
+    def aic(chosen):
+        coef, _, rank, _ = np.linalg.lstsq(X * chosen, y, rcond=1e-9)
+        return n * np.log(np.sum((y - X * chosen @ coef) ** 2)) + 2 * rank
+
+    assert aic(chosen) <= min(aic(chosen ^ move) for move in np.eye(len(chosen), dtype=bool)) + 1e-3
 
 
 def as_path(fit):
