@@ -19,7 +19,7 @@ from jax import lax
 from jax.extend.core import Literal, jaxpr_as_fun
 
 import jaxreg
-from jaxreg.core.batching import size_in_bytes
+from jaxreg.runtime.tracing import size_in_bytes
 from jaxreg.studies._figures import draw
 
 FRACTIONS = np.linspace(0, 1, 101)

@@ -10,50 +10,43 @@ path, and None gives the method's default path.
 import importlib as _importlib
 from types import ModuleType as _ModuleType
 
-from jaxreg import studies
-from jaxreg.core.data import PrecisionWarning
-from jaxreg.core.dummies import dummies
-from jaxreg.core.fit import Fit, Status
-from jaxreg.core.method import ConvergenceWarning
-from jaxreg.core.strategy import strategy
-from jaxreg.methods.adaptive_lasso import adaptive_lasso
-from jaxreg.methods.backward_stepwise import backward_stepwise
-from jaxreg.methods.best_subset import best_subset
-from jaxreg.methods.bridge import bridge
-from jaxreg.methods.concave import mcp, scad
-from jaxreg.methods.dantzig import dantzig
-from jaxreg.methods.directions import pcr, pls
-from jaxreg.methods.elastic_net import elastic_net
-from jaxreg.methods.forward_stagewise import forward_stagewise
-from jaxreg.methods.forward_stepwise import forward_stepwise
-from jaxreg.methods.fused_lasso import fused_lasso
-from jaxreg.methods.group_lasso import group_lasso
-from jaxreg.methods.inference.bayes import Posterior, bayesian_regression
-from jaxreg.methods.inference.least_squares import ols_inference
-from jaxreg.methods.inference.result import Inference
-from jaxreg.methods.inference.ridge_sampling import ridge_sampling
-from jaxreg.methods.lar import lar, lasso_by_bound, lasso_by_fraction
-from jaxreg.methods.lasso import lasso
-from jaxreg.methods.ols import ols
-from jaxreg.methods.orthogonalize import orthogonalize
-from jaxreg.methods.outputs import (
+from jaxreg import _moved, studies
+from jaxreg.compression.rows import compress
+from jaxreg.core import ConvergenceWarning, Fit, Status
+from jaxreg.designs import Design
+from jaxreg.inference.bayes import Posterior, bayesian_regression
+from jaxreg.inference.least_squares import ols_inference
+from jaxreg.inference.result import Inference
+from jaxreg.inference.ridge_sampling import ridge_sampling
+from jaxreg.inputs import PrecisionWarning, dummies
+from jaxreg.losses import Loss
+from jaxreg.methods.paths.dantzig import dantzig
+from jaxreg.methods.paths.forward_stagewise import forward_stagewise
+from jaxreg.methods.paths.lar import lar, lasso_by_bound, lasso_by_fraction
+from jaxreg.methods.penalized.concave import bridge, mcp, scad
+from jaxreg.methods.penalized.convex import elastic_net, fused_lasso, group_lasso, lasso
+from jaxreg.methods.penalized.general import penalized
+from jaxreg.methods.penalized.two_stage import adaptive_lasso, relaxed_lasso
+from jaxreg.methods.spectral.directions import pcr, pls
+from jaxreg.methods.spectral.ols import ols
+from jaxreg.methods.spectral.orthogonalize import orthogonalize
+from jaxreg.methods.spectral.outputs import (
     CanonicalCorrelation,
     canonical_correlation,
     curds_and_whey,
     reduced_rank,
 )
-from jaxreg.methods.penalized import penalized
-from jaxreg.methods.relaxed_lasso import relaxed_lasso
-from jaxreg.methods.ridge import ridge, ridge_by_bound, ridge_by_df, ridge_gcv, ridge_loo
-from jaxreg.methods.stepwise import stepwise
-from jaxreg.penalties.base import Penalty
-from jaxreg.penalties.losses import Loss
-from jaxreg.selection.compression import compress
-from jaxreg.selection.conditions import optimality
+from jaxreg.methods.spectral.ridge import ridge, ridge_by_bound, ridge_by_df, ridge_gcv, ridge_loo
+from jaxreg.methods.subsets.best_subset import best_subset
+from jaxreg.methods.subsets.nested import backward_stepwise, forward_stepwise
+from jaxreg.methods.subsets.two_way import stepwise
+from jaxreg.penalties import Penalty
+from jaxreg.runtime import strategy
 from jaxreg.selection.criteria import Criteria, criteria
-from jaxreg.selection.cross_validation import cross_validate
-from jaxreg.selection.curve import CrossValidation
-from jaxreg.selection.tuning import Tuning, tune
+from jaxreg.selection.cv.cross_validation import cross_validate
+from jaxreg.selection.cv.curve import CrossValidation
+from jaxreg.selection.optimality import optimality
+from jaxreg.selection.tuning.tuner import Tuning, tune
 from jaxreg.studies._replicate import replicate
 
 __version__ = "0.1.0"
@@ -63,6 +56,7 @@ __all__ = [
     "ConvergenceWarning",
     "Criteria",
     "CrossValidation",
+    "Design",
     "Fit",
     "Inference",
     "Loss",
@@ -115,6 +109,8 @@ __all__ = [
     "studies",
     "tune",
 ]
+
+_moved.install()
 
 
 def __getattr__(name: str) -> _ModuleType:

@@ -13,7 +13,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from jaxreg import plot, studies
-from jaxreg.core.extras import import_extra
+from jaxreg.runtime import import_extra
 from jaxreg.studies._files import TERMINATED, exiting_on_sigterm
 from jaxreg.studies._keeping import save_keeping
 

@@ -10,7 +10,8 @@ import pytest
 import jaxreg
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["sklearn", "plot", "studies", "selection", "methods", "solvers", "penalties", "core"]
+LAYERS = """sklearn plot studies inference selection compression methods solvers
+    penalties core losses inputs designs linalg runtime shapes""".split()  # noqa: SIM905
 
 
 def imports_of(path):

@@ -12,7 +12,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 import jaxreg
-from jaxreg.methods import best_subset
+from jaxreg.methods.subsets import best_subset
 from jaxreg.studies import Study
 
 # Far above the time that stopping takes, and far below the many minutes of the work.

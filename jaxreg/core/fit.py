@@ -3,6 +3,7 @@
 import dataclasses
 import enum
 import functools
+import pickle
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -11,10 +12,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg.core.arrays import as_array, chosen_columns, column_names, is_concrete
-from jaxreg.core.data import check_finite
-from jaxreg.core.linalg import matmul
-from jaxreg.core.table import Table, Tabular, static_field
+from jaxreg.core.table import Table, Tabular
+from jaxreg.designs import Design
+from jaxreg.inputs import (
+    Argument,
+    Forgotten,
+    Part,
+    as_array,
+    check_finite,
+    chosen_columns,
+    column_names,
+    design_in,
+    load_lazily,
+)
+from jaxreg.linalg import matmul, promoted
+from jaxreg.losses import Loss, Unsaved, UnsavedWithLink, link_of
+from jaxreg.runtime import is_concrete, static_field
+from jaxreg.shapes import Scalar, Values
+
+_GROWING = frozenset({"df", "s", "bound", "step", "size", "components", "rank"})
 
 
 class Status(enum.IntEnum):
@@ -54,8 +70,9 @@ class Fit(Tabular):
         details: Further arrays for each model, listed in the method's documentation.
         names: The column names, if X was a data frame.
         method, param_name: The names of the method and of its third argument.
-        link: The scale of `predict`: "identity", "logit", "log", or "custom" for a user's `Loss`
-            that defines its own `mean`.
+        loss, penalty: What was minimised, with each scalar field shaped like `param`. Fields that
+            are arrays are not kept. None where there is no penalty, or none was recorded.
+        parameter: The range of the third argument, and which way it adds complexity.
     """
 
     coef: Array
@@ -70,7 +87,14 @@ class Fit(Tabular):
     names: tuple[str, ...] | None = static_field(None)
     method: str = static_field("fit")
     param_name: str = static_field("param")
-    link: str = static_field("identity")
+    loss: Loss | None = None
+    penalty: Part | None = None
+    parameter: Argument | None = dataclasses.field(default=None, metadata={"static": True})
+
+    @property
+    def link(self) -> str:
+        """The scale of `predict`: "identity", "logit", "log", or "custom" for a `Loss.mean`."""
+        return link_of(self.loss)
 
     @property
     def converged(self) -> Array:
@@ -82,13 +106,13 @@ class Fit(Tabular):
         """The leading shape: () for one model, (L,) for a path of L."""
         return self.status.shape
 
-    def predict(self, X: Any) -> Array:
+    def predict(self, X: Values) -> Array:
         """`X @ coef + intercept`, of shape (..., rows) or (..., rows, K).
 
         A frame's columns are matched by name if the fit has names.
         """
         axis = len(self.shape)
-        rows = load_new_rows(X, self.names, self.coef.shape[axis])
+        rows = load_new_rows(X, self.names, self.coef.shape[axis], lazy=True)
         return _predict(self.coef, self.intercept, rows, several=self.coef.ndim > axis + 1)
 
     def __len__(self) -> int:
@@ -102,7 +126,7 @@ class Fit(Tabular):
     def __iter__(self) -> Iterator["Fit"]:
         return (self[i] for i in range(len(self)))
 
-    def __getitem__(self, index: Any) -> "Fit":
+    def __getitem__(self, index: Scalar | int) -> "Fit":
         """The model or models at `index` of the leading axes."""
         if isinstance(index, int | np.integer) and not -len(self) <= index < len(self):
             raise IndexError(f"There is no model {index} in a path of {len(self)}.")
@@ -110,7 +134,16 @@ class Fit(Tabular):
         parts = index if isinstance(index, tuple) else (index,)
         grid = np if all(map(is_concrete, parts)) else jnp
         positions = grid.arange(self.status.size).reshape(self.shape)[index]
-        return _take(self, positions)
+        return _take(without_stale_parts(self), positions)
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A fit opens wherever jaxreg does, whether or not its user's classes can be found there.
+        parts = {name: _packed(getattr(self, name)) for name in ("loss", "penalty")}
+        return {**vars(self), **parts}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        parts = {name: _unpacked(state.get(name)) for name in ("loss", "penalty")}
+        vars(self).update(state, **parts)
 
     def _title(self) -> str:
         if not self.shape:
@@ -141,8 +174,51 @@ class Fit(Tabular):
         )
 
 
+def shrinks(fit: Fit) -> bool | None:
+    """Whether a larger `param` gives a simpler model; None if that is not known."""
+    if fit.parameter is not None and fit.parameter.name == fit.param_name:
+        return fit.parameter.shrinks
+    # A fit that a user has built or renamed describes nothing, so its name is read by convention.
+    return True if fit.param_name == "lam" else False if fit.param_name in _GROWING else None
+
+
+def without_stale_parts(fit: Fit) -> Fit:
+    """Drops the scalars of a loss or penalty that a user's change of the path has left behind."""
+    stale = {
+        name: getattr(fit, name).blank()
+        for name in ("loss", "penalty")
+        if any(jnp.shape(leaf) != fit.shape for leaf in jax.tree.leaves(getattr(fit, name)))
+    }
+    return dataclasses.replace(fit, **stale) if stale else fit
+
+
+def _packed(part: Part | None) -> Part | tuple[bytes, Part] | None:
+    if part is None or part.is_built_in:
+        return part
+    stand_in: Part = Forgotten()
+    if isinstance(part, Loss):
+        stand_in = Unsaved() if link_of(part) == "identity" else UnsavedWithLink()
+    try:
+        return pickle.dumps(part), stand_in
+    except (pickle.PicklingError, AttributeError, TypeError):
+        return stand_in
+
+
+def _unpacked(stored: Part | tuple[bytes, Part] | None) -> Part | None:
+    if not isinstance(stored, tuple):
+        return stored
+    try:
+        return pickle.loads(stored[0])
+    except (ImportError, AttributeError):
+        return stored[1]
+
+
 @functools.partial(jax.jit, static_argnames="several")
-def _predict(coef: Array, intercept: Array, rows: Array, several: bool) -> Array:
+def _predict(coef: Array, intercept: Array, rows: Array | Design, several: bool) -> Array:
+    if isinstance(rows, Design):
+        fitted = load_lazily(rows, coef.dtype).fitted(coef.mT if several else coef)
+        return (fitted + intercept[..., None]).mT if several else fitted + intercept[..., None]
+    rows, coef, intercept = promoted(rows, coef, intercept)
     if several:
         return matmul(rows, coef) + (intercept[..., None, :] if rows.ndim == 2 else intercept)
     return matmul(coef, rows.T) + (intercept[..., None] if rows.ndim == 2 else intercept)
@@ -154,7 +230,7 @@ def _take(fit: Fit, positions: Array) -> Fit:
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[axes:])[positions], fit)
 
 
-def load_new_rows(X: Any, names: Sequence[str] | None, p: int) -> Any:
+def load_new_rows(X: Any, names: Sequence[str] | None, p: int, lazy: bool = False) -> Any:
     """Rows (m, p), or one row (p,), to predict at, in the order of the training columns."""
     given = column_names(X)
     if given is None and hasattr(X, "iloc") and p > 1:
@@ -169,9 +245,12 @@ def load_new_rows(X: Any, names: Sequence[str] | None, p: int) -> Any:
                 f"X lacks the columns {missing}, which the model was fitted on.{remedy}"
             )
         X = chosen_columns(X, names)
-    rows = as_array("X", X)
+    kept = design_in(X) if lazy else None
+    rows = as_array("X", X) if kept is None else kept
     if rows.ndim not in (1, 2) or rows.shape[-1] != p:
         raise ValueError(f"X must have the model's {p} columns, but has shape {rows.shape}.")
+    if isinstance(rows, Design):
+        return rows
     check_finite("X", rows.reshape(-1, p), names)
     # With 64-bit mode off, JAX would wrap a large integer, such as a timestamp, around to 32 bits.
     wraps = rows.dtype.kind in "iu" and jax.dtypes.canonicalize_dtype(rows.dtype) != rows.dtype

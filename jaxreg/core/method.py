@@ -2,26 +2,37 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg.core.arguments import Argument, check_flag
-from jaxreg.core.arrays import Summarised, column_names, is_concrete
-from jaxreg.core.batching import is_eager
-from jaxreg.core.data import Data, check_magnitudes, check_values, load_data, small_weights, warn
 from jaxreg.core.fit import Fit, Status
-from jaxreg.core.labels import align_columns, align_to_columns
 from jaxreg.core.moments import Moments
 from jaxreg.core.problem import GramProblem
 from jaxreg.core.program import UNCHECKED, WORTH_LOOKING, Effort, Result, Solution, run
-from jaxreg.core.waiting import read
+from jaxreg.inputs import (
+    Argument,
+    Data,
+    Part,
+    Summarised,
+    align_columns,
+    align_to_columns,
+    check_flag,
+    check_magnitudes,
+    check_values,
+    column_names,
+    load_data,
+    small_weights,
+    warn,
+)
+from jaxreg.runtime import is_concrete, is_eager, read
+from jaxreg.shapes import OneOrMore, Options, Values
 
-__all__ = ["NO_OPTIMUM", "ConvergenceWarning", "Method", "Solution"]
+__all__ = ["Method", "Solution"]
 
 InSlices = Callable[[Data, Callable[..., Result]], Result]
 
@@ -68,6 +79,10 @@ class Method:
         refine: `(data, fit, intercept) -> Fit`, for a path that `solve` calls doubtful.
         careful: Changes to `static` for an eager float64 call that round-off has defeated. A
             float32 call is solved again in float64 instead.
+        penalty: The penalty whose conditions the fit meets. A keyword of this name replaces it.
+            It and a `loss` get their fields from the other keywords.
+        matrix_free: Whether `solve` takes a user's `Design` as it is. Otherwise that is formed.
+        compressible: Whether compressed rows give the same fit, and give it sooner.
     """
 
     name: str
@@ -81,34 +96,43 @@ class Method:
     differentiable: bool = False
     center_y: bool = True
     remedy: str = "Raise max_iter, or use float64."
-    retry: Mapping[str, Any] | None = None
+    retry: Options | None = None
     invalid: str = "Its options do not suit the data; see its documentation."
     gram_serves: Callable[[GramProblem], Array] | None = None
     second_look: Callable[..., Array] | None = None
     audit: Callable[..., Array] | None = None
     refine: Callable[[Data, Fit, bool], Fit] | None = None
-    careful: Mapping[str, Any] | None = None
+    careful: Options | None = None
+    penalty: Part | None = None
+    matrix_free: bool = False
+    compressible: bool = False
 
-    def __call__(
+    def __call__(self, X: Values, y: Values, param: OneOrMore | None = None, **options: Any) -> Fit:
+        """Fits; see `call_as`."""
+        return self.call_as(self.name, X, y, param, **options)
+
+    def call_as(
         self,
-        X: Any,
-        y: Any,
-        param: Any = None,
+        name: str,
+        /,
+        X: Values,
+        y: Values,
+        param: OneOrMore | None = None,
         *,
-        weights: Any = None,
+        weights: Values | None = None,
         intercept: bool = True,
         standardize: bool = True,
-        static: Mapping[str, Any] | None = None,
+        static: Options | None = None,
         **arguments: Any,
     ) -> Fit:
-        """Fits. `static` holds the hashable options that select what is compiled.
+        """Fits under this name. `static` holds the hashable options that select what is compiled.
 
         If `in_slices` is among the keywords, an eager call gives that function its data and its
         program, to call until a long search ends.
         """
         in_slices = arguments.pop("in_slices", None)
         moments, defers = (X.moments, X.defers) if isinstance(X, Summarised) else (None, False)
-        data, names = load_data(X, y, weights)
+        data, names = load_data(X, y, weights, lazy=self.matrix_free)
         dtype, p = data.X.dtype, data.X.shape[1]
         if arguments.get("init") is not None and column_names(arguments["init"]) is not None:
             start = align_to_columns("init", arguments["init"], names)
@@ -134,29 +158,29 @@ class Method:
         if invalid and is_concrete(fit.coef):
             check_magnitudes(data, names, intercept)
             raise ValueError(
-                f"{self.name} cannot fit this data. {self.invalid}{small_weights(data.weights)}"
+                f"{name} cannot fit this data. {self.invalid}{small_weights(data.weights)}"
             )
         if status is not None and status.any():
-            self._warn(status)
-        return fit if names is None else dataclasses.replace(fit, names=names)
+            self._warn(name, status)
+        return dataclasses.replace(fit, names=names, method=name)
 
-    def given(self, arguments: Mapping[str, Any]) -> list[Argument]:
+    def given(self, arguments: Options) -> list[Argument]:
         """Those of the numeric keywords that have a value."""
         return [a for a in self.arguments if arguments.get(a.name) is not None]
 
     def _fit(
         self,
         flags: tuple[bool, bool],
-        static: Mapping[str, Any],
+        static: Options,
         inputs: tuple[Data, Moments | None, Any, dict[str, Any]],
         in_slices: InSlices | None,
         defers: bool,
     ) -> tuple[Fit, np.ndarray | None]:
         """The fit, and its status if the host can read it. Each fallback compiles on demand."""
         data, eager = inputs[0], is_eager()
-        local = eager and all(map(_is_local, data))
+        local = eager and all(map(_is_local, jax.tree.leaves(data)))
 
-        def attempt(effort: Effort, changes: Any = None) -> tuple[Fit, Any, Any]:
+        def attempt(effort: Effort, changes: Options | None = None) -> tuple[Fit, Any, Any]:
             options = tuple({**static, **(changes or {})}.items())
             given = (data, None, *inputs[2:]) if effort is Effort.DOUBLE else inputs
             program = functools.partial(run, self, effort, flags, options, *given)
@@ -178,7 +202,7 @@ class Method:
             fit, status, blurred = attempt(effort)
         if _unsolved(status) and not (self.retry or {}).items() <= static.items():
             fit, status, blurred = attempt(Effort.CHECKED, self.retry)
-        if not (eager and _unsolved(status)):
+        if not (eager and _unsolved(status) and getattr(data.X, "factorable", True)):
             return fit, status
         if blurred and data.X.dtype == np.float32 and jax.default_backend() != "tpu":
             with jax.enable_x64(True):
@@ -191,19 +215,48 @@ class Method:
         settled = new_status != Status.MAX_ITER
         return _merged(settled, again, fit), np.where(settled, new_status, status)
 
-    def _warn(self, status: np.ndarray) -> None:
+    def _warn(self, name: str, status: np.ndarray) -> None:
         if unsolved := _unsolved(status):
             warn(
-                f"{self.name} did not converge for {unsolved} of {status.size} "
+                f"{name} did not converge for {unsolved} of {status.size} "
                 f"models; see the fit's status and gap. {self.remedy}",
                 ConvergenceWarning,
             )
         if unbounded := np.count_nonzero(status == Status.NO_OPTIMUM):
             warn(
-                f"{self.name} has no optimum for {unbounded} of {status.size} models: "
+                f"{name} has no optimum for {unbounded} of {status.size} models: "
                 f"{NO_OPTIMUM}. Give every column a convex penalty and a positive lam.",
                 ConvergenceWarning,
             )
+
+
+class Description(NamedTuple):
+    """What cross-validation and tuning may know of one of jaxreg's own functions.
+
+    Attributes:
+        method_for: The `Method` that it calls, given its keywords.
+        leave_one_out: A function that gives its leave-one-out error in closed form.
+    """
+
+    function: Callable[..., object]
+    method_for: Callable[[Options], Method]
+    leave_one_out: Callable[..., Array] | None
+
+
+def describe(
+    function: Callable[..., object],
+    method: Method | Callable[[Options], Method],
+    leave_one_out: Callable[..., Array] | None = None,
+) -> None:
+    """Records on a public function which method it calls."""
+    method_for = (lambda _: method) if isinstance(method, Method) else method
+    vars(function)["description"] = Description(function, method_for, leave_one_out)
+
+
+def description_of(function: object) -> Description | None:
+    """None for a user's function, even one that has copied the attributes of what it wraps."""
+    found = getattr(function, "description", None)
+    return found if isinstance(found, Description) and found.function is function else None
 
 
 @jax.jit
@@ -222,5 +275,5 @@ def _is_readable(array: Array) -> bool:
     return is_concrete(array) and _is_local(array)
 
 
-def _is_local(value: Any) -> bool:
+def _is_local(value: object) -> bool:
     return getattr(value, "is_fully_addressable", True)

@@ -8,16 +8,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg.core import loops
-from jaxreg.core.data import Data
-from jaxreg.core.limits import check_gram
-from jaxreg.core.linalg import divide_or_zero, matmul, row_products
-from jaxreg.core.rules import call_keeping_rule
-from jaxreg.core.strategy import on_accelerator
+from jaxreg.inputs import Data
+from jaxreg.linalg import (
+    LONGEST_SUM,
+    Block,
+    cached_rows,
+    divide_or_zero,
+    matmul,
+    row_products,
+    sum_blocks,
+)
+from jaxreg.runtime import call_keeping_rule, check_gram, on_accelerator
+from jaxreg.shapes import PyTree
 
-_BLOCK_ELEMENTS = 1 << 18
+# A block must be long enough to repay adding its products.
 _MIN_BLOCK_ROWS = 480
-_MAX_BLOCK_ROWS = 4096
 _PANEL_COLUMNS = 170
 _MAX_PANELS = 5
 # Up to this width, a transpose costs more than it saves the product.
@@ -46,7 +51,7 @@ def moments_of(data: Data) -> Moments:
     rows, p = data.X.shape
     check_gram(p)
     data = data._replace(y=data.y.reshape(rows, -1))
-    if rows < min(2 * _block_rows(p), _MAX_BLOCK_ROWS) or on_accelerator():
+    if rows < min(2 * cached_rows(p, _MIN_BLOCK_ROWS), LONGEST_SUM) or on_accelerator():
         return _whole_moments(data)
     return _blocked_moments(data)
 
@@ -83,11 +88,6 @@ def origin_of(values: Array, weights: Array | None) -> Array:
     return lax.stop_gradient(values[0] if weights is None else values[jnp.argmax(weights)])
 
 
-def _block_rows(p: int) -> int:
-    """A block that stays in cache, yet is long enough to repay adding its products."""
-    return max(min(_BLOCK_ELEMENTS // p, _MAX_BLOCK_ROWS), _MIN_BLOCK_ROWS)
-
-
 def _whole_moments(data: Data) -> Moments:
     values = jnp.concatenate([data.X, data.y], axis=1)
     shares, n = shares_of(data.weights, len(values), values.dtype)
@@ -102,21 +102,16 @@ def _blocked_moments(data: Data) -> Moments:
     """One pass for the means, and one for the products of each pair of panels of columns."""
     (rows, p), dtype = data.X.shape, data.X.dtype
     shares, n = shares_of(data.weights, rows, dtype)
-    blocks = rows // _block_rows(p)
-    size, count = -(-rows // blocks), min(-(-p // _PANEL_COLUMNS), _MAX_PANELS)
+    count = min(-(-p // _PANEL_COLUMNS), _MAX_PANELS)
     edges = [p * i // count for i in range(count + 1)]
     origins = origin_of(data.X, data.weights), origin_of(data.y, data.weights)
 
-    def sum_over_blocks(terms: Callable[[Array, Array, Array], Any]) -> Any:
-        def of_block(i: Array | int) -> Any:
-            # The last block is moved back to fit, and the rows it repeats get no weight.
-            start = jnp.minimum(i * size, rows - size)
-            X, y, w = (lax.dynamic_slice_in_dim(a, start, size) for a in (data.X, data.y, shares))
-            fresh = start + jnp.arange(size) >= i * size
-            return terms(X - origins[0], y - origins[1], jnp.where(fresh, w, 0))
+    def sum_over_blocks(terms: Callable[[Array, Array, Array], Any]) -> PyTree:
+        def of_block(block: Block) -> PyTree:
+            X, y = block.of(data.X) - origins[0], block.of(data.y) - origins[1]
+            return terms(X, y, block.once(shares))
 
-        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_block, 0))
-        return loops.fori_loop(0, blocks, lambda i, t: jax.tree.map(jnp.add, t, of_block(i)), zeros)
+        return sum_blocks(of_block, rows, cached_rows(p, _MIN_BLOCK_ROWS))
 
     x_mean, y_mean = sum_over_blocks(lambda X, y, w: (matmul(w, X), matmul(w, y)))
 
@@ -156,3 +151,37 @@ def _weighted_products_jvp(
     (columns, shares), (d_columns, d_shares) = primals, tangents
     half = matmul(d_columns * shares + columns * (d_shares / 2), columns.T)
     return call_keeping_rule(_weighted_products, columns, shares), half + half.T
+
+
+class PooledMeans(NamedTuple):
+    """The mean of m sets of rows together, in the form that `Moments` holds it.
+
+    Attributes:
+        shares: (m,), each set's share of the weight.
+        deviations: (m, q), each set's mean less the pooled one.
+    """
+
+    n: Array
+    origin: Array
+    mean: Array
+    shares: Array
+    deviations: Array
+
+
+def pool_means(n: Array, origin: Array, mean: Array) -> PooledMeans:
+    """Pools the means of sets that are stacked on the first axis."""
+    shares = divide_or_zero(n, n.sum())
+    heaviest = origin[jnp.argmax(n)]
+    means = (origin - heaviest) + mean
+    pooled = matmul(shares, means)
+    return PooledMeans(n.sum(), heaviest, pooled, shares, means - pooled)
+
+
+def pool_moments(each: Moments, without: Array | None = None) -> Moments:
+    """The moments of all the stacked sets together, or of all but the one numbered `without`."""
+    n = each.n if without is None else jnp.where(jnp.arange(len(each.n)) == without, 0, each.n)
+    pooled = pool_means(n, each.origin, each.mean)
+    within = matmul(pooled.shares, each.covariance.reshape(len(n), -1))
+    # The share goes in first, so that an extreme value in a set of weight 0 cannot overflow.
+    between = matmul(pooled.deviations.T * pooled.shares, pooled.deviations)
+    return Moments(pooled.n, pooled.origin, pooled.mean, within.reshape(between.shape) + between)

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg.core.data import Data
-from jaxreg.core.linalg import column_means, epsilon, matmul, smallest_square, sum_over_rows
 from jaxreg.core.moments import Moments, moments_of, origin_of, shares_of
 from jaxreg.core.problem import GramProblem, RowProblem
+from jaxreg.designs import Dense, Design, Gram, Standardized, column_moments, faults_of
+from jaxreg.inputs import Data
+from jaxreg.linalg import column_means, epsilon, half_digits, matmul, smallest_square, sum_over_rows
 
 # A column is constant if its standard deviation is within this many roundings of its mean.
 _ROUNDINGS = 2
@@ -32,9 +33,9 @@ class Units(NamedTuple):
     valid: Array
 
     def restore(self, coef: Array, offset: Array | None = None) -> tuple[Array, Array]:
-        """Coefficients (..., p) or (..., p, K) in the user's units, and their intercepts."""
+        """Coefficients (L, p) or (L, p, K) in the user's units, and their intercepts."""
         factor = jnp.where(self.varies, 1 / self.scale, 0)
-        if self.y_mean.ndim == 0:
+        if coef.ndim == 2:
             coef = coef * factor
             shift = matmul(coef, self.x_mean)
         else:
@@ -48,24 +49,35 @@ def prepare_rows(
 ) -> tuple[RowProblem, Units]:
     """The problem as centred, scaled rows."""
     w, n = shares_of(data.weights, len(data.X), data.X.dtype)
-    X, x_mean, x_square = _center(data.X, w, data.weights, intercept)
     y, y_mean, y_square = _center(data.y, w, data.weights, intercept and center_y)
-    lost = _underflows(origin_of(data.X, data.weights), x_mean, x_square)
-    lost |= _underflows(origin_of(data.y, data.weights), y_mean, y_square)
+    lost = _underflows(origin_of(data.y, data.weights), y_mean, y_square)
+    if isinstance(data.X, Design):
+        x_mean, x_square = column_moments(data.X, w, intercept)
+        lost |= faults_of(data.X, w, x_mean, x_square).any()
+    else:
+        X, x_mean, x_square = _center(data.X, w, data.weights, intercept)
+        lost |= _underflows(origin_of(data.X, data.weights), x_mean, x_square)
     units, factor = _units(n, x_mean, x_square, y_mean, y_square, lost, standardize)
-    X = jnp.where(units.valid, X * factor, 0)
     y = jnp.where(units.valid, _zeroed_unless(_varies(y_mean, y_square), y), 0)
+    y = y if data.weights is None else _tame(y, w, y_square)
     diagonal = jnp.where(units.valid, x_square * factor**2, 0)
-    if data.weights is not None:
-        X, y = _tame(X, w, diagonal), _tame(y, w, y_square)
+    design: Design
+    if isinstance(data.X, Design):
+        design = Standardized(data.X, factor, x_mean if intercept else None)
+    else:
+        X = jnp.where(units.valid, X * factor, 0)
+        design = Dense(X if data.weights is None else _tame(X, w, diagonal))
     w, n = jnp.where(units.valid, w, 1 / len(w)), jnp.where(units.valid, n, 1)
-    return RowProblem(X, y, w, n, units.scale, diagonal, row_count(data), _grain(X)), units
+    return RowProblem(design, y, w, n, units.scale, diagonal, row_count(data), _grain(y)), units
 
 
 def prepare_gram(
     data: Data, moments: Moments | None, intercept: bool, standardize: bool
 ) -> tuple[GramProblem, Units]:
     """The problem as a Gram matrix, from the `moments` of `data` if they are known."""
+    if isinstance(data.X, Design):
+        rows, units = prepare_rows(data, intercept, standardize)
+        return rows.as_gram(), units
     moments = moments_of(data) if moments is None else moments
     p, output_shape = data.X.shape[1], data.y.shape[1:]
     mean, products = moments.origin + moments.mean, moments.covariance
@@ -78,7 +90,7 @@ def prepare_gram(
     y_counts = units.valid & _varies(y_mean, y_square)
     xy = (products[:p, p:] * factor[:, None]).reshape(p, *output_shape)
     problem = GramProblem(
-        gram=jnp.where(units.valid, products[:p, :p] * factor * factor[:, None], 0),
+        design=Gram(jnp.where(units.valid, products[:p, :p] * factor * factor[:, None], 0)),
         xy=jnp.where(units.valid, _zeroed_unless(y_counts, xy), 0),
         yy=jnp.where(y_counts, y_square, 0),
         n=jnp.where(units.valid, moments.n, 1),
@@ -160,6 +172,6 @@ def _units(
 
 def _tame(values: Array, w: Array, square: Array) -> Array:
     """Clips absurd values in rows of weight 0, where 0 × overflow would give NaN."""
-    limit = jnp.sqrt(lax.stop_gradient(jnp.nan_to_num(square))) * epsilon(values) ** -0.5
+    limit = jnp.sqrt(lax.stop_gradient(jnp.nan_to_num(square))) / half_digits(values)
     absurd = _weightless(values, w) & ~(jnp.abs(values) <= limit)
     return jnp.where(absurd, jnp.sign(values) * limit, values)

@@ -4,21 +4,23 @@ Both forms describe the loss `mean_square(coef) / 2`, which is RSS / (2n). Coeff
 (..., p), with any leading axes, or (..., p, K) when the problem has K outputs.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg.core.limits import check_gram
-from jaxreg.core.linalg import householder, matmul, sum_over_rows
-from jaxreg.core.loops import in_pieces
+from jaxreg.designs import Dense, Design, Gram
+from jaxreg.linalg import householder, matmul, sum_over_rows
+from jaxreg.runtime import check_gram, in_pieces, map_batch
+from jaxreg.shapes import PerColumn, Square
 
 
 class RowProblem(NamedTuple):
     """A problem held as rows.
 
     Attributes:
-        X: (rows, p), centred and scaled. Constant columns are exactly zero.
+        design: (rows, p), centred and scaled. Constant columns are exactly zero.
         y: (rows,) or (rows, K), centred.
         w: (rows,), the weights over their sum. They are kept apart from X so that the derivative
             at weight 0 exists.
@@ -30,7 +32,7 @@ class RowProblem(NamedTuple):
         grain: The machine epsilon of the data as stored, which may be coarser than X's own.
     """
 
-    X: Array
+    design: Design
     y: Array
     w: Array
     n: Array
@@ -41,9 +43,14 @@ class RowProblem(NamedTuple):
     grain: Any = None
 
     @property
+    def X(self) -> Array:
+        """The design as an array, for a method that is written outside the solvers."""
+        return self.design.dense()
+
+    @property
     def xy(self) -> Array:
         """X'Wy, of shape (p,) or (p, K)."""
-        return sum_over_rows(self.y.T * self.w, self.X).T
+        return self.design.correlations(self.y.T * self.w).T
 
     @property
     def yy(self) -> Array:
@@ -52,21 +59,19 @@ class RowProblem(NamedTuple):
 
     def residual(self, coef: Array) -> Array:
         """y − Xβ, of shape (..., rows) or (..., rows, K)."""
-        if coef.size == self.X.shape[1] == coef.shape[-1] and self.y.ndim == 1:
-            # For one model, XLA would copy X to transpose it.
-            return self.y - matmul(self.X, coef.ravel()).reshape(*coef.shape[:-1], -1)
-        return self.y - (matmul(coef, self.X.T) if self.y.ndim == 1 else matmul(self.X, coef))
+        fitted = self.design.fitted
+        return self.y - (fitted(coef) if self.y.ndim == 1 else fitted(coef.mT).mT)
 
     def correlation(self, coef: Array) -> Array:
         """X'W(y − Xβ), the negative gradient of the loss, shaped like `coef`."""
         if self.y.ndim == 1:
-            return sum_over_rows(self.residual(coef) * self.w, self.X)
-        return matmul(self.X.T, self.residual(coef) * self.w[:, None])
+            return self.design.correlations(self.residual(coef) * self.w)
+        return self.design.correlations(self.residual(coef).mT * self.w).mT
 
     def mean_square(self, coef: Array) -> Array:
         """RSS / n, summed over outputs."""
         if coef.ndim == self.y.ndim + 1:
-            return in_pieces(self._mean_square, coef, self.y.size, self.X.size)
+            return in_pieces(self._mean_square, coef, self.y.size, self.design.size)
         return self._mean_square(coef)
 
     def _mean_square(self, coef: Array) -> Array:
@@ -76,13 +81,20 @@ class RowProblem(NamedTuple):
     def weighted(self) -> tuple[Array, Array]:
         """A and b such that RSS / n is ‖b − Aβ‖². They have no derivative at weight 0."""
         root = jnp.sqrt(self.w)
-        return self.X * root[:, None], (self.y.T * root).T
+        return self.design.dense() * root[:, None], (self.y.T * root).T
 
     def columns(self, index: Array) -> "RowProblem":
         """The problem on these columns alone."""
         return self._replace(
-            X=self.X[:, index], scale=self.scale[index], diagonal=self.diagonal[index]
+            design=self.design.restricted(index),
+            scale=self.scale[index],
+            diagonal=self.diagonal[index],
         )
+
+    def scaled(self, factor: PerColumn) -> "RowProblem":
+        """The problem with each column multiplied by its `factor`, which may be a mask."""
+        factor = factor.astype(self.n.dtype)
+        return self._replace(design=self.design.scaled(factor), diagonal=self.diagonal * factor**2)
 
     def output(self, k: Array | int) -> "RowProblem":
         """The problem for one output alone."""
@@ -98,19 +110,18 @@ class RowProblem(NamedTuple):
         if len(joined) > joined.shape[1]:
             joined = householder(joined)
         y = joined[:, p:].reshape(-1, *b.shape[1:])
-        return self._replace(X=joined[:, :p], y=y, w=jnp.ones(len(y), y.dtype))
+        return self._replace(design=Dense(joined[:, :p]), y=y, w=jnp.ones(len(y), y.dtype))
 
     def as_gram(self) -> "GramProblem":
         """The same problem through its p × p Gram matrix."""
-        check_gram(self.X.shape[1])
-        gram = sum_over_rows(self.X.T * self.w, self.X)
-        return GramProblem(gram, self.xy, self.yy, *self[3:])
+        check_gram(len(self.diagonal))
+        return GramProblem(Gram(self.design.gram(self.w)), self.xy, self.yy, *self[3:])
 
 
 class GramProblem(NamedTuple):
     """A problem held as X'WX (p, p), X'Wy and y'Wy. The rest is as in `RowProblem`."""
 
-    gram: Array
+    design: Gram
     xy: Array
     yy: Array
     n: Array
@@ -118,6 +129,11 @@ class GramProblem(NamedTuple):
     diagonal: Array
     row_count: Array
     grain: Array
+
+    @property
+    def gram(self) -> Square:
+        """X'WX."""
+        return self.design.matrix
 
     def correlation(self, coef: Array) -> Array:
         """X'W(y − Xβ), the negative gradient of the loss, shaped like `coef`."""
@@ -132,11 +148,17 @@ class GramProblem(NamedTuple):
     def columns(self, index: Array) -> "GramProblem":
         """The problem on these columns alone."""
         return self._replace(
-            gram=self.gram[index][:, index],
+            design=self.design.restricted(index),
             xy=self.xy[index],
             scale=self.scale[index],
             diagonal=self.diagonal[index],
         )
+
+    def scaled(self, factor: PerColumn) -> "GramProblem":
+        """The problem with each column multiplied by its `factor`, which may be a mask."""
+        factor = factor.astype(self.n.dtype)
+        xy, diagonal = (self.xy.T * factor).T, self.diagonal * factor**2
+        return self._replace(design=self.design.scaled(factor), xy=xy, diagonal=diagonal)
 
     def output(self, k: Array | int) -> "GramProblem":
         """The problem for one output alone."""
@@ -148,3 +170,10 @@ class GramProblem(NamedTuple):
 
 
 Problem = RowProblem | GramProblem
+
+
+def largest_over_outputs(function: Callable[[Problem], Array], problem: Problem) -> Array:
+    """The largest value of `function` on any one output alone."""
+    if problem.yy.ndim == 0:
+        return function(problem)
+    return map_batch(lambda k: function(problem.output(k)), jnp.arange(len(problem.yy))).max()

@@ -10,16 +10,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
-from jaxreg.core import loops
-from jaxreg.core.arguments import Argument
-from jaxreg.core.data import Data
 from jaxreg.core.fit import Fit, Status
-from jaxreg.core.limits import check_size
-from jaxreg.core.linalg import epsilon
 from jaxreg.core.moments import Moments
 from jaxreg.core.prepare import Units, prepare_gram, prepare_rows
 from jaxreg.core.problem import GramProblem, Problem, RowProblem
+from jaxreg.inputs import Argument, Data, Part, along_path, with_options
+from jaxreg.linalg import epsilon, half_digits, tolerance
+from jaxreg.losses import Squared
+from jaxreg.runtime import check_size, in_precision, loops, map_batch, missing, without_derivative
+from jaxreg.shapes import Flag, Keywords, Number, Options, PyTree
 
 if TYPE_CHECKING:
     from jaxreg.core.method import Method
@@ -51,12 +52,7 @@ class Result(NamedTuple):
 
     fit: Fit
     blurred: Array
-    paused: Any
-
-
-def tolerance(tol: Any, like: Array) -> Any:
-    """`tol`, or the default for the precision of `like`."""
-    return (1e-8 if like.dtype == jnp.float64 else 1e-4) if tol is None else tol
+    paused: PyTree
 
 
 class Solution(NamedTuple):
@@ -80,32 +76,18 @@ class Solution(NamedTuple):
     """
 
     coef: Array
-    df: Any
+    df: Number
     solved: Any = True
     n_iter: Any = 0
-    gap: Any = jnp.nan
+    gap: Array | None = None
     mean_square: Array | None = None
-    valid: Any = True
+    valid: Flag = True
     offset: Array | None = None
     details: Mapping[str, Array] | None = None
     doubtful: Any = False
-    evidence: Any = None
-    unbounded: Any = False
-    paused: Any = None
-
-
-def without_derivative(name: str, tree: Any) -> Any:
-    """Returns `tree`, and raises a clear error if JAX tries to differentiate through it."""
-
-    def refuse(primals: Any, tangents: Any) -> Any:
-        raise NotImplementedError(
-            f"{name} has no derivative. Use a method that has one, such as lasso or ridge, or wrap "
-            "its arguments in jax.lax.stop_gradient."
-        )
-
-    identity = jax.custom_jvp(lambda tree: tree)
-    identity.defjvp(refuse)
-    return identity(tree)
+    evidence: PyTree = None
+    unbounded: Flag = False
+    paused: PyTree = None
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
@@ -117,11 +99,11 @@ def run(
     data: Data,
     moments: Moments | None,
     param: Array | None,
-    arguments: dict[str, Any],
-    paused: Any = None,
+    arguments: Keywords,
+    paused: PyTree = None,
 ) -> Result:
     """Fits. `paused`, stacked for the outputs, goes to a `solve` that works in slices."""
-    static, stored = dict(static_items), data.X[:0]
+    static, stored = dict(static_items), data.y[:0]
     if not method.differentiable:
         inputs = data, moments, param, arguments
         data, moments, param, arguments = without_derivative(method.name, inputs)
@@ -147,6 +129,8 @@ def run(
         arguments[argument.name], holds = _made_safe(argument, arguments[argument.name])
         valid &= holds.all()
     options = {**arguments, **static}
+    parts = _parts(method, options, data.y.dtype)
+    options |= {name: part for name, part in parts.items() if isinstance(options.get(name), Part)}
     if method.param is None:
         param = path = jnp.zeros((), data.X.dtype)
     elif param is not None:
@@ -172,21 +156,20 @@ def run(
     # Float64 needs no refining to meet float32's tolerance.
     if method.refine is not None and effort is Effort.CHECKED:
         fit = loops.mend_if(rough, functools.partial(method.refine, data, fit, flags[0]), fit)
-    if method.joint and one_output:
+    if one_output and fit.coef.ndim == 3:
         fit = dataclasses.replace(fit, coef=fit.coef[..., 0], intercept=fit.intercept[..., 0])
+    kept: Options = {name: along_path(part, fit.shape) for name, part in parts.items()}
+    fit = dataclasses.replace(fit, **kept)
     blurred = (solution.doubtful & (fit.status == Status.MAX_ITER.value)).any()
     fit = fit if param.ndim else jax.tree.map(lambda leaf: leaf[0], fit)
     return Result(fit, blurred, solution.paused)
 
 
-def in_precision(tree: Any, dtype: Any) -> Any:
-    """`tree` with its floating-point leaves in `dtype`."""
-
-    def cast(leaf: Any) -> Any:
-        floating = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
-        return jnp.asarray(leaf, dtype) if floating else leaf
-
-    return jax.tree.map(cast, tree)
+def _parts(method: "Method", options: Options, dtype: DTypeLike) -> dict[str, Part]:
+    """The loss and the penalty, with their options."""
+    parts = {"loss": Squared.blank(), "penalty": method.penalty}
+    parts |= {name: options[name] for name in parts if isinstance(options.get(name), Part)}
+    return {k: with_options(in_precision(v, dtype), options) for k, v in parts.items() if v}
 
 
 class _Task(NamedTuple):
@@ -194,7 +177,7 @@ class _Task(NamedTuple):
 
     method: "Method"
     path: Array
-    options: Mapping[str, Any]
+    options: Options
     rows: Callable[[], RowProblem]
     size: int
     effort: Effort
@@ -215,28 +198,28 @@ class _Task(NamedTuple):
             doubtful, lambda: ~look(frozen, lax.stop_gradient(self.rows()), *more), doubtful
         )
 
-    def each_output(self, function: Callable[..., Any], problem: Problem, *more: Any) -> Any:
+    def each_output(self, function: Callable[..., PyTree], problem: Problem, *more: Any) -> PyTree:
         """`function(problem, *more)` for each output, stacked. Joined outputs count as one."""
         if self.method.joint or problem.yy.ndim == 0:
             result = function(problem, *jax.tree.map(lambda leaf: leaf[0], more))
             return jax.tree.map(lambda leaf: leaf[None], result)
         items = jnp.arange(len(problem.yy)), more
-        return loops.map_batch(lambda item: function(problem.output(item[0]), *item[1]), items)
+        return map_batch(lambda item: function(problem.output(item[0]), *item[1]), items)
 
 
-def _solve(task: _Task, problem: Problem, paused: Any) -> tuple[Solution, Array]:
+def _solve(task: _Task, problem: Problem, paused: PyTree) -> tuple[Solution, Array]:
     """The solution, and whether it still needs a check that this program lacks."""
     method, unchecked = task.method, jnp.bool_(False)
     from_products = may_doubt = False
 
-    def settled(needed: Array, mend: Callable[[], Any], state: Any) -> Any:
+    def settled(needed: Array, mend: Callable[[], Any], state: PyTree) -> PyTree:
         nonlocal unchecked
         if task.checks:
             return loops.mend_if(needed, mend, state)
         unchecked |= needed
         return state
 
-    def solve(problem: Problem, paused: Any) -> Solution:
+    def solve(problem: Problem, paused: PyTree) -> Solution:
         nonlocal from_products, may_doubt
         resumed = {} if paused is None else {"paused": paused}
         solution = method.solve(problem, task.path, **task.options, **resumed)
@@ -247,8 +230,7 @@ def _solve(task: _Task, problem: Problem, paused: Any) -> tuple[Solution, Array]
     if method.gram_serves is not None and isinstance(problem, GramProblem):
         serves = ~task.still_doubtful(~method.gram_serves(lax.stop_gradient(problem)), problem)
         # Without columns the search returns at once.
-        emptied = {name: getattr(problem, name) * serves for name in ("gram", "xy", "diagonal")}
-        each = task.each_output(solve, problem._replace(**emptied), paused)
+        each = task.each_output(solve, problem.scaled(jnp.full_like(problem.scale, serves)), paused)
         each = settled(~serves, lambda: task.each_output(solve, task.rows(), paused), each)
         from_products = False
     else:
@@ -273,7 +255,10 @@ def _audited(task: _Task, each: Any) -> tuple[Array, Array]:
     """Each output's verdicts and gaps, with what the rows show that its solver could not see."""
     rows, evidence = lax.stop_gradient((task.rows(), each.evidence))
 
-    def audit(rows: RowProblem, evidence: Any) -> Array:
+    if not rows.design.factorable:
+        return each.solved & ~each.doubtful, each.gap
+
+    def audit(rows: RowProblem, evidence: PyTree) -> Array:
         assert task.method.audit is not None
         return task.method.audit(rows, task.path, evidence, **task.options)
 
@@ -287,17 +272,17 @@ def _cancelled(problem: Problem, coef: Array, mean_square: Any) -> Array:
     """Whether some RSS, taken as a difference of cross-products, has lost half its digits."""
     squares = (coef**2).reshape(*coef.shape[:2], -1).sum(2)
     terms = problem.yy.sum() + (squares * problem.diagonal).sum(1)
-    return (mean_square < epsilon(coef) ** 0.5 * terms).any()
+    return (mean_square < half_digits(coef) * terms).any()
 
 
-def _as_stored(solution: Any, rows: RowProblem, stored: Array, tol: Any) -> Solution:
+def _as_stored(solution: Any, rows: RowProblem, stored: Array, tol: Number) -> Solution:
     """Judges a float64 solution by the tolerance of the `stored` type, once rounded to it."""
     scale = rows.scale.reshape(-1, *[1] * (solution.coef.ndim - 2))
     coef = solution.coef / scale
     rounded = lax.reduce_precision(
         coef, jnp.finfo(stored.dtype).nexp, jnp.finfo(stored.dtype).nmant
     )
-    fitted = rows._replace(y=0 * rows.y).mean_square
+    fitted = rows._replace(y=jnp.zeros((len(rows.w), *coef.shape[2:]), coef.dtype)).mean_square
     blur = fitted((rounded - coef) * scale)
     squared_loss = solution.offset is None
     survives = blur <= tol * (rows.yy.sum() if squared_loss else fitted(solution.coef))
@@ -328,19 +313,19 @@ def _completed(solution: Solution, problem: Problem) -> Solution:
     """Fills in what the solver left out, and gives every summary the path's shape."""
     length, dtype = len(solution.coef), solution.coef.dtype
 
-    def along_path(value: Any, dtype: Any) -> Array:
+    def each_model(value: object, dtype: DTypeLike) -> Array:
         return jnp.broadcast_to(jnp.asarray(value).astype(dtype), (length,))
 
     mean_square = solution.mean_square
     return solution._replace(
-        df=along_path(solution.df, dtype),
-        solved=along_path(solution.solved, bool),
-        n_iter=along_path(solution.n_iter, jnp.int32),
-        gap=along_path(solution.gap, dtype),
+        df=each_model(solution.df, dtype),
+        solved=each_model(solution.solved, bool),
+        n_iter=each_model(solution.n_iter, jnp.int32),
+        gap=each_model(missing(solution.coef) if solution.gap is None else solution.gap, dtype),
         mean_square=problem.mean_square(solution.coef) if mean_square is None else mean_square,
-        valid=along_path(solution.valid, bool),
-        doubtful=along_path(solution.doubtful, bool),
-        unbounded=along_path(solution.unbounded, bool),
+        valid=each_model(solution.valid, bool),
+        doubtful=each_model(solution.doubtful, bool),
+        unbounded=each_model(solution.unbounded, bool),
     )
 
 
@@ -403,4 +388,5 @@ def _assemble(
         details={name: or_nan(array) for name, array in (solution.details or {}).items()},
         method=method.name,
         param_name=method.param.name if method.param else "",
+        parameter=method.param,
     )

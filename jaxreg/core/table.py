@@ -1,6 +1,5 @@
 """Shows a result in a terminal or a notebook, and converts it to a data frame."""
 
-import dataclasses
 import html
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -8,7 +7,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxreg.core.extras import import_extra
+from jaxreg.runtime import import_extra
+from jaxreg.shapes import PyTree
 
 _MAX_ROWS = 12
 _MAX_COLUMNS = 9
@@ -99,7 +99,7 @@ def aligned(lines: list[list[str]]) -> str:
     )
 
 
-def has_values(tree: Any) -> bool:
+def has_values(tree: PyTree) -> bool:
     """Whether the leaves are arrays that can be read, and not tracers, shapes or axis numbers."""
     leaves = jax.tree.leaves(tree)
     return bool(leaves) and all(
@@ -109,18 +109,13 @@ def has_values(tree: Any) -> bool:
     )
 
 
-def static_field(default: Any) -> Any:
-    """A dataclass field that JAX treats as part of the pytree's structure."""
-    return dataclasses.field(default=default, metadata={"static": True})
-
-
 def _ends(count: int, limit: int, tail: int) -> list[int | None]:
     if count <= limit:
         return list(range(count))
     return [*range(limit - tail - 1), None, *range(count - tail, count)]
 
 
-def _label(value: Any) -> str:
+def _label(value: object) -> str:
     """One line of bounded length, whatever a column was named."""
     text = "".join(letter if letter.isprintable() else " " for letter in str(value))
     return text if len(text) <= _MAX_LABEL else f"{text[: _MAX_LABEL - 13]}...{text[-10:]}"

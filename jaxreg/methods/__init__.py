@@ -1,1 +1,1 @@
-"""One file a method: prepare, solve, restore units."""
+"""The public methods: their arguments, default paths and degrees of freedom."""

@@ -1,42 +1,22 @@
 """What the solvers ask of a penalty."""
 
 import abc
-import dataclasses
-from typing import Any, ClassVar, NamedTuple, dataclass_transform
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg.core import loops
-from jaxreg.core.linalg import epsilon, matmul
+from jaxreg.core import Problem
+from jaxreg.inputs import with_fields
+from jaxreg.linalg import half_digits, matmul, ratio_or
+from jaxreg.penalties.posing import Posed, Regularizer, without_excluded
+from jaxreg.runtime import loops, static_field
+from jaxreg.shapes import Flag, Number, PerColumn, Scalar
 
 
-@dataclass_transform()
-class Node:
-    """Makes each subclass a dataclass and a pytree, so that new values never recompile.
-
-    Attributes are traced, except for fields declared with `metadata={"static": True}`.
-    """
-
-    def __init_subclass__(cls) -> None:
-        dataclass: Any = dataclasses.dataclass(cls, init="__init__" not in vars(cls), eq=False)
-        static = {f.name for f in dataclasses.fields(dataclass) if f.metadata.get("static")}
-
-        def flatten(node: Node) -> tuple[Any, Any]:
-            traced = {name: value for name, value in vars(node).items() if name not in static}
-            fixed = tuple(item for item in vars(node).items() if item[0] in static)
-            return tuple(traced.values()), (tuple(traced), fixed)
-
-        def unflatten(layout: Any, values: Any) -> Node:
-            node, (names, fixed) = object.__new__(cls), layout
-            vars(node).update(zip(names, values, strict=True), **dict(fixed))
-            return node
-
-        jax.tree_util.register_pytree_node(cls, flatten, unflatten)
-
-
-class Penalty(Node, abc.ABC):
+class Penalty(Regularizer):
     """A penalty on the coefficients of the standardised columns.
 
     A subclass lists its parameters as annotated fields, as a dataclass does, and defines `value`
@@ -80,11 +60,58 @@ class Penalty(Node, abc.ABC):
 
         # At the root, the first model to leave zero gains exactly its penalty. Holding that model
         # fixed gives the root's derivative.
-        first = penalty.prox(point, top * (1 - epsilon(top) ** 0.5), jnp.ones_like(unit))
+        first = penalty.prox(point, top * (1 - half_digits(top)), jnp.ones_like(unit))
         gain = matmul(correlation, first) - self.value(first, top)
         rate = jax.jvp(lambda lam: penalty.value(first, lam), (top,), (jnp.ones_like(top),))[1]
         top += ratio_or(gain - lax.stop_gradient(gain), rate, 0)
         return jnp.where(exponent < widest / 2, top, largest)
+
+    @property
+    def convex_here(self) -> Flag:
+        """Whether it is convex at these values of its fields."""
+        return self.convex
+
+    def posed_on(self, problem: Problem, penalty_factor: Array | None) -> Posed:
+        problem, factor = without_excluded(problem, penalty_factor)
+        own = getattr(self, "factor", 1.0)
+        penalty = self if penalty_factor is None else with_fields(self, {"factor": own * factor})
+        return Posed(problem, penalty, may_be_free=penalty_factor is not None or jnp.ndim(own) > 0)
+
+    def for_outputs(self, count: int) -> "Penalty":
+        """The sum of this penalty over `count` outputs, laid end to end."""
+        if self.separable:
+            return jax.tree.map(
+                lambda leaf: jnp.tile(leaf, count) if jnp.ndim(leaf) else leaf, self
+            )
+        return (_EachOutput if self.convex else _EachOutputLocally)(self, count)
+
+    def free_count(self, coef: PerColumn, lam: Scalar) -> Scalar:
+        """How many values the data sets: the degrees of freedom, unless those are a trace."""
+        return jnp.count_nonzero(coef)
+
+
+class _EachOutput(Penalty):
+    one: Penalty
+    count: int = static_field(1)
+
+    def value(self, coef: PerColumn, lam: Scalar) -> Scalar:
+        return self._each(self.one.value, coef, lam).sum()
+
+    def prox(self, point: PerColumn, lam: Scalar, step: Array) -> PerColumn:
+        return self._each(self.one.prox, point, lam, step).ravel()
+
+    def lam_max(self, correlation: PerColumn) -> Scalar:
+        return self._each(self.one.lam_max, correlation).max()
+
+    def free_count(self, coef: PerColumn, lam: Scalar) -> Scalar:
+        return self._each(self.one.free_count, coef, lam).sum()
+
+    def _each(self, function: Callable[..., Array], flat: PerColumn, *shared: Array) -> Array:
+        return jax.vmap(lambda one: function(one, *shared))(flat.reshape(self.count, -1))
+
+
+class _EachOutputLocally(_EachOutput):
+    convex = False
 
 
 class Face(NamedTuple):
@@ -111,6 +138,9 @@ class PiecewiseSmooth(Penalty):
     Its `prox` also takes a vector of steps, which is constant within each group.
     """
 
+    has_faces = True
+    is_built_in = True
+
     @property
     def curved(self) -> bool:
         """Whether it may curve upward, so that a support can outnumber the rows."""
@@ -136,6 +166,9 @@ class PiecewiseSmooth(Penalty):
         """A factor in [0, 1] that makes `correlation` dual feasible, and the conjugate there."""
         raise NotImplementedError("Only a convex penalty has a duality gap.")
 
+    def free_count(self, coef: PerColumn, lam: Scalar) -> Scalar:
+        return (self.face(coef, lam).free & (coef != 0)).sum()
+
     def pooled(self, values: Array) -> Array:
         """For each coefficient, the sum of `values` over its group."""
         return values
@@ -152,12 +185,6 @@ class PiecewiseSmooth(Penalty):
         return jnp.diag(face.curvature[index])
 
 
-def soft_threshold(values: Array, threshold: Any) -> Array:
+def soft_threshold(values: Array, threshold: Number) -> Array:
     """`values` moved toward zero by `threshold`, and no further."""
     return jnp.where(jnp.abs(values) >= threshold, values - jnp.sign(values) * threshold, 0)
-
-
-def ratio_or(numerator: Any, denominator: Array, otherwise: float) -> Array:
-    """The quotient where `denominator` is positive. Its derivative is finite everywhere."""
-    positive = denominator > 0
-    return jnp.where(positive, numerator / jnp.where(positive, denominator, 1), otherwise)

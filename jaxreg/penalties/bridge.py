@@ -5,9 +5,10 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg.core import loops
-from jaxreg.core.linalg import epsilon
-from jaxreg.penalties.base import Penalty, ratio_or
+from jaxreg.linalg import half_digits, ratio_or
+from jaxreg.penalties.base import Penalty
+from jaxreg.runtime import loops
+from jaxreg.shapes import Flag, Number
 
 _MAX_NEWTON_STEPS = 100
 # With q = 2 the default grid starts where a coefficient is shrunk by this factor.
@@ -17,10 +18,16 @@ _FIRST_SHRINKAGE = 100.0
 class Bridge(Penalty):
     """lam · Σ factor_j·|β_j|^q for q > 0. Since q is traced, no solver may count on convexity."""
 
-    q: Any = 0.5
+    q: Number = 0.5
     factor: Any = 1.0
     convex: ClassVar[bool] = False
     separable: ClassVar[bool] = True
+    option_names = ("q",)
+    df_is_trace = is_built_in = True
+
+    @property
+    def convex_here(self) -> Flag:
+        return self.q >= 1
 
     def value(self, coef: Array, lam: Array) -> Array:
         return lam * (self.factor * _power(jnp.abs(coef), self.q)).sum()
@@ -38,7 +45,7 @@ class Bridge(Penalty):
             s = s - _newton_step(s, ratio, q)
         return jnp.where(kept & (ratio < jnp.inf), point * jnp.exp(s), 0)
 
-    def lam_max(self, correlation: Array, diagonal: Any = 1.0) -> Array:
+    def lam_max(self, correlation: Array, diagonal: Number = 1.0) -> Array:
         """The least `lam` at which no one coefficient gains by leaving zero.
 
         Above q = 1 there is none, and this is a `lam` that shrinks them all strongly.
@@ -56,7 +63,7 @@ class Bridge(Penalty):
         return bend * _power(jnp.abs(coef), jnp.where(self.q > 1, self.q - 2, 0))
 
 
-def _power(size: Array, exponent: Any) -> Array:
+def _power(size: Array, exponent: Number) -> Array:
     """size^exponent, and zero with a finite derivative at zero."""
     return jnp.where(size > 0, jnp.where(size > 0, size, 1) ** exponent, 0)
 
@@ -78,7 +85,7 @@ def _log_shrinkage(ratio: Array, q: Array) -> Array:
     def step(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         s, _, steps = state
         move = jnp.maximum(_newton_step(s, ratio, q), 0)
-        return s - move, (move > epsilon(s) ** 0.5).any(), steps + 1
+        return s - move, (move > half_digits(s)).any(), steps + 1
 
     def unfinished(state: tuple[Array, Array, Array]) -> Array:
         _, moving, steps = state

@@ -1,13 +1,16 @@
 """The elastic net, whose ends are the lasso and ridge."""
 
-import dataclasses
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg.penalties.base import ratio_or
+from jaxreg.core import Problem
+from jaxreg.linalg import epsilon, ratio_or
+from jaxreg.penalties.posing import Posed, without_excluded
 from jaxreg.penalties.separable import Separable
+from jaxreg.runtime import static_field
+from jaxreg.shapes import Number, Square
 
 # Ridge zeroes nothing, so its grid starts where this much L1 would, as glmnet's does.
 _RIDGE_GRID_RATIO = 1e-3
@@ -16,13 +19,34 @@ _RIDGE_GRID_RATIO = 1e-3
 class ElasticNet(Separable):
     """lam · Σ factor_j · (l1_ratio·|β_j| + (1 − l1_ratio)·β_j²/2), with lower ≤ β ≤ upper.
 
-    The default is the lasso. Factors are finite, and lower ≤ 0 ≤ upper; None means no bound.
+    Factors are finite, and lower ≤ 0 ≤ upper; None means no bound. `corrected` marks a fit whose
+    double shrinkage was undone afterwards.
     """
 
-    l1_ratio: Any = 1.0
+    l1_ratio: Any = 0.5
     factor: Any = 1.0
-    lower: Any = None
-    upper: Any = None
+    lower: Array | None = None
+    upper: Array | None = None
+    corrected: bool = static_field(False)
+    option_names: ClassVar[tuple[str, ...]] = ("l1_ratio", "lower", "upper", "corrected")
+    df_is_trace: ClassVar[bool] = True
+
+    @property
+    def unverifiable(self) -> tuple[str, str] | None:
+        reason = "a corrected elastic net", "the correction moves it off the optimum"
+        return reason if self.corrected else None
+
+    def posed_on(self, problem: Problem, penalty_factor: Array | None) -> Posed:
+        def scaled(bound: Array | None) -> Array | None:
+            if bound is None:
+                return None
+            # The margin keeps a coefficient within its bound once its units are restored.
+            scale = problem.scale * (1 - 2 * epsilon(bound))
+            return jnp.where(jnp.isinf(bound), bound, jnp.where(jnp.isinf(bound), 0, bound) * scale)
+
+        problem, factor = without_excluded(problem, penalty_factor)
+        penalty = ElasticNet(self.l1_ratio, factor, scaled(self.lower), scaled(self.upper))
+        return Posed(problem, penalty, may_be_free=penalty_factor is not None)
 
     @property
     def curved(self) -> bool:
@@ -32,24 +56,26 @@ class ElasticNet(Separable):
         lower = -jnp.inf if self.lower is None else self.lower
         return lower, jnp.inf if self.upper is None else self.upper
 
-    def height(self, size: Array, lam: Any) -> Array:
+    def height(self, size: Array, lam: Number) -> Array:
         l1, l2 = self._strengths(lam)
         return size * (l1 + l2 * size / 2)
 
-    def slope(self, size: Array, lam: Any) -> Array:
+    def slope(self, size: Array, lam: Number) -> Array:
         l1, l2 = self._strengths(lam)
         return l1 + l2 * size
 
-    def curvature(self, size: Array, lam: Any) -> Array:
+    def curvature(self, size: Array, lam: Number) -> Array:
         return self._strengths(lam)[1]
 
-    def shrink(self, size: Array, lam: Any, step: Array) -> Array:
+    def shrink(self, size: Array, lam: Number, step: Array) -> Array:
         l1, l2 = self._strengths(lam)
         return jnp.where(size >= step * l1, size - step * l1, 0) / (1 + step * l2)
 
     def lam_max(self, correlation: Array) -> Array:
         l1_ratio = jnp.where(self.l1_ratio > 0, self.l1_ratio, _RIDGE_GRID_RATIO)
-        return Separable.lam_max(dataclasses.replace(self, l1_ratio=l1_ratio), correlation)
+        return Separable.lam_max(
+            ElasticNet(l1_ratio, self.factor, self.lower, self.upper), correlation
+        )
 
     def dual(self, correlation: Array, lam: Array) -> tuple[Array, Array]:
         l1, l2 = self._strengths(lam)
@@ -64,3 +90,38 @@ class ElasticNet(Separable):
 
     def _strengths(self, lam: Any) -> tuple[Array, Array]:
         return lam * self.factor * self.l1_ratio, lam * self.factor * (1 - self.l1_ratio)
+
+
+class Lasso(ElasticNet):
+    """lam · Σ factor_j·|β_j|, whose path is piecewise linear."""
+
+    l1_ratio: float = static_field(1.0)
+    option_names: ClassVar[tuple[str, ...]] = ("lower", "upper")
+    df_is_trace = False
+
+
+class Ridge(ElasticNet):
+    """lam · Σ factor_j·β_j²/2."""
+
+    l1_ratio: float = static_field(0.0)
+    option_names: ClassVar[tuple[str, ...]] = ("lower", "upper")
+
+
+class RidgeOnRss(Ridge):
+    """What `ridge` minimises: lam · output_factor_k · β'Ωβ, against RSS and not its mean."""
+
+    penalty_matrix: Square | None = None
+    output_factor: Array | None = None
+    option_names = ("penalty_matrix", "output_factor")
+
+
+class LeastAngle(Lasso):
+    """The conditions of `lar`: the active correlations tie at λ, whatever their signs."""
+
+    variant: str = static_field("lar")
+    option_names = ("variant",)
+
+    @property
+    def unverifiable(self) -> tuple[str, str] | None:
+        reason = "a stagewise path", "its conditions depend on the steps before"
+        return None if self.variant in ("lar", "lasso") else reason

@@ -6,9 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg.core import loops
-from jaxreg.core.kernels import at, put, single_kernel
-from jaxreg.penalties.base import Penalty, ratio_or
+from jaxreg.core import Problem
+from jaxreg.linalg import ratio_or
+from jaxreg.penalties.base import Penalty
+from jaxreg.penalties.posing import Posed, without_excluded
+from jaxreg.runtime import at, loops, put, single_kernel
+from jaxreg.shapes import Scalar
 
 
 class Fused(Penalty):
@@ -20,6 +23,22 @@ class Fused(Penalty):
     l1_ratio: Any = 0.5
     factor: Any = 1.0
     link: Any = 1.0
+    option_names = ("l1_ratio",)
+    is_built_in = True
+
+    def posed_on(self, problem: Problem, penalty_factor: Array | None) -> Posed:
+        problem, factor = without_excluded(problem, penalty_factor)
+        # Constant and excluded columns go to the end, unlinked, so that their neighbours meet.
+        order = jnp.argsort(problem.diagonal == 0)
+        problem = problem.columns(order)
+        link = (problem.diagonal[1:] > 0).astype(problem.n.dtype)
+        return Posed(
+            problem,
+            Fused(self.l1_ratio, jnp.broadcast_to(factor, order.shape)[order], link),
+            may_be_free=penalty_factor is not None,
+            to_solver=lambda coef: coef[order],
+            from_solver=lambda coef: coef[:, jnp.argsort(order)],
+        )
 
     def value(self, coef: Array, lam: Array) -> Array:
         sizes, steps = self.factor * jnp.abs(coef), self.link * jnp.abs(jnp.diff(coef))
@@ -44,7 +63,7 @@ class Fused(Penalty):
         """Whether any of these coefficients has an L1 term, which in the end zeroes them all."""
         return (among & (self.l1_ratio * self.factor > 0)).any()
 
-    def free_count(self, coef: Array) -> Array:
+    def free_count(self, coef: Array, lam: Scalar) -> Array:
         """The number of runs of equal coefficients, other than those held at zero."""
         joined = (jnp.diff(coef) == 0) & ((1 - self.l1_ratio) * self.link > 0)
         return jnp.count_nonzero((coef != 0) & ~jnp.pad(joined, (1, 0)))

@@ -1,19 +1,85 @@
 """The group lasso, and its sum with the lasso."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from jaxreg.core import loops
-from jaxreg.core.linalg import epsilon, matmul, safe_sqrt
-from jaxreg.penalties.base import Face, PiecewiseSmooth, ratio_or, soft_threshold
+from jaxreg.core import Problem
+from jaxreg.inputs import Groups
+from jaxreg.linalg import epsilon, matmul, ratio_or, safe_sqrt
+from jaxreg.penalties.base import Face, Penalty, PiecewiseSmooth, soft_threshold
+from jaxreg.penalties.posing import Posed, Regularizer
+from jaxreg.runtime import loops, static_field
+from jaxreg.shapes import Number
 
 _MAX_ROOT_STEPS = 100
 
 
-class GroupLasso(PiecewiseSmooth):
+class GroupLasso(Regularizer):
+    """The group lasso. It is posed with a copy of each column for each group that holds it."""
+
+    groups: Groups | None = None
+    l1_ratio: Number = 0.0
+    group_weights: Array | None = None
+    multitask: bool = static_field(False)
+    option_names = ("groups", "l1_ratio", "group_weights", "multitask")
+    df_is_trace = has_faces = is_built_in = True
+
+    @property
+    def joins_outputs(self) -> bool:
+        return self.multitask
+
+    @property
+    def unverifiable(self) -> tuple[str, str] | None:
+        reason = "overlapping groups", "the fit does not say how they share a column"
+        return None if self.groups is None or self.groups.columns is None else reason
+
+    def posed_on(self, problem: Problem, penalty_factor: Array | None) -> Posed:
+        p, dtype, outputs = len(problem.diagonal), problem.diagonal.dtype, problem.yy.shape
+        assert self.groups is not None
+        (labels, sizes, columns), l1_ratio, group_weights = (
+            self.groups,
+            self.l1_ratio,
+            self.group_weights,
+        )
+        weights = jnp.sqrt(sizes.astype(dtype)) if group_weights is None else group_weights
+        weights = (1 - l1_ratio) * jnp.broadcast_to(weights, sizes.shape)
+        l1, stretch, copies = l1_ratio, jnp.ones(len(labels), dtype), jnp.ones(len(labels), dtype)
+        if columns is not None:
+            problem, copies = (
+                problem.columns(columns),
+                jnp.zeros(p, dtype).at[columns].add(1)[columns],
+            )
+        if penalty_factor is not None:
+            # Penalising factor·β is penalising the coefficient of the column over its factor. Free
+            # columns leave their groups for one more, of weight 0.
+            factor = jnp.broadcast_to(penalty_factor, p)[
+                slice(None) if columns is None else columns
+            ]
+            free = factor == 0
+            stretch = 1 / jnp.where(free, 1, factor)
+            problem = problem.scaled(stretch)
+            slope = l1_ratio + jnp.where(sizes == 1, weights, 0)[labels]
+            l1 = jnp.tile(jnp.where(free, jnp.where(free, factor, 0) * slope, l1_ratio), outputs)
+            labels, weights = jnp.where(free, len(weights), labels), jnp.pad(weights, (0, 1))
+
+        def to_solver(coef: Array) -> Array:
+            members = coef.T if columns is None else coef.T[..., columns]
+            return (members / (copies * jnp.where(stretch > 0, stretch, 1))).ravel()
+
+        def from_solver(flat: Array) -> Array:
+            coef = flat.reshape(len(flat), *outputs, -1) * stretch
+            if columns is not None:
+                coef = jnp.zeros((*coef.shape[:-1], p), dtype).at[..., columns].add(coef)
+            return jnp.moveaxis(coef, -1, 1)
+
+        may_be_free = penalty_factor is not None or group_weights is not None
+        penalty = GroupNorms(jnp.tile(labels, outputs), weights, l1)
+        return Posed(problem, penalty, may_be_free, to_solver, from_solver)
+
+
+class GroupNorms(PiecewiseSmooth):
     """lam · (Σ weights_g·‖β_g‖ + Σ l1_j·|β_j|), over groups that do not overlap.
 
     Attributes:
@@ -24,7 +90,7 @@ class GroupLasso(PiecewiseSmooth):
 
     labels: Array
     weights: Array
-    l1: Any = 0.0
+    l1: Number = 0.0
 
     def totals(self, values: Array) -> Array:
         """The sum of `values` over each group."""
@@ -33,6 +99,13 @@ class GroupLasso(PiecewiseSmooth):
     def spread(self, values: Array) -> Array:
         """For each coefficient, its group's element of `values`."""
         return jnp.asarray(values).at[self.labels].get(mode="promise_in_bounds")
+
+    def for_outputs(self, count: int) -> Penalty:
+        labels = (
+            self.labels[None] + len(self.weights) * np.arange(count, dtype=np.int32)[:, None]
+        ).ravel()
+        l1 = jnp.tile(self.l1, count) if jnp.ndim(self.l1) else self.l1
+        return GroupNorms(labels, jnp.tile(self.weights, count), l1)
 
     def pooled(self, values: Array) -> Array:
         return self.spread(self.totals(values))
@@ -57,7 +130,7 @@ class GroupLasso(PiecewiseSmooth):
     def lam_max(self, correlation: Array) -> Array:
         # For each group, ‖soft(c, lam·l1)‖ − lam·weight is convex and falls, so Newton's method
         # climbs to its root from zero.
-        def climb(penalty: GroupLasso, size: Array, roots: Array) -> Array:
+        def climb(penalty: GroupNorms, size: Array, roots: Array) -> Array:
             excess = jnp.maximum(size - penalty.spread(roots) * penalty.l1, 0)
             norms = penalty.norms(excess)
             slope = ratio_or(penalty.totals(excess * penalty.l1), norms, 0) + penalty.weights

@@ -6,7 +6,9 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg.penalties.base import Face, PiecewiseSmooth, ratio_or
+from jaxreg.linalg import ratio_or
+from jaxreg.penalties.base import Face, PiecewiseSmooth
+from jaxreg.shapes import Number
 
 
 class Separable(PiecewiseSmooth):
@@ -19,19 +21,19 @@ class Separable(PiecewiseSmooth):
     separable: ClassVar[bool] = True
 
     @abc.abstractmethod
-    def height(self, size: Array, lam: Any) -> Array:
+    def height(self, size: Array, lam: Number) -> Array:
         """The penalty on each magnitude."""
 
     @abc.abstractmethod
-    def slope(self, size: Array, lam: Any) -> Array:
+    def slope(self, size: Array, lam: Number) -> Array:
         """The derivative of `height`; at zero, from the right."""
 
     @abc.abstractmethod
-    def curvature(self, size: Array, lam: Any) -> Array:
+    def curvature(self, size: Array, lam: Number) -> Array:
         """The derivative of `slope`."""
 
     @abc.abstractmethod
-    def shrink(self, size: Array, lam: Any, step: Array) -> Array:
+    def shrink(self, size: Array, lam: Number, step: Array) -> Array:
         """The proximal map of `height` on magnitudes."""
 
     def limits(self) -> tuple[Any, Any]:

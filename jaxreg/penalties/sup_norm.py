@@ -5,14 +5,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg.core.linalg import epsilon
-from jaxreg.penalties.base import Penalty, ratio_or
+from jaxreg.linalg import epsilon, ratio_or
+from jaxreg.penalties.base import Penalty
+from jaxreg.shapes import Scalar
 
 
 class SupNorm(Penalty):
     """lam · max_j factor_j·|β_j|. `factor` is finite, and a scalar or (p,)."""
 
     factor: Any = 1.0
+    is_built_in = True
 
     def value(self, coef: Array, lam: Array) -> Array:
         return lam * (self.factor * jnp.abs(coef)).max()
@@ -31,7 +33,7 @@ class SupNorm(Penalty):
     def lam_max(self, correlation: Array) -> Array:
         return (jnp.abs(correlation) * self._inverse(correlation)).sum()
 
-    def free_count(self, coef: Array) -> Array:
+    def free_count(self, coef: Array, lam: Scalar) -> Array:
         """The number of non-zero coefficients, counting those tied at the top as one."""
         height = self.factor * jnp.abs(coef)
         tied = height >= height.max() * (1 - 16 * epsilon(coef))

@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from jaxreg.core.arguments import check_choice
-from jaxreg.core.extras import import_extra
-from jaxreg.core.fit import Fit
+from jaxreg.core import Fit, shrinks
+from jaxreg.inputs import check_choice
+from jaxreg.runtime import import_extra
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -88,7 +88,7 @@ def abscissa(path: Fit, against: str | None, coef: np.ndarray) -> Abscissa:
     name = path.param_name if against is None else against
     check_choice("against", name, list(dict.fromkeys([path.param_name, *list(_LABELS)[:4]])))
     param = np.asarray(path.param, float)
-    order = np.argsort(-param if path.param_name == "lam" else param, kind="stable")
+    order = np.argsort(-param if shrinks(path) else param, kind="stable")
     flat = coef.reshape(len(coef), -1)
     order = order[np.isfinite(flat[order]).all(1)]
     if order.size == 0:

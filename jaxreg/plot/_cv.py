@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxreg.plot._axes import Abscissa, abscissa, axes_or_new, check_result, literal
-from jaxreg.selection.curve import CrossValidation
+from jaxreg.selection.cv.curve import CrossValidation
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,10 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxreg.core.arguments import Argument, check_count, column_positions
-from jaxreg.core.extras import import_extra
-from jaxreg.core.fit import Fit
+from jaxreg.core import Fit
+from jaxreg.inputs import Argument, check_count, column_positions
 from jaxreg.plot._axes import abscissa, axes_or_new, check_result, literal
+from jaxreg.runtime import import_extra
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

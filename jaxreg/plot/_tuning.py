@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxreg.core.arguments import check_choice
+from jaxreg.inputs import check_choice
 from jaxreg.plot._axes import axes_or_new, check_result, count_by_ones, literal
-from jaxreg.selection.tuning import Tuning
+from jaxreg.selection.tuning.tuner import Tuning
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

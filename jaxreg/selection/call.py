@@ -10,15 +10,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
-from jaxreg.core.arrays import Summarised, column_names, is_concrete
-from jaxreg.core.batching import is_eager
-from jaxreg.core.data import Data
-from jaxreg.core.fit import Fit
-from jaxreg.core.keywords import unknown_keyword
-from jaxreg.core.labels import align_matrix, align_to_columns, has_row_labels
-from jaxreg.core.moments import Moments
-from jaxreg.core.table import static_field
+from jaxreg.core import Fit, Method, Moments, description_of, without_stale_parts
+from jaxreg.inputs import (
+    Data,
+    Summarised,
+    align_matrix,
+    align_to_columns,
+    column_names,
+    has_row_labels,
+    unknown_keyword,
+)
+from jaxreg.runtime import is_concrete, is_eager, static_field
+from jaxreg.shapes import Keywords, OneOrMore, Options, PyTree
 
 # Floats and JAX arrays are traced and all else is static, except for these options.
 _ALWAYS_STATIC = frozenset({"groups", "force"})
@@ -50,7 +55,7 @@ class Bound:
     rest: Constant = dataclasses.field(metadata={"static": True})
 
     @classmethod
-    def of(cls, function: Callable[..., Any], keywords: Mapping[str, Any]) -> "Bound":
+    def of(cls, function: Callable[..., PyTree], keywords: Mapping[str, Any]) -> "Bound":
         """Binds `keywords`. A `functools.partial` is opened, since each new one would recompile."""
         function, keywords = unwrap(function, keywords)
         static = {name: keywords.pop(name) for name in sorted(_ALWAYS_STATIC & set(keywords))}
@@ -65,7 +70,7 @@ class Bound:
         return self.rest.value[0]
 
     @property
-    def keywords(self) -> dict[str, Any]:
+    def keywords(self) -> Keywords:
         """The keywords that were bound."""
         _, static, tree, fixed = self.rest.value
         leaves = [a if b is None else b for a, b in zip(self.traced, fixed, strict=True)]
@@ -87,17 +92,28 @@ class Call:
     Attributes:
         names: The names of the columns of X.
         param_name: The name of the method's third argument, if its signature shows one.
-        built_in: Whether the method is jaxreg's own, which can take moments in place of rows.
-        defers: Whether such a method may leave a fit unchecked, which saves compiling its checks.
+        defers: Whether a built-in method may leave a fit unchecked, to save compiling.
     """
 
     method: Bound
     names: tuple[str, ...] | None = static_field(None)
     param_name: str | None = static_field(None)
-    built_in: bool = static_field(False)
     defers: bool = static_field(False)
 
-    def apply(self, data: Data, moments: Moments | None, param: Any, **options: Any) -> Any:
+    @property
+    def built_in(self) -> bool:
+        """Whether the method is jaxreg's own, which can take moments in place of rows."""
+        return description_of(self.method.function) is not None
+
+    @property
+    def described(self) -> Method | None:
+        """What a built-in method says of itself, with these options."""
+        description = description_of(self.method.function)
+        return description and description.method_for(self.method.keywords)
+
+    def apply(
+        self, data: Data, moments: Moments | None, param: OneOrMore | None, **options: Any
+    ) -> Any:
         """What the method returns. `moments`, if given, are those of `data`."""
         X, y, weights = data
         if not self.built_in:
@@ -111,16 +127,22 @@ class Call:
         """The same with `defers`, if the caller is eager and so can read the statuses."""
         return dataclasses.replace(self, defers=self.built_in and is_eager())
 
-    def fit(self, data: Data, moments: Moments | None, param: Any, **options: Any) -> Fit:
+    def fit(
+        self, data: Data, moments: Moments | None, param: OneOrMore | None, **options: Any
+    ) -> Fit:
         """The method's fit, with the names of the columns."""
         fit = self.apply(data, moments, param, **options)
         if not isinstance(fit, Fit):
             raise TypeError(f"method must return a jaxreg.Fit, but returned {type(fit).__name__}.")
+        fit = fit if self.built_in else without_stale_parts(fit)
         return fit if self.names is None else dataclasses.replace(fit, names=self.names)
 
 
 def load_call(
-    method: Any, param: Any, options: Mapping[str, Any], names: tuple[str, ...] | None
+    method: Callable[..., Fit],
+    param: OneOrMore | None,
+    options: Options,
+    names: tuple[str, ...] | None,
 ) -> tuple[Call, Any]:
     """The call, and its third argument, which may have been given by name among the options."""
     if not callable(method):
@@ -144,21 +166,18 @@ def load_call(
     if "loss" in options and not accepts(function, "loss"):
         raise TypeError("This method takes no loss. To choose the held-out loss, pass error=.")
     options = {name: _without_index(name, value, names) for name, value in options.items()}
-    call = Call(Bound.of(function, options), names, param_name, _is_built_in(function))
+    call = Call(Bound.of(function, options), names, param_name)
     check_keywords(call, options)
     return call, param
 
 
-def with_progress(method: Any, options: Mapping[str, Any], progress: Any) -> Mapping[str, Any]:
+def with_progress(method: Callable[..., Fit], options: Options, progress: bool | None) -> Options:
     """`options`, with `progress` if a user's method has an option of that name."""
     function = unwrap(method, {})[0]
-    own = callable(function) and not _is_built_in(function) and accepts(function, "progress", True)
+    own = (
+        callable(function) and not description_of(function) and accepts(function, "progress", True)
+    )
     return {**options, "progress": progress} if own and progress is not None else options
-
-
-def _is_built_in(function: Any) -> bool:
-    # A wrapper copies `__module__` from what it wraps, but keeps its own globals.
-    return bool(getattr(function, "__globals__", {}).get("__name__", "").startswith("jaxreg."))
 
 
 def check_keywords(call: Call, keywords: Iterable[str]) -> None:
@@ -169,14 +188,14 @@ def check_keywords(call: Call, keywords: Iterable[str]) -> None:
             raise unknown_keyword(function, keyword)
 
 
-def unwrap(function: Any, keywords: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
+def unwrap(function: Any, keywords: Options) -> tuple[Any, dict[str, Any]]:
     """The function inside any `functools.partial`, and all its keywords."""
     while isinstance(function, functools.partial) and not function.args:
         function, keywords = function.func, {**function.keywords, **keywords}
     return function, dict(keywords)
 
 
-def accepts(function: Callable[..., Any], keyword: str, by_name: bool = False) -> bool:
+def accepts(function: Callable[..., PyTree], keyword: str, by_name: bool = False) -> bool:
     """Whether `function` takes `keyword`. With `by_name`, a `**kwargs` does not count."""
     return any(
         parameter.name == keyword or (parameter.kind is parameter.VAR_KEYWORD and not by_name)
@@ -184,7 +203,7 @@ def accepts(function: Callable[..., Any], keyword: str, by_name: bool = False) -
     )
 
 
-def _third_name(function: Callable[..., Any]) -> str | None:
+def _third_name(function: Callable[..., PyTree]) -> str | None:
     for third in list(inspect.signature(function).parameters.values())[2:3]:
         if third.kind <= third.POSITIONAL_OR_KEYWORD and third.name != "weights":
             return third.name
@@ -224,17 +243,17 @@ def _as_numbers(name: str, value: Any) -> Any:
     return value
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: object) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool)
 
 
-def _is_traced(leaf: Any) -> bool:
+def _is_traced(leaf: Array) -> bool:
     if isinstance(leaf, np.ndarray | np.generic):
         return leaf.dtype.kind == "f"
     return isinstance(leaf, float | jax.Array)
 
 
-def _key(value: Any) -> tuple[Any, Hashable]:
+def _key(value: object) -> tuple[Any, Hashable]:
     contents: Hashable
     if hasattr(value, "items"):
         contents = tuple((_key(name), _key(item)) for name, item in value.items())

@@ -10,16 +10,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg.core.arguments import Argument, check_choice, check_flag
-from jaxreg.core.arrays import is_concrete
-from jaxreg.core.data import Data, check_values, load_data, small_weights, warn
-from jaxreg.core.fit import Fit, load_new_rows
-from jaxreg.core.keywords import explains_keywords
-from jaxreg.core.linalg import divide_or_zero, epsilon, smallest_square, sum_over_rows
-from jaxreg.core.loops import in_pieces
-from jaxreg.core.prepare import prepare_rows
-from jaxreg.core.table import Table, Tabular
-from jaxreg.methods.ols import ols
+from jaxreg.core import Fit, Table, Tabular, load_new_rows, prepare_rows
+from jaxreg.inputs import (
+    Argument,
+    Data,
+    check_choice,
+    check_flag,
+    check_values,
+    explains_keywords,
+    load_data,
+    small_weights,
+    warn,
+)
+from jaxreg.linalg import divide_or_zero, exact_fit, resolution, smallest_square, sum_over_rows
+from jaxreg.methods.spectral.ols import ols
+from jaxreg.runtime import in_pieces, is_concrete
+from jaxreg.shapes import Loaded, Values
 
 _NAMES = ("cp", "aic", "bic", "adjusted_r2", "gcv")
 _NOISE_VARIANCE = Argument("noise_variance", 0, ends="()")
@@ -80,7 +86,7 @@ def criteria(
     y: Any,
     *,
     noise_variance: Any = None,
-    weights: Any = None,
+    weights: Values | None = None,
     intercept: bool = True,
 ) -> Criteria:
     """Cp, AIC, BIC, adjusted R² and GCV along the path of any squared-loss method.
@@ -133,7 +139,7 @@ def criteria(
     return result
 
 
-def _load(fit: Fit, X: Any, y: Any, weights: Any) -> Data:
+def _load(fit: Fit, X: Loaded, y: Values, weights: Values | None) -> Data:
     if not isinstance(fit, Fit):
         raise TypeError(f"fit must be a jaxreg.Fit, not {type(fit).__name__}. It comes before X.")
     if "loss" in fit.details:
@@ -180,14 +186,14 @@ def _criteria(
     rss, d = jnp.where(units.valid, rss_of(fit), jnp.nan), fit.df.astype(dtype) + constants
     total, left = problem.n * problem.yy.sum(), n - d
     # On an exact fit this floor makes the simplest exact model win, not the luckiest round-off.
-    floor = jnp.maximum(epsilon(rss) ** 1.5 * total / n, smallest_square(rss))
+    floor = jnp.maximum(exact_fit(rss) * total / n, smallest_square(rss))
     if full is not None:
         residual_df = n - full.df - constants
         variance = jnp.maximum(divide_or_zero(rss_of(full), residual_df), floor)
-        variance = jnp.where(residual_df > epsilon(n) ** 0.75 * n, variance, jnp.nan)
+        variance = jnp.where(residual_df > resolution(n) * n, variance, jnp.nan)
 
     def unless_saturated(value: Array) -> Array:
-        return jnp.where(left <= epsilon(n) ** 0.75 * n, jnp.inf, value)
+        return jnp.where(left <= resolution(n) * n, jnp.inf, value)
 
     unbiased = divide_or_zero(rss, left)
     if variance is None:

@@ -2,26 +2,25 @@
 
 import contextlib
 import weakref
-from collections.abc import Mapping
 from typing import Any
 
 import jax
 import numpy as np
 from jax.extend.core import Var
 
-from jaxreg.core.batching import is_eager, trace_once
-from jaxreg.core.data import Data, warn, warning_as
-from jaxreg.core.fit import Fit
-from jaxreg.core.linalg import epsilon
-from jaxreg.core.method import ConvergenceWarning
+from jaxreg.core import ConvergenceWarning, Fit
+from jaxreg.inputs import Data, warn, warning_as
+from jaxreg.linalg import noticeable
+from jaxreg.runtime import is_eager, trace_once
 from jaxreg.selection.call import Call
+from jaxreg.shapes import OneOrMore, Options
 
 # One row in this many is left out of the trial fits.
 _LEFT_OUT = 10
 _cleared: weakref.WeakKeyDictionary[Any, set[Any]] = weakref.WeakKeyDictionary()
 
 
-def check_leak(call: Call, data: Data, param: Any, options: Mapping[str, Any]) -> None:
+def check_leak(call: Call, data: Data, param: OneOrMore | None, options: Options) -> None:
     """Warns if the fit depends on the y of rows of weight 0. A method that passes is trusted."""
     if call.built_in:
         return
@@ -41,7 +40,7 @@ def check_leak(call: Call, data: Data, param: Any, options: Mapping[str, Any]) -
             cleared.add(case)
 
 
-def traced_fit(call: Call, data: Data, param: Any, options: Mapping[str, Any]) -> Fit:
+def traced_fit(call: Call, data: Data, param: OneOrMore | None, options: Options) -> Fit:
     """`call.fit` under a transformation. With no values to try, it looks for any use of weights."""
     weights = np.ones(len(data.X), data.X.dtype) if data.weights is None else data.weights
     fit, closed, _ = trace_once(
@@ -66,7 +65,9 @@ def _warn() -> None:
     )
 
 
-def _learns_from_left_out(call: Call, data: Data, param: Any, options: Mapping[str, Any]) -> bool:
+def _learns_from_left_out(
+    call: Call, data: Data, param: OneOrMore | None, options: Options
+) -> bool:
     y = np.asarray(data.y)
     weights = np.ones(len(y), y.dtype) if data.weights is None else np.array(data.weights)
     # The rows with the least and the greatest y trade them, which any use of them would show.
@@ -80,4 +81,4 @@ def _learns_from_left_out(call: Call, data: Data, param: Any, options: Mapping[s
             return np.asarray(call.fit(trial, None, param, **options).coef)
 
     before = coef(y)
-    return bool(np.abs(coef(traded) - before).max() > epsilon(y) ** 0.4 * np.abs(before).max())
+    return bool(np.abs(coef(traded) - before).max() > noticeable(y) * np.abs(before).max())

@@ -6,7 +6,7 @@ meanings. The estimators compute in float64 whatever JAX's flag says, and hold o
 
 # ruff: noqa: E402
 
-from jaxreg.core.extras import import_extra
+from jaxreg.runtime import import_extra
 
 import_extra("sklearn", extra="sklearn")
 

@@ -11,9 +11,8 @@ from sklearn.utils import Tags, check_array
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, process_routing
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from jaxreg.core.arguments import Argument, check_flag
-from jaxreg.core.arrays import as_array
-from jaxreg.core.data import check_finite
+from jaxreg.inputs import Argument, as_array, check_finite, check_flag
+from jaxreg.shapes import Keywords, Values
 from jaxreg.sklearn._sample import Sample
 
 _SAMPLE_WEIGHT = Argument("sample_weight", 0, shape="path")
@@ -26,7 +25,7 @@ def parameters(cls: type) -> Any:
     return dataclasses.dataclass(cls, repr=False, eq=False)
 
 
-def load_numbers(argument: Argument, value: Any) -> np.ndarray:
+def load_numbers(argument: Argument, value: object) -> np.ndarray:
     """`value` in float64; raises under the estimator's name for it, not the function's."""
     array = np.array(argument.load(value, float, None, 0))
     argument.check(array)
@@ -38,7 +37,7 @@ class LinearRegressor(RegressorMixin, BaseEstimator):
 
     _several_outputs: ClassVar[bool] = True
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Values) -> np.ndarray:
         """The predictions for the rows of X: (n,), or (n, K) for several outputs."""
         return self._load_new(X) @ self.coef_.T + self.intercept_
 
@@ -62,7 +61,7 @@ class LinearRegressor(RegressorMixin, BaseEstimator):
         check_finite("y", y)
         return Sample.of(as_array("X", X), y, load_weights(sample_weight, len(y)), pad_columns)
 
-    def _load_new(self, X: Any) -> Any:
+    def _load_new(self, X: Values) -> Any:
         check_is_fitted(self, "coef_")
         return validate_data(self, X, accept_sparse=SPARSE_FORMATS, reset=False)
 
@@ -92,9 +91,7 @@ class SplitsRows:
         router = MetadataRouter(owner=type(self).__name__).add_self_request(self)
         return router.add(splitter=self.cv, method_mapping=mapping)
 
-    def _route(
-        self, params: dict[str, Any], child: str = "splitter", callee: str = "split"
-    ) -> dict[str, Any]:
+    def _route(self, params: Keywords, child: str = "splitter", callee: str = "split") -> Keywords:
         """The keywords for one method of the splitter, or of another child."""
         if not params:
             return {}
@@ -106,7 +103,7 @@ class SplitsRows:
             )
         return dict(process_routing(self, "fit", **params)[child][callee])
 
-    def _split(self, sample: Sample, params: dict[str, Any]) -> list[tuple[np.ndarray, np.ndarray]]:
+    def _split(self, sample: Sample, params: Keywords) -> list[tuple[np.ndarray, np.ndarray]]:
         """The row numbers of each (train, test) pair that has weight on both sides."""
         rows, y = np.arange(sample.rows), sample.y[:, 0] if sample.flat else sample.y
         splits = check_cv(self.cv).split(sample.X, y, **self._route(params))
@@ -120,7 +117,7 @@ class SplitsRows:
         return pairs
 
 
-def load_weights(sample_weight: Any, rows: int) -> np.ndarray | None:
+def load_weights(sample_weight: Values | float | None, rows: int) -> np.ndarray | None:
     """`sample_weight` as a checked vector; None stays None."""
     if sample_weight is None:
         return None

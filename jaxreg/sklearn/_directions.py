@@ -9,16 +9,16 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import check_array
 from sklearn.utils.validation import check_is_fitted
 
-from jaxreg.core.arguments import check_count
-from jaxreg.core.arrays import as_array
-from jaxreg.core.fit import Fit
-from jaxreg.methods.directions import pcr, pls
+from jaxreg.core import Fit
+from jaxreg.inputs import as_array, check_count
+from jaxreg.methods.spectral.directions import pcr, pls
+from jaxreg.shapes import Loaded, Values
 from jaxreg.sklearn._base import LinearRegressor, parameters
 from jaxreg.sklearn._sample import Sample
 
 
 class _Derived(ClassNamePrefixFeaturesOutMixin, TransformerMixin, LinearRegressor):
-    n_components: Any
+    n_components: int | None
     scale: bool
     fit_intercept: bool
 
@@ -95,7 +95,7 @@ class PCR(_Derived):
     scale: bool = False
     fit_intercept: bool = True
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Values, sample_weight: Values | float | None = None) -> Self:
         """Fits X (n, p) and y (n,) or (n, K). Weights count rows."""
         sample = self._load(X, y, sample_weight)
         path = self._fit_path(sample, pcr)
@@ -106,7 +106,7 @@ class PCR(_Derived):
         self.explained_variance_ratio_ = np.diff(explained)[: self.n_components_]
         return self
 
-    def inverse_transform(self, X: Any) -> np.ndarray:
+    def inverse_transform(self, X: Values) -> np.ndarray:
         """The rows (n, p) that these components stand for."""
         check_is_fitted(self, "coef_")
         return self._restored("X", X, self._rotations) * self._x_scale + self._x_mean
@@ -139,7 +139,7 @@ class PLS(_Derived):
     tol: float = 1e-6
     copy: bool = True
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Values, sample_weight: Values | float | None = None) -> Self:
         """Fits X (n, p) and y (n,) or (n, K). Weights count rows."""
         sample = self._load(X, y, sample_weight)
         y_mean, y_scale = self._units(sample.y, sample.weights)
@@ -151,12 +151,12 @@ class PLS(_Derived):
         self._describe_y((sample.y - y_mean) / y_scale, sample.weights)
         return self
 
-    def predict(self, X: Any) -> np.ndarray:
+    def predict(self, X: Values) -> np.ndarray:
         """The predictions for the rows of X, with the shape that y had."""
         predictions = super().predict(X)
         return predictions[:, 0] if self._flat else predictions
 
-    def inverse_transform(self, X: Any, y: Any = None) -> Any:
+    def inverse_transform(self, X: Values, y: Loaded | None = None) -> Any:
         """The rows (n, p) that the scores X stand for; with scores `y`, the responses too."""
         check_is_fitted(self, "coef_")
         rows = self._restored("X", X, self.x_loadings_) * self._x_scale + self._x_mean

@@ -5,11 +5,10 @@ from typing import Any
 import numpy as np
 from sklearn.utils import check_X_y
 
-from jaxreg.core.arguments import Argument, check_count, check_flag
-from jaxreg.core.arrays import as_array
-from jaxreg.methods.elastic_net import L1_RATIO, elastic_net
-from jaxreg.methods.group_lasso import group_lasso
-from jaxreg.methods.lasso import lasso
+from jaxreg.inputs import Argument, as_array, check_count, check_flag
+from jaxreg.methods.penalized.convex import elastic_net, group_lasso, lasso
+from jaxreg.penalties import L1_RATIO
+from jaxreg.shapes import Keywords, Number, OneOrMore, Values
 from jaxreg.sklearn._base import SPARSE_FORMATS, load_numbers, load_weights
 from jaxreg.sklearn._sample import Sample
 
@@ -25,7 +24,7 @@ _WITHOUT_EFFECT = frozenset(
 )
 
 
-def solver_options(tol: Any, max_iter: int | None) -> dict[str, Any]:
+def solver_options(tol: Number | None, max_iter: int | None) -> Keywords:
     """These two as the functions take them."""
     return {
         "tol": max(float(load_numbers(_TOL, tol)), _LEAST_TOL),
@@ -48,13 +47,13 @@ def enet_path(
     l1_ratio: float = 0.5,
     eps: float = 1e-3,
     n_alphas: int = 100,
-    alphas: Any = None,
+    alphas: OneOrMore | None = None,
     return_n_iter: bool = False,
     positive: bool = False,
     sample_weight: Any = None,
     tol: float = 1e-8,
     max_iter: int | None = None,
-    **ignored: Any,
+    **ignored: object,
 ) -> tuple[Any, ...]:
     """The elastic net without an intercept along a grid, as scikit-learn's `enet_path`.
 
@@ -97,12 +96,12 @@ def enet_path(
     return (*path, np.maximum(steps[:count], 1).tolist()) if return_n_iter else path
 
 
-def lasso_path(X: Any, y: Any, **options: Any) -> tuple[Any, ...]:
+def lasso_path(X: Values, y: Values, **options: Any) -> tuple[Any, ...]:
     """`enet_path` with an `l1_ratio` of 1, as scikit-learn's `lasso_path`."""
     return enet_path(X, y, l1_ratio=1.0, **options)
 
 
-def _several_outputs(sample: Sample, alpha: float, ratio: float, options: dict[str, Any]) -> Any:
+def _several_outputs(sample: Sample, alpha: float, ratio: float, options: Keywords) -> Any:
     """The multi-task lasso, with the ridge term as a further row for each column."""
     n, p = sample.weights.sum(), sample.columns
     if ratio < 1:

@@ -13,15 +13,15 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.metrics import check_scoring
 from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, get_routing_for_object
 
-from jaxreg.core.arguments import Argument, check_flag
-from jaxreg.core.data import Data
-from jaxreg.core.prepare import prepare_rows
-from jaxreg.methods.elastic_net import elastic_net
-from jaxreg.methods.ridge import ridge, ridge_loo
+from jaxreg.core import prepare_rows
+from jaxreg.inputs import Argument, Data, check_flag
+from jaxreg.methods.penalized.convex import elastic_net
+from jaxreg.methods.spectral.ridge import ridge, ridge_loo
+from jaxreg.shapes import Keywords, OneOrMore, Values
 from jaxreg.sklearn._base import LinearRegressor, SplitsRows, load_numbers, parameters
 from jaxreg.sklearn._sample import Sample
-from jaxreg.solvers.leave_one_out import left_out_residuals
-from jaxreg.solvers.spectrum import ridge_spectrum
+from jaxreg.solvers.spectral.leave_one_out import left_out_residuals
+from jaxreg.solvers.spectral.spectrum import ridge_spectrum
 
 _ALPHA = Argument("alpha", 0, shape="path")
 _ALPHAS = Argument("alphas", 0, shape="path")
@@ -62,16 +62,16 @@ class Ridge(_RidgeModel):
         n_iter_: (K,), the solver's steps; a direct solve is one.
     """
 
-    alpha: Any = 1.0
+    alpha: OneOrMore = 1.0
     _: KW_ONLY
     positive: bool = False
     copy_X: bool = True
     max_iter: int | None = None
     tol: float = 1e-4
     solver: str = "auto"
-    random_state: Any = None
+    random_state: object = None
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Values, sample_weight: Values | float | None = None) -> Self:
         """Fits X (n, p) and y (n,) or (n, K). Weights count rows."""
         sample, alpha = self._load(X, y, sample_weight), load_numbers(_ALPHA, self.alpha)
         if alpha.size not in (1, sample.outputs):
@@ -113,7 +113,7 @@ class RidgeCV(SplitsRows, _RidgeModel):
             left out, or with a `scoring` its prediction.
     """
 
-    alphas: Any = (0.1, 1.0, 10.0)
+    alphas: OneOrMore | None = (0.1, 1.0, 10.0)
     _: KW_ONLY
     scoring: Any = None
     cv: Any = None
@@ -121,7 +121,9 @@ class RidgeCV(SplitsRows, _RidgeModel):
     store_cv_results: bool = False
     alpha_per_target: bool = False
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Self:
+    def fit(
+        self, X: Any, y: Values, sample_weight: Values | float | None = None, **params: Any
+    ) -> Self:
         """Chooses `alpha` and fits all rows. `params` are routed to the splitter and the scorer."""
         sample = self._load(X, y, sample_weight)
         for name in ("store_cv_results", "alpha_per_target"):
@@ -155,7 +157,7 @@ class RidgeCV(SplitsRows, _RidgeModel):
         named = getattr(getattr(requests, "score", None), "requests", {})
         return any(request is not None for request in named.values())
 
-    def _for_scorer(self, sample: Sample, params: dict[str, Any]) -> dict[str, Any]:
+    def _for_scorer(self, sample: Sample, params: Keywords) -> Keywords:
         """The metadata that the scorer asks for. One that asks for nothing gets any weights."""
         weights = {"sample_weight": sample.weights} if sample.weighted else {}
         self._route(params)
@@ -166,7 +168,7 @@ class RidgeCV(SplitsRows, _RidgeModel):
         return weights if "sample_weight" in accepted or "kwargs" in accepted else {}
 
     def _score_folds(
-        self, sample: Sample, alphas: np.ndarray, params: Any, metadata: dict[str, Any]
+        self, sample: Sample, alphas: np.ndarray, params: Any, metadata: Keywords
     ) -> np.ndarray:
         scorer, scores = check_scoring(self, self.scoring), []
         y, model = sample.y[:, 0] if sample.flat else sample.y, Ridge()
@@ -179,9 +181,7 @@ class RidgeCV(SplitsRows, _RidgeModel):
                 scores.append(scorer(model, *held_out, **keywords))
         return np.reshape(scores, (-1, len(alphas))).mean(0)
 
-    def _score_rows(
-        self, sample: Sample, alphas: np.ndarray, keywords: dict[str, Any]
-    ) -> np.ndarray:
+    def _score_rows(self, sample: Sample, alphas: np.ndarray, keywords: Keywords) -> np.ndarray:
         """The leave-one-out scores: (alphas,), or (alphas, K) if each output chooses its own."""
         if np.count_nonzero(sample.weights) < 2:
             raise ValueError("Leave-one-out needs two rows of positive weight, but n_samples=1.")
@@ -206,7 +206,7 @@ class RidgeCV(SplitsRows, _RidgeModel):
         return -errors if apart else -errors.mean(1)
 
     def _score_predictions(
-        self, sample: Sample, predictions: np.ndarray, apart: bool, keywords: dict[str, Any]
+        self, sample: Sample, predictions: np.ndarray, apart: bool, keywords: Keywords
     ) -> Any:
         scorer = check_scoring(self, self.scoring)
 
@@ -226,7 +226,7 @@ class _Echo(RegressorMixin, BaseEstimator):
         return X
 
 
-def _of_rows(metadata: dict[str, Any], count: int, rows: np.ndarray) -> dict[str, Any]:
+def _of_rows(metadata: Keywords, count: int, rows: np.ndarray) -> Keywords:
     """`metadata`, with whatever has a value for each of `count` rows cut down to these."""
 
     def cut(value: Any) -> Any:
@@ -244,4 +244,6 @@ def _left_out_residuals(
     """Each row's residual when the fit leaves it out, (alphas, rows, K)."""
     problem, _ = prepare_rows(Data(X, y, weights), intercept, standardize)
     spectrum, lam = ridge_spectrum(problem, even=standardize), alphas[:, None] / problem.n
-    return left_out_residuals(spectrum, lam, intercept, problem.X, problem.y, problem.w)[0].mT
+    return left_out_residuals(
+        spectrum, lam, intercept, problem.design.dense(), problem.y, problem.w
+    )[0].mT

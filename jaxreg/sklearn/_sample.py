@@ -12,8 +12,8 @@ import numpy as np
 from sklearn import exceptions
 
 from jaxreg.core import method
-from jaxreg.core.arrays import as_dtype
-from jaxreg.core.data import Data, warning_as
+from jaxreg.inputs import Data, as_dtype, warning_as
+from jaxreg.shapes import Loaded, PyTree
 
 _FEWEST_COLUMNS = 32
 _FEWEST_ELEMENTS = 256 * _FEWEST_COLUMNS
@@ -46,7 +46,9 @@ class Sample:
     flat: bool
 
     @classmethod
-    def of(cls, X: Any, y: np.ndarray, weights: np.ndarray | None, pad_columns: bool) -> "Sample":
+    def of(
+        cls, X: Loaded, y: np.ndarray, weights: np.ndarray | None, pad_columns: bool
+    ) -> "Sample":
         """Pads X (n, p), y (n,) or (n, K), and the weights (n,)."""
         n, p = X.shape
         width = max(p, _FEWEST_COLUMNS) if pad_columns else p
@@ -86,7 +88,11 @@ class Sample:
         return self.padded.X.size >= _LARGE_ELEMENTS
 
     def call(
-        self, function: Callable[..., Any], *param: Any, output: int | None = None, **options: Any
+        self,
+        function: Callable[..., PyTree],
+        *param: Any,
+        output: int | None = None,
+        **options: Any,
     ) -> Any:
         """`function(X, y, *param, weights=, **options)` in float64, as NumPy arrays.
 

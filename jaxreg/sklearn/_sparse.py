@@ -9,12 +9,11 @@ from scipy import sparse
 from sklearn import get_config
 from sklearn.utils.validation import check_is_fitted
 
-from jaxreg.core.arguments import Argument, check_count, check_flag
-from jaxreg.core.fit import Fit
-from jaxreg.methods.elastic_net import L1_RATIO, elastic_net
-from jaxreg.methods.group_lasso import group_lasso
-from jaxreg.methods.groups import load_groups
-from jaxreg.methods.lasso import lasso
+from jaxreg.core import Fit
+from jaxreg.inputs import Argument, check_count, check_flag, load_groups
+from jaxreg.methods.penalized.convex import elastic_net, group_lasso, lasso
+from jaxreg.penalties import L1_RATIO
+from jaxreg.shapes import ByColumn, Grouping, Keywords, Values
 from jaxreg.sklearn._base import LinearRegressor, load_numbers, parameters
 from jaxreg.sklearn._paths import enet_path, solver_options
 from jaxreg.sklearn._sample import Sample
@@ -41,7 +40,7 @@ class SparseRegressor(LinearRegressor):
         arrays = get_config().get("sparse_interface") == "sparray"
         return (sparse.csr_array if arrays else sparse.csr_matrix)(np.atleast_2d(self.coef_))
 
-    def _options(self, sample: Sample) -> dict[str, Any]:
+    def _options(self, sample: Sample) -> Keywords:
         """The function's keywords, but for `l1_ratio`."""
         return self._flags(standardize="standardize") | solver_options(self.tol, self.max_iter)
 
@@ -65,12 +64,12 @@ class Separable(SparseRegressor):
 
     _: KW_ONLY
     positive: bool = False
-    precompute: Any = False
+    precompute: object = False
     copy_X: bool = True
-    random_state: Any = None
+    random_state: object = None
     selection: str = "cyclic"
 
-    def _options(self, sample: Sample) -> dict[str, Any]:
+    def _options(self, sample: Sample) -> Keywords:
         lower = 0.0 if check_flag("positive", self.positive) else None
         return {**super()._options(sample), "lower": lower}
 
@@ -79,10 +78,10 @@ class Grouped(SparseRegressor):
     """Reads `groups` and `group_weights`, and gives each added column a group of its own."""
 
     _method = group_lasso
-    groups: Any
-    group_weights: Any
+    groups: Grouping | int | None
+    group_weights: ByColumn | None
 
-    def _options(self, sample: Sample) -> dict[str, Any]:
+    def _options(self, sample: Sample) -> Keywords:
         p, groups = sample.columns, 1 if self.groups is None else self.groups
         if np.isscalar(groups):
             groups = np.arange(p) // check_count("groups", groups)
@@ -102,7 +101,7 @@ class Grouped(SparseRegressor):
 class _AtAlpha(SparseRegressor):
     alpha: float = 1.0
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Values, sample_weight: Values | float | None = None) -> Self:
         """Fits X (n, p) and y (n,), or each column of y (n, K). Weights count rows."""
         sample = self._load(X, y, sample_weight)
         alpha, options = load_numbers(_ALPHA, self.alpha), self._options(sample)
@@ -170,6 +169,6 @@ class GroupLasso(_AtAlpha, Grouped):
     """
 
     _: KW_ONLY
-    groups: Any = None
+    groups: Grouping | int | None = None
     l1_ratio: float = 0.0
-    group_weights: Any = None
+    group_weights: ByColumn | None = None

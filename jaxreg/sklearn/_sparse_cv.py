@@ -10,15 +10,13 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxreg.core.data import Data
-from jaxreg.core.fit import Fit
-from jaxreg.core.prepare import prepare_rows
-from jaxreg.methods.elastic_net import L1_RATIO, elastic_net, pose_elastic_net
-from jaxreg.methods.group_lasso import pose_group_lasso
-from jaxreg.methods.groups import load_groups
-from jaxreg.methods.lasso import lasso
-from jaxreg.methods.sparse import Posed, lam_max
-from jaxreg.selection.cross_validation import cross_validate
+from jaxreg.core import Fit, prepare_rows
+from jaxreg.inputs import Data, load_groups
+from jaxreg.methods.penalized.convex import elastic_net, lasso
+from jaxreg.methods.penalized.grid import squared_lam_max
+from jaxreg.penalties import L1_RATIO, GroupLasso, Lasso, Regularizer
+from jaxreg.selection.cv.cross_validation import cross_validate
+from jaxreg.shapes import ByColumn, Grouping, Keywords, Number, Options, PerRow, Scalar, Values
 from jaxreg.sklearn._base import SplitsRows, load_numbers, parameters
 from jaxreg.sklearn._paths import ALPHAS, NEARLY_RIDGE, falling_grid, lasso_path
 from jaxreg.sklearn._sample import Sample
@@ -40,7 +38,9 @@ class _Searched(SplitsRows, SparseRegressor):
     verbose: Any = False
     n_jobs: int | None = None
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, **params: Any) -> Self:
+    def fit(
+        self, X: Any, y: Values, sample_weight: Values | float | None = None, **params: Any
+    ) -> Self:
         """Chooses the penalty and fits all rows. `params` are routed to the splitter."""
         sample = self._load(X, y, sample_weight)
         options, splits = self._options(sample), self._split(sample, params)
@@ -73,8 +73,8 @@ class _Searched(SplitsRows, SparseRegressor):
         count = 100 if self.alphas is None else self.alphas
         return falling_grid(self._alpha_max(sample, options), count, self.eps)
 
-    def _alpha_max(self, sample: Sample, options: dict[str, Any]) -> float:
-        top = _lam_max(sample, pose_elastic_net, options, lower=options["lower"])
+    def _alpha_max(self, sample: Sample, options: Keywords) -> float:
+        top = _lam_max(sample, Lasso(lower=options["lower"]), options)
         return top / (options.get("l1_ratio", 1) or NEARLY_RIDGE)
 
 
@@ -112,7 +112,7 @@ class ElasticNetCV(_Searched, Separable):
     _method = elastic_net
 
     _: KW_ONLY
-    l1_ratio: Any = 0.5
+    l1_ratio: Number = 0.5
 
 
 @parameters
@@ -120,15 +120,14 @@ class GroupLassoCV(_Searched, Grouped):
     """`GroupLasso`, with `alpha` and `l1_ratio` chosen as `ElasticNetCV` chooses them."""
 
     _: KW_ONLY
-    groups: Any = None
-    l1_ratio: Any = 0.0
-    group_weights: Any = None
+    groups: Grouping | int | None = None
+    l1_ratio: Number = 0.0
+    group_weights: ByColumn | None = None
 
-    def _alpha_max(self, sample: Sample, options: dict[str, Any]) -> float:
+    def _alpha_max(self, sample: Sample, options: Keywords) -> float:
         width = sample.padded.X.shape[1]
         groups, weights = load_groups(options["groups"], options["group_weights"], None, width)
-        penalty = {"groups": groups, "group_weights": weights, "l1_ratio": options["l1_ratio"]}
-        return _lam_max(sample, pose_group_lasso, options, **penalty)
+        return _lam_max(sample, GroupLasso(groups, options["l1_ratio"], weights), options)
 
 
 def _search_in_turn(
@@ -159,14 +158,13 @@ def _search_together(
     return result.fold_errors, result.path
 
 
-def _lam_max(sample: Sample, pose: Callable[..., Posed], options: Any, **penalty: Any) -> float:
+def _lam_max(sample: Sample, penalty: Regularizer, options: Options) -> float:
     flags = options["intercept"], options["standardize"]
-    return float(sample.call(_posed_lam_max, output=0, pose=pose, flags=flags, **penalty))
+    return float(sample.call(_posed_lam_max, output=0, penalty=penalty, flags=flags))
 
 
-@functools.partial(jax.jit, static_argnames=("pose", "flags"))
+@functools.partial(jax.jit, static_argnames="flags")
 def _posed_lam_max(
-    X: Array, y: Array, weights: Array, pose: Any, flags: tuple[bool, bool], **penalty: Any
-) -> Array:
-    problem, _ = prepare_rows(Data(X, y, weights), *flags)
-    return lam_max(pose(problem, **penalty))
+    X: Array, y: PerRow, weights: PerRow, penalty: Regularizer, flags: tuple[bool, bool]
+) -> Scalar:
+    return squared_lam_max(prepare_rows(Data(X, y, weights), *flags)[0], penalty, None)

@@ -7,14 +7,13 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxreg.core.arguments import check_choice, check_count, column_positions
-from jaxreg.core.data import warn
-from jaxreg.core.fit import Fit
-from jaxreg.methods.backward_stepwise import backward_stepwise
-from jaxreg.methods.best_subset import best_subset
-from jaxreg.methods.forward_stepwise import forward_stepwise
-from jaxreg.methods.stepwise import stepwise
+from jaxreg.core import Fit
+from jaxreg.inputs import check_choice, check_count, column_positions, warn
+from jaxreg.methods.subsets.best_subset import best_subset
+from jaxreg.methods.subsets.nested import backward_stepwise, forward_stepwise
+from jaxreg.methods.subsets.two_way import stepwise
 from jaxreg.selection.criteria import criteria
+from jaxreg.shapes import Values
 from jaxreg.sklearn._base import LinearRegressor, parameters
 from jaxreg.sklearn._sample import Sample
 
@@ -58,8 +57,8 @@ class _Subset(LinearRegressor):
         best = 0
         if sizes[0] < sizes[-1]:
             variance = "each" if self.noise_variance is None else self.noise_variance
-            score = functools.partial(criteria, path, noise_variance=variance, **flags)
-            values = getattr(sample.call(score, output=0), self.criterion)
+            score = functools.partial(criteria, path, noise_variance=variance)
+            values = getattr(sample.call(score, output=0, **flags), self.criterion)
             if not np.isfinite(values).any():
                 raise ValueError(
                     f"{self.criterion} is undefined, because sample_weight counts rows and sums to "
@@ -105,7 +104,7 @@ class BestSubset(_Subset):
     _: KW_ONLY
     max_nodes: int = 20_000_000
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Values, sample_weight: Values | float | None = None) -> Self:
         """Fits X (n, p) and y (n,). Weights count rows."""
         sample = self._load(X, y, sample_weight)
         return self._fit_by_size(sample, best_subset, max_nodes=self.max_nodes)
@@ -125,7 +124,7 @@ class Stepwise(_Subset):
     _: KW_ONLY
     direction: str = "forward"
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None) -> Self:
+    def fit(self, X: Any, y: Values, sample_weight: Values | float | None = None) -> Self:
         """Fits X (n, p) and y (n,). Weights count rows."""
         check_choice("direction", self.direction, ("forward", "backward", "both"))
         forward = self.direction == "forward"

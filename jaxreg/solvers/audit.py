@@ -14,16 +14,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg.core import loops
-from jaxreg.core.kernels import in_turn
-from jaxreg.core.limits import MAX_GRAM_COLUMNS
-from jaxreg.core.linalg import divide_or_zero, epsilon, matmul
-from jaxreg.core.problem import GramProblem, Problem, RowProblem
-from jaxreg.core.program import tolerance
-from jaxreg.penalties.base import Penalty, PiecewiseSmooth, ratio_or
-from jaxreg.solvers.cholesky import exceeds
+from jaxreg.core import GramProblem, Problem, RowProblem, Solution
+from jaxreg.linalg import (
+    divide_or_zero,
+    drift,
+    epsilon,
+    exceeds,
+    half_digits,
+    matmul,
+    pivoted_factor,
+    ratio_or,
+    resolution,
+    tolerance,
+)
+from jaxreg.penalties import Penalty, PiecewiseSmooth, Posed
+from jaxreg.runtime import MAX_GRAM_COLUMNS, in_turn, loops
+from jaxreg.shapes import Flag, Number
 from jaxreg.solvers.dependence import only_exactly_dependent
-from jaxreg.solvers.factor import pivoted_factor
 
 # Of wide data, at most this many free columns are tested by their cross-products.
 _FEW_FREE_COLUMNS = 64
@@ -46,8 +53,8 @@ class Excess(NamedTuple):
 def gradient_error(problem: Problem, coefs: Array) -> Array:
     """The error that the solvers overlook in a unit column's correlation, for each model."""
     norms = jnp.sqrt(jnp.tile(problem.diagonal, problem.yy.size))
-    drift = epsilon(coefs) ** 0.7 * jnp.sqrt(problem.yy.sum())
-    return drift + 8 * epsilon(coefs) * matmul(jnp.abs(coefs), norms)
+    error = drift(coefs) * jnp.sqrt(problem.yy.sum())
+    return error + 8 * epsilon(coefs) * matmul(jnp.abs(coefs), norms)
 
 
 def looseness(penalty: Penalty, lams: Array, norms: Array, error: Array) -> Array:
@@ -66,10 +73,10 @@ def is_doubtful(
     penalty: Penalty,
     lams: Array,
     coefs: Array,
-    tol: Any,
+    tol: Number,
     *,
     may_be_free: bool = False,
-    violation: Any = 0,
+    violation: Number = 0,
     mean_square: Array | None = None,
 ) -> Array:
     """Whether each model needs `hidden_excess`.
@@ -96,7 +103,7 @@ def is_doubtful(
     least = divide_or_zero(jnp.where(unheld, error, 0).max() ** 2, tol * yy)
 
     def is_curved() -> Array:
-        if isinstance(problem, GramProblem) or p < min(len(problem.X), MAX_GRAM_COLUMNS):
+        if isinstance(problem, GramProblem) or p < min(len(problem.w), MAX_GRAM_COLUMNS):
             wanted = free | loose.any()
             return _is_curved(problem.as_gram().gram, wanted & (problem.diagonal > 0), least)
         if not may_be_free:
@@ -109,7 +116,7 @@ def is_doubtful(
 
 
 def is_curved_after_all(
-    problem: GramProblem, rows: RowProblem, coef: Array, gap: Array, tol: Any
+    problem: GramProblem, rows: RowProblem, coef: Array, gap: Array, tol: Number | None
 ) -> Array:
     """Whether exact dependence is all that made these models, (outputs, L, p), doubtful."""
     tol, norms = tolerance(tol, coef), jnp.sqrt(problem.diagonal)
@@ -117,16 +124,16 @@ def is_curved_after_all(
     lengths = divide_or_zero(
         matmul(jnp.abs(coef).reshape(*coef.shape[:3], -1).sum(3), norms), size
     ).max()
-    error = epsilon(coef) ** 0.7 + 8 * epsilon(coef) * lengths
+    error = drift(coef) + 8 * epsilon(coef) * lengths
     error += jnp.where(gap <= tol, gap, tol * jnp.isnan(gap)).max()
-    least = jnp.maximum(len(norms) * error**2 / tol, epsilon(coef) ** 0.5)
+    least = jnp.maximum(len(norms) * error**2 / tol, half_digits(coef))
     return only_exactly_dependent(problem, rows, least)[0] & (8 * epsilon(coef) * lengths**2 <= tol)
 
 
 def _is_curved(gram: Array, chosen: Array, least: Array) -> Array:
     """Whether the `chosen` unit columns have `least` curvature for each, beyond round-off."""
     count = chosen.sum(dtype=least.dtype)
-    return exceeds(gram, chosen, epsilon(gram) ** 0.75 + count * (least + epsilon(gram)))
+    return exceeds(gram, chosen, resolution(gram) + count * (least + epsilon(gram)))
 
 
 def audit_path(
@@ -134,12 +141,12 @@ def audit_path(
     penalty: Penalty,
     lams: Array,
     coefs: Array,
-    convex: Any,
-    tol: Any = None,
+    convex: Flag,
+    tol: Number | None = None,
     may_be_free: bool = False,
 ) -> Array:
     """`hidden_excess` for least squares, as a share of the null objective."""
-    shaped = coefs if rows.y.ndim == 1 else coefs.reshape(len(coefs), -1, rows.X.shape[1]).mT
+    shaped = coefs if rows.y.ndim == 1 else coefs.reshape(len(coefs), -1, rows.design.shape[1]).mT
     correlations = rows.correlation(shaped)
     flat = correlations if rows.y.ndim == 1 else correlations.mT.reshape(coefs.shape)
     among = True if may_be_free or not isinstance(penalty, PiecewiseSmooth) else None
@@ -163,7 +170,7 @@ def audit_bounded_correlations(
     penalty: Penalty,
     lams: Array,
     coefs: Array,
-    tol: Any = None,
+    tol: Number | None = None,
     may_be_free: bool = False,
 ) -> Array:
     """The same for models that promise only the lasso's limits on their correlations.
@@ -193,16 +200,16 @@ def hidden_excess(
     coefs: Array,
     correlations: Array,
     objective: Array,
-    convex: Any,
-    enough: Any,
-    among: Any = True,
+    convex: Flag,
+    enough: Number,
+    among: Flag | None = True,
 ) -> Excess:
     """What moving the columns `among` could still gain. `rows` supplies only the curvature.
 
     Penalised columns are not factored for a model whose thresholds keep its excess below `enough`.
     An `among` of None promises a threshold on every column, and then there is no step.
     """
-    p, length = rows.X.shape[1], len(lams)
+    p, length = rows.design.shape[1], len(lams)
     norms = jnp.sqrt(jnp.tile(rows.diagonal, coefs.shape[1] // p))
     per_norm = divide_or_zero(
         jnp.ones_like(norms) if among is None else among * jnp.ones_like(norms), norms
@@ -274,7 +281,7 @@ def _imbalance_on_face(
 def _imbalance_by_prox(
     penalty: Penalty,
     norms: Array,
-    convex: Any,
+    convex: Flag,
     lam: Array,
     coef: Array,
     correlation: Array,
@@ -295,7 +302,7 @@ def _imbalance_by_prox(
 
 
 def _radius(
-    penalty: Penalty, norms: Array, convex: Any, lam: Array, step: Array, objective: Array
+    penalty: Penalty, norms: Array, convex: Flag, lam: Array, step: Array, objective: Array
 ) -> Array:
     """How far along `step` the penalty alone reaches the objective; no minimum lies further."""
     direction = divide_or_zero(step * jnp.sqrt(objective), matmul(jnp.abs(step), norms))
@@ -311,3 +318,30 @@ def _radius(
     widest = jnp.full_like(lam, _WIDEST_EXPONENT)
     exponent = loops.fori_loop(0, _HALVINGS, halve, (-widest, widest))[1]
     return jnp.where(exponent < widest, jnp.exp2(exponent) * jnp.sqrt(objective), jnp.inf)
+
+
+def with_doubts(
+    solution: Solution,
+    posed: Posed,
+    path: Array,
+    coef: Array,
+    tol: Number | None,
+    violation: Number = 0,
+    mean_square: Array | None = None,
+) -> Solution:
+    """`solution`, marked for the audit that the solver's `coef` needs. See `is_doubtful`."""
+    problem = posed.problem
+    if mean_square is None and isinstance(problem, RowProblem):
+        shaped = coef.reshape(len(coef), *problem.yy.shape, -1)
+        mean_square = problem.mean_square(jnp.moveaxis(shaped, -1, 1))
+    doubtful = is_doubtful(
+        problem,
+        posed.penalty,
+        path,
+        coef,
+        tolerance(tol, path),
+        may_be_free=posed.may_be_free,
+        violation=violation,
+        mean_square=mean_square,
+    )
+    return solution._replace(doubtful=doubtful, evidence=coef, mean_square=mean_square)

@@ -4,17 +4,21 @@ Cross-products show both as singular, yet serve well for the first kind. A few p
 settle which it is, where a QR factor would cost several times the fit.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg.core import loops
-from jaxreg.core.kernels import in_turn
-from jaxreg.core.linalg import divide_or_zero, epsilon, matmul, sum_over_rows
-from jaxreg.core.problem import GramProblem, RowProblem
-from jaxreg.solvers.cholesky import inverse_factor
-from jaxreg.solvers.factor import rank_tolerance
+from jaxreg.core import GramProblem, RowProblem
+from jaxreg.linalg import (
+    divide_or_zero,
+    epsilon,
+    inverse_factor,
+    matmul,
+    rank_tolerance,
+    resolution,
+    sum_over_rows,
+)
+from jaxreg.runtime import in_turn, loops
+from jaxreg.shapes import Number
 
 _PROBES = 2
 _ROUNDS = 2
@@ -22,7 +26,7 @@ _ROUNDS = 2
 
 @in_turn
 def only_exactly_dependent(
-    problem: GramProblem, rows: RowProblem, least: Any
+    problem: GramProblem, rows: RowProblem, least: Number
 ) -> tuple[Array, Array]:
     """Whether each eigenvalue for unit columns is zero or above `least`, and the inverse factor.
 
@@ -35,8 +39,8 @@ def only_exactly_dependent(
     inverse = inverse_factor(problem.gram * unit * unit[:, None] + jnp.diag(ridge + (unit == 0)))
 
     def project(probes: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        fitted = matmul(probes * unit, rows.X.T)
-        pull = sum_over_rows(fitted * rows.w, rows.X) * unit
+        fitted = rows.design.fitted(probes * unit)
+        pull = rows.design.correlations(fitted * rows.w) * unit
         return probes - matmul(matmul(pull, inverse.T), inverse), (
             probes,
             sum_over_rows(fitted**2, rows.w),
@@ -49,8 +53,7 @@ def only_exactly_dependent(
     # The cross-products must agree, or a solver would take their round-off for a direction.
     scaled = probes[-1] * unit
     is_null &= (
-        jnp.abs((matmul(scaled, problem.gram) * scaled).sum())
-        <= epsilon(unit) ** 0.75 * length**2 / 2
+        jnp.abs((matmul(scaled, problem.gram) * scaled).sum()) <= resolution(unit) * length**2 / 2
     )
     # A column with a small part in a dependence leaves the others nearly dependent without it.
     parts = jnp.linalg.norm(probes[-1], axis=0)

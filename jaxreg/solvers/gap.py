@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg.core.linalg import divide_or_zero, matmul
-from jaxreg.core.problem import Problem
-from jaxreg.penalties.base import PiecewiseSmooth, soft_threshold
-from jaxreg.solvers.quadratic import correlation_noise
+from jaxreg.core import Problem
+from jaxreg.linalg import divide_or_zero, matmul
+from jaxreg.penalties import PiecewiseSmooth, soft_threshold
+from jaxreg.solvers.descent.quadratic import correlation_noise
 
 
 def duality_gap(

@@ -10,17 +10,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero
 
-from jaxreg.core import loops
-from jaxreg.core.problem import Problem
-from jaxreg.core.rules import call_keeping_rule
-from jaxreg.penalties.base import Penalty, PiecewiseSmooth
-from jaxreg.penalties.elastic_net import ElasticNet
-from jaxreg.solvers.fixed_point import FixedPoint, dense_block
-from jaxreg.solvers.newton import face_system
-from jaxreg.solvers.quadratic import Quadratic, flat_correlation, safe_step, subset
-from jaxreg.solvers.support import System, ladder, least_damping, solve_on_support
+from jaxreg.core import Problem
+from jaxreg.linalg import drift
+from jaxreg.penalties import ElasticNet, Penalty, PiecewiseSmooth
+from jaxreg.runtime import call_keeping_rule, map_batch, moving_jvp
+from jaxreg.shapes import PyTree
+from jaxreg.solvers.descent.fixed_point import FixedPoint, dense_block
+from jaxreg.solvers.descent.newton import face_system
+from jaxreg.solvers.descent.quadratic import Quadratic, flat_correlation, safe_step, subset
+from jaxreg.solvers.descent.support import System, ladder, solve_on_support
 
 
 def with_derivative(smooth: Any, penalty: Penalty, lams: Array, coef: Array) -> Array:
@@ -37,22 +36,11 @@ def _solution(inputs: tuple[Any, Penalty, Array], coef: Array) -> Array:
     return coef
 
 
-def _solution_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+def _solution_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
     inputs, coef = primals[0], call_keeping_rule(_solution, *primals)
-    leaves, structure = jax.tree.flatten(inputs)
-    # Leaving out the inputs that are held fixed spares products with a zero the size of X.
-    changes = {
-        position: tangent
-        for position, tangent in enumerate(jax.tree.leaves(tangents[0]))
-        if not isinstance(tangent, SymbolicZero)
-    }
 
-    def change_in(function: Callable[..., Any]) -> Any:
-        def of_moving(moving: dict[int, Array]) -> Any:
-            merged = [moving.get(position, leaf) for position, leaf in enumerate(leaves)]
-            return function(*jax.tree.unflatten(structure, merged))
-
-        return jax.jvp(of_moving, ({i: leaves[i] for i in changes},), (changes,))[1]
+    def change_in(function: Callable[..., PyTree]) -> PyTree:
+        return moving_jvp(lambda inputs: function(*inputs), inputs, tangents[0])[1]
 
     smooth, penalty, lams = inputs
     rule = _on_face if isinstance(penalty, PiecewiseSmooth) else _at_fixed_point
@@ -63,7 +51,7 @@ _solution.defjvp(_solution_jvp, symbolic_zeros=True)
 
 
 def _on_face(
-    smooth: Any, penalty: Any, lams: Array, coef: Array, change_in: Callable[..., Any]
+    smooth: Any, penalty: Any, lams: Array, coef: Array, change_in: Callable[..., PyTree]
 ) -> Array:
     """Differentiates correlation = the penalty's gradient, on the free coefficients."""
     faces = jax.vmap(penalty.face)(coef, lams)
@@ -104,7 +92,7 @@ def _on_face(
 
 
 def _at_fixed_point(
-    smooth: Any, penalty: Penalty, lams: Array, coef: Array, change_in: Callable[..., Any]
+    smooth: Any, penalty: Penalty, lams: Array, coef: Array, change_in: Callable[..., PyTree]
 ) -> Array:
     """Differentiates coef = prox(coef + step · correlation), which holds for any short step."""
     fixed, fixed_coef = lax.stop_gradient((smooth, coef))
@@ -156,12 +144,12 @@ def _solve_each(
         local, rhs = item
         matrix = system(*local)
         rhs = jnp.where(matrix.support.mask, rhs, 0)
-        damping = least_damping(rhs)
+        damping = drift(rhs)
         return solve_on_support(matrix, rhs, sizes, damping, exact=True, definite=definite)
 
     return lax.custom_linear_solve(
         lambda vectors: jax.vmap(product)(*local, vectors),
         rhs,
-        lambda _, rhs: loops.map_batch(solve_one, (local, rhs)),
+        lambda _, rhs: map_batch(solve_one, (local, rhs)),
         symmetric=True,
     )

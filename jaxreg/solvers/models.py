@@ -1,4 +1,4 @@
-"""The result of a solver that fits its own intercept."""
+"""What every solver of a penalised fit returns."""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg.core import loops
+from jaxreg.runtime import loops
 
 State = TypeVar("State")
 
@@ -26,6 +26,7 @@ class Models(NamedTuple):
     n_iter: Array
     slopes: Array | None = None  # (L, rows), the dual solution of a loss with kinks.
     null_offset: Array | None = None  # The intercept of the null model of a smooth loss.
+    mean_square: Array | None = None  # RSS / n, from a solver that has it at hand.
 
 
 def in_falling_order(

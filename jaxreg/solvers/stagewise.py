@@ -6,11 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg.core import loops
-from jaxreg.core.kernels import argmax_magnitude, at, put, single_kernel
-from jaxreg.core.linalg import divide_or_zero, matmul
-from jaxreg.core.problem import GramProblem, Problem
-from jaxreg.core.strategy import on_accelerator
+from jaxreg.core import GramProblem, Problem
+from jaxreg.linalg import divide_or_zero
+from jaxreg.runtime import argmax_magnitude, at, loops, on_accelerator, put, single_kernel
 
 # An accelerator waits on the host at each test of a loop's condition.
 _STEPS_BETWEEN_TESTS = 32
@@ -221,13 +219,13 @@ def _repeat_from_cache(
 def _empty_cache(problem: Problem) -> _Cache | None:
     if isinstance(problem, GramProblem) or on_accelerator():
         return None
-    slots, p = min(problem.X.shape), len(problem.diagonal)
+    slots, p = min(problem.design.shape), len(problem.diagonal)
     return _Cache(
-        jnp.zeros((slots, p), problem.X.dtype), jnp.full(slots, -1, jnp.int32), jnp.int32(0)
+        jnp.zeros((slots, p), problem.n.dtype), jnp.full(slots, -1, jnp.int32), jnp.int32(0)
     )
 
 
 def _gram_row(problem: Problem, column: Array) -> Array:
     if isinstance(problem, GramProblem):
         return at(problem.gram, column)
-    return matmul(at(problem.X, column, axis=1) * problem.w, problem.X)
+    return problem.design.correlations(problem.design.column(column) * problem.w)

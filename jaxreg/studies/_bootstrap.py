@@ -11,16 +11,14 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.tree_util import Partial
 
-from jaxreg.core.arguments import Argument, check_count
-from jaxreg.core.arrays import is_concrete
-from jaxreg.core.data import Data, check_values, load_data, warn
-from jaxreg.core.fit import Fit
-from jaxreg.core.linalg import safe_sqrt
-from jaxreg.core.program import without_derivative
-from jaxreg.core.table import Table, Tabular
+from jaxreg.core import Fit, Table, Tabular
+from jaxreg.inputs import Argument, Data, check_count, check_values, load_data, warn
+from jaxreg.linalg import safe_sqrt
+from jaxreg.runtime import is_concrete, without_derivative
 from jaxreg.selection.call import Call, load_call
-from jaxreg.selection.held_out import load_error, total_error
+from jaxreg.selection.errors import load_error, total_error
 from jaxreg.selection.leaks import check_leak
+from jaxreg.shapes import OneOrMore, Values
 from jaxreg.studies._diagnostics import shared_grid
 from jaxreg.studies._replicate import replicate
 
@@ -80,13 +78,13 @@ class Bootstrap(Tabular):
 
 def bootstrap(
     method: Callable[..., Fit],
-    X: Any,
-    y: Any,
-    param: Any = None,
+    X: Values,
+    y: Values,
+    param: OneOrMore | None = None,
     *,
     key: Array,
     replicates: int = 1000,
-    weights: Any = None,
+    weights: Values | None = None,
     mesh: Mesh | None = None,
     batch_size: int | None = None,
     **options: Any,
@@ -121,7 +119,7 @@ def bootstrap(
     return result
 
 
-def _check_counts(weights: Any) -> None:
+def _check_counts(weights: Values | None) -> None:
     if weights is None or not is_concrete(weights):
         return
     total, rows = np.asarray(weights, float).sum(), np.count_nonzero(np.asarray(weights))
@@ -132,7 +130,9 @@ def _check_counts(weights: Any) -> None:
         )
 
 
-def _refit(call: Call, error: Any, data: Data, param: Any, key: Array) -> tuple[Fit, Array, Array]:
+def _refit(
+    call: Call, error: Any, data: Data, param: OneOrMore | None, key: Array
+) -> tuple[Fit, Array, Array]:
     """The fit to one resample, its total error on the rows left out, and their weight."""
     rows, dtype = len(data.X), data.X.dtype
     if data.weights is None:

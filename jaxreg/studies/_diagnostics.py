@@ -12,14 +12,12 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.tree_util import Partial
 
-from jaxreg.core import loops
-from jaxreg.core.arguments import Argument, check_count
-from jaxreg.core.arrays import as_array
-from jaxreg.core.batching import check_key
-from jaxreg.core.data import Data
-from jaxreg.core.fit import Fit, load_new_rows
-from jaxreg.core.linalg import matmul
+from jaxreg.core import Fit, load_new_rows
+from jaxreg.inputs import Argument, Data, as_array, check_count
+from jaxreg.linalg import matmul
+from jaxreg.runtime import check_key, map_batch
 from jaxreg.selection.call import Call, load_call
+from jaxreg.shapes import Loaded, Number, OneOrMore, Values
 from jaxreg.studies._irrepresentable import irrepresentable, load_truth
 from jaxreg.studies._normal import standard_normal
 from jaxreg.studies._run import run
@@ -34,7 +32,7 @@ class _Experiment(NamedTuple):
     call: Call
     X: Array
     coef: Array
-    noise_variance: Array
+    noise_variance: Loaded
     param: Any
 
     def noise(self, key: Array) -> Array:
@@ -47,12 +45,12 @@ class _Experiment(NamedTuple):
 
 def degrees_of_freedom(
     method: Callable[..., Fit],
-    X: Any,
-    coef: Any,
-    param: Any = None,
+    X: Values,
+    coef: Array,
+    param: OneOrMore | None = None,
     *,
     key: Array,
-    noise_variance: Any = 1.0,
+    noise_variance: Number | str | None = 1.0,
     replicates: int = 1000,
     mesh: Mesh | None = None,
     batch_size: int | None = None,
@@ -81,13 +79,13 @@ def degrees_of_freedom(
 
 def bias_variance(
     method: Callable[..., Fit],
-    X: Any,
-    coef: Any,
-    param: Any = None,
+    X: Values,
+    coef: Array,
+    param: OneOrMore | None = None,
     *,
     key: Array,
-    noise_variance: Any = 1.0,
-    X_test: Any = None,
+    noise_variance: Number | str | None = 1.0,
+    X_test: Values | None = None,
     replicates: int = 1000,
     mesh: Mesh | None = None,
     batch_size: int | None = None,
@@ -115,12 +113,12 @@ def bias_variance(
 
 def support_recovery(
     method: Callable[..., Fit],
-    X: Any,
-    coef: Any,
-    param: Any = None,
+    X: Values,
+    coef: Array,
+    param: OneOrMore | None = None,
     *,
     key: Array,
-    noise_variance: Any = 1.0,
+    noise_variance: Number | str | None = 1.0,
     replicates: int = 1000,
     mesh: Mesh | None = None,
     batch_size: int | None = None,
@@ -166,7 +164,7 @@ def _design(
     return experiment._replace(param=shared_grid(pilot, param)), pilot
 
 
-def shared_grid(pilot: Fit, param: Any) -> Array | None:
+def shared_grid(pilot: Fit, param: OneOrMore | None) -> Array | None:
     """The third argument for every replicate; None if the method has none, or chooses it."""
     if len(pilot.shape) > 1:
         raise ValueError(f"method must return one model or one path, not shape {pilot.shape}.")
@@ -181,8 +179,8 @@ def _run(
     labels: tuple[str, str],
     key: Array,
     replicates: int,
-    mesh: Any,
-    batch_size: Any,
+    mesh: Mesh | None,
+    batch_size: int | None,
 ) -> Study:
     x = pilot.param.reshape(-1)
     return run(
@@ -209,7 +207,7 @@ def _flagged(fit: Fit, **curves: Array) -> OrderedDict[str, Array]:
 def _covariances(experiment: _Experiment, key: Array) -> OrderedDict[str, Array]:
     # Opposite noises cancel the mean of ŷ, which would add variance and no signal.
     noise = experiment.noise(key)
-    fits = loops.map_batch(experiment.fit, jnp.stack([noise, -noise]))
+    fits = map_batch(experiment.fit, jnp.stack([noise, -noise]))
     if experiment.call.method.keywords.get("intercept", True):
         noise -= noise.mean()
     fitted = fits.predict(experiment.X)
@@ -220,7 +218,7 @@ def _covariances(experiment: _Experiment, key: Array) -> OrderedDict[str, Array]
 def _errors(experiment: _Experiment, rows: Array, key: Array) -> OrderedDict[str, Array]:
     # The product of two independent errors estimates the squared bias within one replicate.
     noises = jnp.stack([experiment.noise(part) for part in jax.random.split(key)])
-    fits = loops.map_batch(experiment.fit, noises)
+    fits = map_batch(experiment.fit, noises)
     truth = jnp.broadcast_to(experiment.coef, fits.coef.shape)
     mistakes = dataclasses.replace(fits, coef=fits.coef - truth)
     errors, training = mistakes.predict(rows), mistakes.predict(experiment.X)

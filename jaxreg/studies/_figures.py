@@ -8,15 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg.core import loops
-from jaxreg.core.arguments import check_count
-from jaxreg.core.fit import Fit
-from jaxreg.core.linalg import divide_or_zero, matmul
-from jaxreg.methods.backward_stepwise import backward_stepwise
-from jaxreg.methods.best_subset import best_subset
-from jaxreg.methods.forward_stagewise import forward_stagewise
-from jaxreg.methods.forward_stepwise import forward_stepwise
-from jaxreg.methods.lar import lar
+from jaxreg.core import Fit
+from jaxreg.inputs import check_count
+from jaxreg.linalg import divide_or_zero, matmul
+from jaxreg.methods.paths.forward_stagewise import forward_stagewise
+from jaxreg.methods.paths.lar import lar
+from jaxreg.methods.subsets.best_subset import best_subset
+from jaxreg.methods.subsets.nested import backward_stepwise, forward_stepwise
+from jaxreg.runtime import map_batch
 from jaxreg.studies._generators import Simulation, simulate
 from jaxreg.studies._run import run, squared_error
 from jaxreg.studies._study import Study
@@ -127,4 +126,4 @@ def _along_arcs(paths: Sequence[Fit], coef: Array, scale: Array) -> Array:
     longest = max(map(len, paths))
     knots = [jnp.pad(path.coef, ((0, longest - len(path)), (0, 0)), "edge") for path in paths]
     solved = jnp.concatenate([path.converged for path in paths]).all()
-    return jnp.where(solved, loops.map_batch(along_arc, jnp.stack(knots)), jnp.nan)
+    return jnp.where(solved, map_batch(along_arc, jnp.stack(knots)), jnp.nan)

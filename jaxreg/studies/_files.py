@@ -7,7 +7,6 @@ import signal
 import threading
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
 TERMINATED = 128 + signal.SIGTERM
 
@@ -49,7 +48,7 @@ def exiting_on_sigterm() -> Iterator[None]:
         yield
         return
 
-    def leave(*_: Any) -> None:
+    def leave(*_: object) -> None:
         # Schedulers may signal twice, and the second must not cut the clean-up short.
         signal.signal(signal.SIGTERM, signal.SIG_IGN)
         raise SystemExit(TERMINATED)

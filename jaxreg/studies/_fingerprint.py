@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax import Array
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from jaxreg.core.arrays import is_concrete
-from jaxreg.core.batching import is_key, thread_settings
+from jaxreg.runtime import is_concrete, is_key, thread_settings
+from jaxreg.shapes import Key, OneOrMore, PyTree
 
 _DIGITS = 32
 # These parameters of an operation hold names, places or derivative rules, not what it computes.
@@ -53,7 +54,7 @@ class Fingerprint(NamedTuple):
         return new.shape == old.shape and np.allclose(new, old, _ROUND_OFF, floor, equal_nan=True)
 
 
-def tracer_name(key: Any, on_mesh: bool, side_by_side: bool) -> str:
+def tracer_name(key: Key, on_mesh: bool, side_by_side: bool) -> str:
     """All that may change a function's program without changing the function."""
     try:
         version = importlib.metadata.version("jaxreg")
@@ -70,10 +71,10 @@ def tracer_name(key: Any, on_mesh: bool, side_by_side: bool) -> str:
     )
 
 
-def digest_of_values(tree: Any) -> str:
+def digest_of_values(tree: PyTree) -> str:
     """Of a pytree's arrays, at float32's precision, so that 64-bit mode does not change it."""
 
-    def narrowed(leaf: Any) -> np.ndarray:
+    def narrowed(leaf: Array) -> np.ndarray:
         with np.errstate(all="ignore"):
             array = _on_host(leaf)
             return array.astype(np.float32) if array.dtype.kind in "if" else array
@@ -81,13 +82,13 @@ def digest_of_values(tree: Any) -> str:
     return _digest(_describe(narrowed(leaf), {}) for leaf in jax.tree.leaves(tree))
 
 
-def digest_of_program(trace: Any, bound: Any) -> str:
+def digest_of_program(trace: Any, bound: OneOrMore | None) -> str:
     """Of a function's jaxpr and constants, and exactly of the values that it is called with."""
     exact = [_on_host(leaf) for leaf in jax.tree.leaves(bound)]
     return _digest([_describe(trace, {}), _describe(exact, {})])
 
 
-def _describe(value: Any, seen: dict[int, tuple[Jaxpr, str]]) -> str:
+def _describe(value: object, seen: dict[int, tuple[Jaxpr, str]]) -> str:
     """Text that depends on what `value` holds, and not on the process that holds it."""
     if isinstance(value, ClosedJaxpr):
         return _describe([value.jaxpr, *filter(is_concrete, value.consts)], seen)

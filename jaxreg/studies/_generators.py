@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
-from jaxreg.core import loops
-from jaxreg.core.arguments import Argument, check_choice, check_count
-from jaxreg.core.batching import check_key
-from jaxreg.core.limits import check_gram, check_size
-from jaxreg.core.linalg import matmul
+from jaxreg.inputs import Argument, check_choice, check_count
+from jaxreg.linalg import matmul
+from jaxreg.runtime import check_gram, check_key, check_size, loops
+from jaxreg.shapes import Number, OneOrMore
 from jaxreg.studies._normal import standard_normal
 
 Structure = Literal["equal", "autoregressive"]
@@ -46,14 +46,14 @@ def simulate(
     n: int,
     p: int,
     *,
-    correlation: Any = 0.0,
+    correlation: OneOrMore = 0.0,
     structure: Structure = "equal",
     nonzero: int | None = None,
-    coef_variance: Any = None,
-    coef: Any = None,
-    snr: Any = None,
-    noise_variance: Any = None,
-    dtype: Any = None,
+    coef_variance: Number | None = None,
+    coef: Array | None = None,
+    snr: Number | None = None,
+    noise_variance: Number | str | None = None,
+    dtype: DTypeLike | None = None,
 ) -> Simulation:
     """Draws `n` rows of `p` correlated standard Gaussian columns, and a linear response.
 
@@ -98,7 +98,7 @@ def simulate(
     return _simulate(key, n, p, structure, correlation, np.int32(nonzero), **options)
 
 
-def covariance(p: int, correlation: Any = 0.0, structure: Structure = "equal") -> Array:
+def covariance(p: int, correlation: OneOrMore = 0.0, structure: Structure = "equal") -> Array:
     """The (p, p) covariance Σ of the columns that `simulate` draws.
 
     The excess prediction error of an estimate b is (b − β)'Σ(b − β).
@@ -120,7 +120,7 @@ def _simulate(
     coef: Array | None = None,
     coef_variance: Any = 1.0,
     snr: Array | None = None,
-    noise_variance: Any = 1.0,
+    noise_variance: Number | str | None = 1.0,
 ) -> Simulation:
     # One draw for everything: each further one would be compiled separately.
     draws = standard_normal(key, p + n * (p + 1), correlation.dtype)
@@ -157,13 +157,13 @@ def _autoregressive(Z: Array, coef: Array, rho: Array) -> tuple[Array, Array]:
     return columns.T, ((scale * tails[::-1]) ** 2).sum()
 
 
-def _load_correlation(value: Any, structure: Any, p: int, dtype: Any) -> Any:
+def _load_correlation(value: object, structure: Any, p: int, dtype: DTypeLike) -> Any:
     check_choice("structure", structure, ("equal", "autoregressive"))
     lowest = -1 / max(p - 1, 1) if structure == "equal" else -1
     return _load(Argument("correlation", lowest, 1, ends="(]"), value, p, dtype)
 
 
-def _load(argument: Argument, value: Any, p: int, dtype: Any) -> Any:
+def _load(argument: Argument, value: Any, p: int, dtype: DTypeLike) -> Any:
     array = argument.load(value, dtype, None, p)
     argument.check(array)
     return array

@@ -7,23 +7,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg.core.arguments import Argument, check_flag
-from jaxreg.core.data import Data, check_values, load_design
-from jaxreg.core.linalg import matmul
-from jaxreg.core.prepare import prepare_rows
-from jaxreg.solvers.cholesky import inverse_factor
-from jaxreg.solvers.refit import restricted
-from jaxreg.solvers.tableau import resolution
+from jaxreg.core import prepare_rows
+from jaxreg.inputs import Argument, Data, check_flag, check_values, load_without_y
+from jaxreg.linalg import inverse_factor, matmul, resolution
+from jaxreg.shapes import Loaded, Values
+from jaxreg.solvers.subsets.refit import restricted
 
 _COEF = Argument("coef", ends="()", shape="columns")
 
 
 def irrepresentable(
-    X: Any,
-    coef: Any,
+    X: Values,
+    coef: Array,
     *,
     signed: bool = False,
-    weights: Any = None,
+    weights: Values | None = None,
     intercept: bool = True,
     standardize: bool = True,
 ) -> Array:
@@ -50,10 +48,10 @@ def irrepresentable(
 
 
 def load_truth(
-    X: Any, coef: Any, weights: Any = None
+    X: Any, coef: Loaded, weights: Values | None = None
 ) -> tuple[Data, tuple[str, ...] | None, Array]:
     """The checked design with a y of zeros, its column names, and the true coefficients (p,)."""
-    data, names = load_design(X, weights)
+    data, names = load_without_y(X, weights)
     check_values(data, names)
     p = data.X.shape[1]
     coef = _COEF.load(coef, data.X.dtype, names, p)

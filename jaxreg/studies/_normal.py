@@ -13,8 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
-from jaxreg.core.strategy import on_accelerator
+from jaxreg.runtime import on_accelerator
 
 # XLA splits a longer pass over threads, which costs more than it saves.
 _BLOCK = 128
@@ -28,7 +29,7 @@ _SINE_SERIES = [(-1) ** j / math.factorial(2 * j + 1) for j in range(8)]
 _ARTANH_SERIES = [1 / (2 * j + 1) for j in range(6)]
 
 
-def standard_normal(key: Array, size: int, dtype: Any) -> Array:
+def standard_normal(key: Array, size: int, dtype: DTypeLike) -> Array:
     """`size` independent N(0, 1) variates. A longer draw starts with the shorter one."""
     words = jax.random.key_data(key)
     if words.shape != (2,):
@@ -61,7 +62,7 @@ def threefry(words: Array, high: Array, low: Array) -> tuple[Array, Array]:
     return high, low
 
 
-def _uniform(bits: Array, dtype: Any) -> Array:
+def _uniform(bits: Array, dtype: DTypeLike) -> Array:
     """In (0, 1]: never 0, so the radius is finite."""
     return (bits.astype(dtype) + 0.5) * 2.0**-32
 

@@ -1,23 +1,18 @@
 """Repeats a random experiment."""
 
-import math
 import os
 from collections.abc import Callable
-from typing import Any
 
-import jax
-import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxreg.core.batching import is_eager, is_key, size_in_bytes
-from jaxreg.studies._runner import Runner, load_job, run_traced
-
-_ALIGNMENT = 64
+from jaxreg.runtime import is_eager, run_traced, size_in_bytes
+from jaxreg.shapes import PyTree
+from jaxreg.studies._runner import load_job
 
 
 def replicate(
-    fn: Callable[..., Any],
+    fn: Callable[..., PyTree],
     key: Array,
     n: int,
     *,
@@ -26,7 +21,7 @@ def replicate(
     progress: bool | None = None,
     start: int = 0,
     numbered: bool = False,
-) -> Any:
+) -> PyTree:
     """`fn(jax.random.fold_in(key, i))` for `n` replicate numbers i, stacked on a new first axis.
 
     The result is the same for any batch size or mesh, up to round-off. Beyond the result, memory
@@ -54,18 +49,11 @@ def replicate(
     """
     job = load_job(fn, key, n, start, numbered, batch_size, mesh, progress)
     if not is_eager():
-        return run_traced(job)
-    runner = Runner(job)
+        return run_traced(job.work, job.placement)
+    runner = job.runner()
     _check_fits(n * size_in_bytes(runner.shapes), n)
-    stacked = jax.tree.map(lambda shape: _empty(n, shape), runner.shapes)
-
-    def store(numbers: range, results: Any) -> None:
-        for array, rows in zip(jax.tree.leaves(stacked), jax.tree.leaves(results), strict=True):
-            array[numbers.start - start : numbers.stop - start] = rows
-
-    for _ in runner.batches(store):
-        pass
-    return jax.tree.map(_to_device, stacked, runner.shapes)
+    job.check_processes_agree()
+    return runner.stacked()
 
 
 def _check_fits(size: int, n: int) -> None:
@@ -78,18 +66,3 @@ def _check_fits(size: int, n: int) -> None:
             f"has {memory / 1e9:,.0f} GB. Return less from fn, or use jaxreg.studies.run, which "
             "keeps only means and standard errors."
         )
-
-
-def _empty(n: int, shape: Any) -> np.ndarray:
-    """Room for `n` results, aligned so that JAX on the CPU takes it over without a copy."""
-    shape = jax.eval_shape(jax.random.key_data, shape) if is_key(shape) else shape
-    size = n * math.prod(shape.shape) * shape.dtype.itemsize
-    buffer = np.empty(size + _ALIGNMENT, np.uint8)
-    offset = -buffer.ctypes.data % _ALIGNMENT
-    return buffer[offset : offset + size].view(shape.dtype).reshape(n, *shape.shape)
-
-
-def _to_device(array: np.ndarray, shape: Any) -> Array:
-    if is_key(shape):
-        return jax.random.wrap_key_data(jax.device_put(array), dtype=shape.dtype)
-    return jax.device_put(array, may_alias=True)

@@ -9,6 +9,7 @@ import time
 from collections import OrderedDict
 from collections.abc import Callable, Mapping
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import jax
@@ -17,14 +18,13 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from jaxreg.core.arrays import as_array, is_concrete
-from jaxreg.core.batching import is_eager
-from jaxreg.core.data import check_finite, warn
-from jaxreg.core.fit import Fit
-from jaxreg.core.labels import align_to_columns
+from jaxreg.core import Fit
+from jaxreg.inputs import align_to_columns, as_array, check_finite, warn
+from jaxreg.runtime import Runner, is_concrete, is_eager, run_traced
+from jaxreg.shapes import Options, PyTree
 from jaxreg.studies._files import exiting_on_sigterm
 from jaxreg.studies._keeping import save_keeping
-from jaxreg.studies._runner import Job, Runner, load_job, run_traced
+from jaxreg.studies._runner import Job, load_job
 from jaxreg.studies._study import Span, Study, estimates
 from jaxreg.studies._tally import Tally
 
@@ -32,7 +32,7 @@ _CHECKPOINT_SECONDS = 30
 
 
 def run(
-    fn: Callable[..., Any],
+    fn: Callable[..., PyTree],
     key: Array,
     n: int,
     *,
@@ -75,11 +75,11 @@ def run(
     if not is_eager():
         if checkpoint is not None:
             raise ValueError("checkpoint cannot be used under jit, vmap or grad.")
-        curves = _named(run_traced(job))
+        curves = _named(run_traced(job.work, job.placement))
         shapes = {name: curve.shape[1:] for name, curve in curves.items()}
         return _summary(curves, job.numbers, _blank(shapes, x, labels), _key_text(job.key), jnp)
 
-    runner = Runner(job)
+    runner = job.runner()
     shapes = {name: curve.shape for name, curve in _named(runner.shapes).items()}
     blank = _blank(shapes, x if x is None else np.asarray(as_array("x", x)), labels)
     study = _accumulate(runner, job, blank, None if checkpoint is None else Path(checkpoint))
@@ -92,7 +92,7 @@ def run(
     return study
 
 
-def squared_error(fit: Fit, coef: Any) -> Array:
+def squared_error(fit: Fit, coef: Array) -> Array:
     """‖β̂ − β‖² for each model of `fit`; NaN for one that was not solved, so a study flags it."""
     coef = align_to_columns("coef", coef, fit.names)
     truth, shape = as_array("coef", coef), fit.coef.shape[len(fit.shape) :]
@@ -104,12 +104,12 @@ def squared_error(fit: Fit, coef: Any) -> Array:
 
 def _accumulate(runner: Runner, job: Job, blank: Study, checkpoint: Path | None) -> Study:
     key = _key_text(job.key)
-    fingerprint = runner.fingerprint()
+    fingerprint = job.fingerprint(runner)
     blank = dataclasses.replace(blank, _fingerprint=fingerprint)
     study = blank if checkpoint is None else _resumed(checkpoint, blank, key, job, runner)
     writes = _writes(job)
 
-    def summarize(numbers: range, results: Any) -> Study:
+    def summarize(numbers: range, results: PyTree) -> Study:
         part = _summary(_named(results), numbers, blank, key, np)
         sampled = fingerprint._replace(
             key=key, number=numbers.start, sample=_first_replicate(results)
@@ -123,6 +123,7 @@ def _accumulate(runner: Runner, job: Job, blank: Study, checkpoint: Path | None)
     saved_at = -math.inf
     with contextlib.nullcontext() if checkpoint is None else exiting_on_sigterm():
         try:
+            job.check_processes_agree(skip=study.replicates)
             for part in runner.batches(summarize, skip=study.replicates):
                 study = study.merge(part)
                 if time.monotonic() - saved_at > _CHECKPOINT_SECONDS:
@@ -133,14 +134,17 @@ def _accumulate(runner: Runner, job: Job, blank: Study, checkpoint: Path | None)
     return study
 
 
-def _first_replicate(results: Any) -> tuple[float, ...]:
+def _first_replicate(results: PyTree) -> tuple[float, ...]:
     firsts = [np.ravel(curve[0]) for _, curve in sorted(_named(results).items())]
     return tuple(np.concatenate(firsts).astype(float).tolist())
 
 
 def _writes(job: Job) -> bool:
     """Of the processes that share a job, only the first writes."""
-    return job.mesh is None or job.mesh.devices[0].process_index == jax.process_index()
+    return (
+        job.placement.mesh is None
+        or job.placement.mesh.devices[0].process_index == jax.process_index()
+    )
 
 
 def _resumed(checkpoint: Path, blank: Study, key: str, job: Job, runner: Runner) -> Study:
@@ -176,7 +180,7 @@ def _resumed(checkpoint: Path, blank: Study, key: str, job: Job, runner: Runner)
     return study
 
 
-def _named(results: Any) -> Mapping[str, Any]:
+def _named(results: PyTree) -> Options:
     curves = results if isinstance(results, Mapping) else {"value": results}
     for name, curve in curves.items():
         if not isinstance(name, str) or not hasattr(curve, "dtype"):
@@ -190,7 +194,7 @@ def _named(results: Any) -> Mapping[str, Any]:
     return curves
 
 
-def _blank(shapes: Mapping[str, tuple[int, ...]], x: Any, labels: Mapping[str, Any]) -> Study:
+def _blank(shapes: Mapping[str, tuple[int, ...]], x: Any, labels: Options) -> Study:
     """The study of no replicates."""
     vectors = set(shapes.values()) - {()}
     if len(vectors) > 1 or any(len(shape) > 1 or 0 in shape for shape in vectors):
@@ -207,7 +211,7 @@ def _blank(shapes: Mapping[str, tuple[int, ...]], x: Any, labels: Mapping[str, A
     return Study(x, unknown, unknown, np.int64(0), **labels)
 
 
-def _summary(curves: Mapping[str, Any], numbers: range, blank: Study, key: str, xp: Any) -> Study:
+def _summary(curves: Options, numbers: range, blank: Study, key: str, xp: ModuleType) -> Study:
     values = {
         name: curve if xp is jnp and curve.dtype.kind == "f" else curve.astype(float)
         for name, curve in curves.items()

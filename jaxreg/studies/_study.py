@@ -8,12 +8,14 @@ import os
 from collections import OrderedDict
 from collections.abc import Iterable, Mapping
 from pathlib import Path
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxreg.core.table import Table, Tabular, static_field
+from jaxreg.core import Table, Tabular
+from jaxreg.runtime import static_field
 from jaxreg.studies._files import replacing
 from jaxreg.studies._fingerprint import Fingerprint
 from jaxreg.studies._tally import Tally
@@ -189,7 +191,7 @@ class Study(Tabular):
         return lines
 
 
-def estimates(tallies: Mapping[str, Tally], xp: Any) -> tuple[Any, Any]:
+def estimates(tallies: Mapping[str, Tally], xp: ModuleType) -> tuple[Any, Any]:
     """The means and the standard errors by name, in an order that JAX does not sort."""
     pairs = {name: tally.estimates(xp) for name, tally in tallies.items()}
     mean, se = (OrderedDict((name, pair[i]) for name, pair in pairs.items()) for i in (0, 1))

@@ -1,6 +1,9 @@
 """Means and standard errors that are updated batch by batch."""
 
+from types import ModuleType
 from typing import Any, NamedTuple
+
+from jaxreg.shapes import Loaded
 
 
 class Tally(NamedTuple):
@@ -14,7 +17,7 @@ class Tally(NamedTuple):
     squares: Any
 
     @classmethod
-    def of(cls, values: Any, kept: Any) -> "Tally":
+    def of(cls, values: Loaded, kept: Any) -> "Tally":
         """From `values` with a row for each replicate, of which only those `kept` count."""
         xp = values.__array_namespace__()
         count = kept.sum().astype(values.dtype)
@@ -34,7 +37,7 @@ class Tally(NamedTuple):
         squares = self.squares + other.squares + shift**2 * self.count * share
         return Tally(count, self.mean + shift * share, squares)
 
-    def estimates(self, xp: Any) -> tuple[Any, Any]:
+    def estimates(self, xp: ModuleType) -> tuple[Any, Any]:
         """The mean and its standard error; NaN where there are too few replicates."""
         count = self.count + xp.zeros_like(self.mean)
         variance = self.squares / xp.maximum(count * (count - 1), 1)

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxreg
-from jaxreg.selection.conditions import CHECKED_METHODS
+from jaxreg.core.method import description_of
 from tests.contract.harness import Mode, quick_jit, settings
 from tests.contract.test_awkward import dependent_columns, first_rows
 
@@ -20,7 +20,10 @@ def has_conditions(entry):
     kinked = (
         options.get("loss") in ("absolute", "quantile") or options.get("variant") == "stagewise"
     )
-    return public and method.__name__ in CHECKED_METHODS and not kinked
+    if not public or kinked or method is jaxreg.relaxed_lasso:
+        return False
+    described = description_of(method).method_for(options)
+    return described.penalty is not None or described.name == "penalized"
 
 
 @pytest.mark.when(mode=lambda mode: mode == Mode(), entry=has_conditions)

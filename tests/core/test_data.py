@@ -10,9 +10,9 @@ from numpy.testing import assert_array_equal
 from scipy import sparse
 
 import jaxreg
-from jaxreg.core import data
-from jaxreg.core.arrays import as_dtype
-from jaxreg.core.data import load_data
+from jaxreg.inputs import data
+from jaxreg.inputs.arrays import as_dtype
+from jaxreg.inputs.data import load_data
 from tests.core.toy import toy
 from tests.datasets import simulate
 

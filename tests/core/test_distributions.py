@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
 
-from jaxreg.core.distributions import f_quantile, f_tail
+from jaxreg.inference.distributions import f_quantile, f_tail
 
 DF1, DF2, LEVEL = np.meshgrid(
     [1, 2, 9, 500], [0.7, 1, 3, 58, 1e3, 5e5], [1e-3, 0.3, 0.5, 0.95, 0.999, 1 - 2.0**-20]

@@ -4,7 +4,7 @@ import polars as pl
 import pytest
 
 import jaxreg
-from jaxreg.core.arrays import as_array
+from jaxreg.inputs.arrays import as_array
 from tests.datasets import data_file
 
 COLUMNS = {"age": [31.0, 45, 27, 50], "town": ["b", "a", "c", "b"], "grade": [3, 1, 3, 1]}

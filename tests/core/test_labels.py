@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxreg
-from jaxreg.methods.sparse import INIT
+from jaxreg.inputs.arguments import INIT
 from tests.datasets import simulate
 
 X, y = simulate()

@@ -10,9 +10,10 @@ from numpy.testing import assert_allclose
 
 import jaxreg
 from jaxreg import Status
-from jaxreg.core.arguments import LAM
-from jaxreg.core.arrays import Summarised
-from jaxreg.core.method import Method, Solution
+from jaxreg.core.method import Method
+from jaxreg.core.program import Solution
+from jaxreg.inputs.arguments import LAM
+from jaxreg.inputs.arrays import Summarised
 from tests.core.toy import toy
 from tests.datasets import simulate, standardized
 

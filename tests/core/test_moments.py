@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxreg.core.data import Data
 from jaxreg.core.moments import moments_of
+from jaxreg.inputs.data import Data
 
 
 # Two panels of columns, or a narrow one, and blocks of rows that do not divide evenly.

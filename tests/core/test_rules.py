@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import pytest
 from jax import lax
 
-from jaxreg.core.rules import call_keeping_rule
+from jaxreg.runtime.derivatives import call_keeping_rule
 
 
 @jax.custom_jvp

@@ -3,8 +3,9 @@
 import jax
 import jax.numpy as jnp
 
-from jaxreg.core.arguments import LAM, Argument
-from jaxreg.core.method import Method, Solution
+from jaxreg.core.method import Method
+from jaxreg.core.program import Solution
+from jaxreg.inputs.arguments import LAM, Argument
 
 
 def _solve(problem, path, factor, gram, solved, valid):

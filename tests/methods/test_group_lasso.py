@@ -4,7 +4,7 @@ import pytest
 from sklearn.linear_model import MultiTaskLasso
 
 import jaxreg
-from jaxreg.methods.groups import load_groups
+from jaxreg.inputs.groups import load_groups
 from tests.datasets import TALL, WIDE, data_file, simulate, standardized
 from tests.methods.sparse_oracles import group_violation, trace_of_hat
 

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxreg
-from jaxreg.core import loops
+from jaxreg.runtime import batching
 from tests.datasets import WIDE, simulate
 
 X, y = simulate()
@@ -73,7 +73,7 @@ def test_pieces_give_the_values_and_gradients_of_the_whole(monkeypatch):
         return jax.value_and_grad(lambda lams: jaxreg.ridge_loo(X, Y, lams) @ lams)(lams)
 
     whole = errors()
-    monkeypatch.setattr(loops, "_ROOMY_ELEMENTS", 1)
+    monkeypatch.setattr(batching, "_ROOMY_ELEMENTS", 1)
     for found, expected in zip(errors(), whole, strict=True):
         assert_allclose(found, expected)
     jax.clear_caches()

@@ -2,9 +2,8 @@ import jax
 import numpy as np
 import pytest
 
+from jaxreg.penalties.concave import Mcp, Scad
 from jaxreg.penalties.elastic_net import ElasticNet
-from jaxreg.penalties.mcp import Mcp
-from jaxreg.penalties.scad import Scad
 
 
 @pytest.mark.parametrize("penalty", [ElasticNet(0.4, 2.0, -1.0, 3.0), Scad(), Mcp()], ids=repr)

@@ -7,8 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from sklearn.linear_model import Lasso
 
-from jaxreg.core.arguments import LAM, Argument
-from jaxreg.core.method import Method, Solution
+from jaxreg.core.method import Method
+from jaxreg.core.program import Solution
+from jaxreg.inputs.arguments import LAM, Argument
 from tests.datasets import standardized
 
 LABELS = np.array([0, 1, 2, 3] * 7 + [0] * 8 + [1] * 4)

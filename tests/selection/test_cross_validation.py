@@ -1,6 +1,5 @@
 import dataclasses
 import functools
-from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -12,8 +11,7 @@ from sklearn.model_selection import KFold, ShuffleSplit, TimeSeriesSplit
 
 import jaxreg
 from jaxreg import cross_validate
-from jaxreg.core.arrays import Summarised
-from jaxreg.selection.call import Bound, Call
+from jaxreg.inputs.arrays import Summarised
 from tests.datasets import load_arrays, simulate
 from tests.r_peer import run_r
 from tests.selection.example import COUNTS, FRAME, X, assert_matches, ridge_cv, y
@@ -268,9 +266,7 @@ def test_a_fold_that_needs_the_methods_fallback_gets_it():
         failed = isinstance(fit.coef, jax.core.Tracer)
         return dataclasses.replace(fit, coef=fit.coef + failed, status=fit.status + failed)
 
-    call = Call(Bound.of(recovers, {}), param_name="lam", built_in=True)
-    with mock.patch("jaxreg.selection.cross_validation.load_call", return_value=(call, RIDGE_GRID)):
-        cv = ridge_cv()
+    cv = cross_validate(recovers, X, y, RIDGE_GRID, folds=LABELS)
     assert cv.converged.all()
     assert_allclose(cv.fold_errors, ridge_cv().fold_errors)
 

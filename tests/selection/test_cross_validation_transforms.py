@@ -66,7 +66,7 @@ def test_the_mean_is_differentiable():
 
 
 @pytest.mark.slow
-def test_second_derivatives_survive_the_map_over_folds():
+def test_second_derivatives_survive_the_map_batch_folds():
     def mean(lam):
         return cross_validate(jaxreg.lasso, X, y, lam, folds=LABELS).mean
 
@@ -84,8 +84,8 @@ def test_a_mesh_and_the_accelerator_strategy_give_the_same_errors():
 
 
 def test_threads_give_the_same_errors(monkeypatch):
-    monkeypatch.setattr("jaxreg.selection.cross_validation._WORTH_THREADS", 0)
-    monkeypatch.setattr("jaxreg.core.batching.thread_count", lambda *_: 2)
+    monkeypatch.setattr("jaxreg.selection.cv.cross_validation._WORTH_THREADS", 0)
+    monkeypatch.setattr("jaxreg.runtime.runner.thread_count", lambda *_: 2)
     expected = plain_loop(numpy_ridge, X, y, RIDGE_GRID, pairs_of(np.arange(40)))
     assert_matches(ridge_cv(folds="loo"), expected)
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxreg.solvers.cholesky import cholesky_inverse, inverse_factor
+from jaxreg.linalg.cholesky import cholesky_inverse, inverse_factor
 
 SIZE = 131
 

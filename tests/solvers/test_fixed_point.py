@@ -5,12 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxreg.core.data import Data
 from jaxreg.core.prepare import prepare_rows
+from jaxreg.inputs.data import Data
 from jaxreg.penalties.base import Penalty
-from jaxreg.penalties.group import GroupLasso
-from jaxreg.solvers.path import solve_path
-from jaxreg.solvers.rounds import Settings
+from jaxreg.penalties.group import GroupNorms
+from jaxreg.solvers.descent.path import solve_path
+from jaxreg.solvers.descent.working_set import Settings
 from tests.datasets import WIDE, simulate
 
 LAMS = np.array([0.5, 0.05, 1e-4])
@@ -28,7 +28,7 @@ class Triples(Penalty):
 
 
 def built_in(weight):
-    return GroupLasso(jnp.arange(48) // 3, jnp.full(16, weight))
+    return GroupNorms(jnp.arange(48) // 3, jnp.full(16, weight))
 
 
 @jax.jit(static_argnums=0)

@@ -4,9 +4,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg.core.linalg import divide_or_zero, epsilon, matmul
-from jaxreg.core.problem import Problem
-from jaxreg.penalties.elastic_net import ElasticNet
+from jaxreg.core import Problem
+from jaxreg.linalg import divide_or_zero, drift, matmul
+from jaxreg.penalties import ElasticNet
 from jaxreg.solvers.gap import duality_gap
 
 
@@ -24,12 +24,12 @@ def gaps(
     Many pivots leave more round-off than one solve does. Beside a threshold near zero, as a free
     column's is, that would void the dual point, so it is charged at first order instead.
     """
-    drift = epsilon(yy) ** 0.7 * jnp.sqrt(diagonal) * jnp.sqrt(yy)
+    error = drift(yy) * jnp.sqrt(diagonal) * jnp.sqrt(yy)
 
     def gap(lam: Array, coef: Array, correlation: Array, square: Array) -> Array:
         threshold = penalty.slope(jnp.abs(coef), lam)
         excess = jnp.maximum(jnp.abs(correlation) - threshold, 0)
-        excess = jnp.where(excess <= drift, excess, 0)
+        excess = jnp.where(excess <= error, excess, 0)
         trimmed = correlation - jnp.sign(correlation) * excess
         charge = divide_or_zero(2 * matmul(excess, jnp.abs(coef)), yy)
         return duality_gap(penalty, lam, coef, trimmed, square, diagonal, yy) + charge

@@ -7,19 +7,18 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from jaxreg.core.linalg import matmul
-from jaxreg.core.problem import RowProblem
-from jaxreg.penalties.base import PiecewiseSmooth
-from jaxreg.solvers.factor import rank_tolerance
-from jaxreg.solvers.homotopy import dense, pivots
+from jaxreg.core import RowProblem
+from jaxreg.linalg import matmul, rank_tolerance
+from jaxreg.penalties import PiecewiseSmooth
+from jaxreg.solvers.descent.quadratic import correlation_noise
+from jaxreg.solvers.homotopy import pivots, whole
 from jaxreg.solvers.homotopy.pivots import Point, Stretch, Terms, Variant
-from jaxreg.solvers.quadratic import correlation_noise
 
 # A backward-stable solve leaves at most this many times a correlation's round-off.
 _ROUND_OFFS = 16
 
 
-def _by_factors(rows: RowProblem, terms: Terms, factor: Array, variant: Variant) -> dense.Route:
+def _by_factors(rows: RowProblem, terms: Terms, factor: Array, variant: Variant) -> whole.Route:
     A, b = rows.weighted()
     A, size = A * factor, min(A.shape)
 
@@ -53,11 +52,11 @@ def _by_factors(rows: RowProblem, terms: Terms, factor: Array, variant: Variant)
             variant=variant,
         )
 
-    return dense.Route(None, advance)
+    return whole.Route(None, advance)
 
 
-at_grid = functools.partial(dense.at_grid, route=_by_factors)
-at_knots = functools.partial(dense.at_knots, route=_by_factors)
+at_grid = functools.partial(whole.at_grid, route=_by_factors)
+at_knots = functools.partial(whole.at_knots, route=_by_factors)
 
 
 def is_balanced(rows: RowProblem, penalty: PiecewiseSmooth, lams: Array, coefs: Array) -> Array:

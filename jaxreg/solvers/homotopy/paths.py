@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg.core.linalg import divide_or_zero, epsilon
-from jaxreg.core.problem import GramProblem, Problem
-from jaxreg.solvers.homotopy import dense, orthogonal, wide
-from jaxreg.solvers.homotopy.pivots import Terms, Variant, negligible, round_off, tie
+from jaxreg.core import GramProblem, Problem
+from jaxreg.linalg import divide_or_zero, noticeable, resolution
+from jaxreg.solvers.homotopy import orthogonal, whole, wide
+from jaxreg.solvers.homotopy.pivots import Terms, Variant, negligible, round_off
 from jaxreg.solvers.homotopy.samples import Samples
 
 # FS₀ may pivot several times at one knot.
@@ -28,7 +28,7 @@ def knots_of(
     """
     terms, max_steps = Terms(jnp.ones_like(problem.diagonal)), jnp.int32(_PIVOTS_PER_KNOT * size)
     if isinstance(problem, GramProblem):
-        knots = dense.at_knots(problem, terms, variant, size, wanted, max_steps)
+        knots = whole.at_knots(problem, terms, variant, size, wanted, max_steps)
     elif careful:
         knots = orthogonal.at_knots(problem.reduced(), terms, variant, size, wanted, max_steps)
     else:
@@ -91,9 +91,11 @@ def is_on_path(problem: Problem, variant: Variant, coef: Array, lams: Array, mov
     `moves` is the change in the coefficients over the segment that leads to each model.
     """
     correlation = problem.correlation(coef)
-    moves = jnp.where(jnp.abs(moves) > tie(moves) * jnp.abs(coef).max(1, keepdims=True), moves, 0)
+    moves = jnp.where(
+        jnp.abs(moves) > resolution(moves) * jnp.abs(coef).max(1, keepdims=True), moves, 0
+    )
     tied = {"lasso": coef, "stagewise": moves, "lar": (coef != 0) * correlation}[variant]
     error = jnp.abs(correlation - lams[:, None] * jnp.sign(tied))
     error = jnp.where(tied != 0, error, error - lams[:, None])
-    allowed = epsilon(coef) ** 0.4 * jnp.sqrt(problem.diagonal) * jnp.sqrt(problem.yy)
+    allowed = noticeable(coef) * jnp.sqrt(problem.diagonal) * jnp.sqrt(problem.yy)
     return (error <= allowed).all(1)

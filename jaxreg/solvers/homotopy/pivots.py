@@ -13,10 +13,16 @@ from typing import Literal, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg.core import loops
-from jaxreg.core.kernels import argmax_magnitude, at, put
-from jaxreg.core.linalg import divide_or_zero, epsilon, matmul
-from jaxreg.core.strategy import on_accelerator
+from jaxreg.linalg import (
+    divide_or_zero,
+    epsilon,
+    half_digits,
+    matmul,
+    rank_tolerance,
+    remnant,
+    resolution,
+)
+from jaxreg.runtime import argmax_magnitude, at, loops, on_accelerator, put
 
 Variant = Literal["lar", "lasso", "stagewise"]
 
@@ -69,7 +75,7 @@ class Stretch(NamedTuple):
 
     def segment_of(self, lams: Array) -> Array:
         """The segment that holds each λ. One that ties with a knot belongs to the segment above."""
-        above = self.lams[1:] * (1 - tie(lams)) > lams[:, None]
+        above = self.lams[1:] * (1 - resolution(lams)) > lams[:, None]
         return jnp.minimum(above.sum(1, dtype=jnp.int32), self.followed - 1)
 
     def coef_at(self, segments: Array, lams: Array) -> Array:
@@ -105,16 +111,11 @@ class _Walk(NamedTuple):
     stretch: Stretch
 
 
-def tie(array: Array) -> float:
-    """Two values of λ this close, relatively, are one."""
-    return epsilon(array) ** 0.75
-
-
 def origin(like: Array) -> Point:
     """The empty model, at a λ so large that only unpenalised variables can enter."""
     huge = jnp.asarray(jnp.finfo(like.dtype).max / 4, like.dtype)
     zeros = jnp.zeros_like(like)
-    return Point(huge, zeros, zeros, jnp.asarray(_doubt(like), like.dtype))
+    return Point(huge, zeros, zeros, jnp.asarray(rank_tolerance(like), like.dtype))
 
 
 def unit_terms(terms: Terms, diagonal: Array) -> tuple[Terms, Array]:
@@ -133,7 +134,7 @@ def round_off(yy: Array) -> Array:
 
 def negligible(yy: Array) -> Array:
     """A path whose correlations have fallen this far counts as finished."""
-    return epsilon(yy) ** 0.6 * jnp.sqrt(yy)
+    return remnant(yy) * jnp.sqrt(yy)
 
 
 def follow(
@@ -217,11 +218,6 @@ def _first_walk(start: Point, at_zero: Array, slope: Array, diagonal: Array, len
     return _Walk(at_zero, slope, diagonal, jnp.ones_like(diagonal), stretch.vectors, stretch)
 
 
-def _doubt(array: Array) -> float:
-    """The round-off in a pivot, for each unit of its regression's squared length."""
-    return epsilon(array) ** 0.8
-
-
 def _limits(terms: Terms, place: Array) -> tuple[Array, Array]:
     """The interval in which an active lasso coefficient moves. A free one may cross zero."""
     lower = -jnp.inf if terms.lower is None else terms.lower
@@ -251,7 +247,7 @@ def _events(walk: _Walk, terms: Terms, noise: Array, variant: Variant) -> tuple[
     event = jnp.where(direction * rate > 0, overshoot / rate, lam)
     # Ties become exact, so that the first of them pivots: Murty's rule, which cannot cycle.
     # FS₀ meets a tie at each knot, in every variable that it has just stopped.
-    closeness = epsilon(lam) ** 0.5 if variant == "stagewise" else tie(lam)
+    closeness = half_digits(lam) if variant == "stagewise" else resolution(lam)
     event = jnp.where(event >= lam * (1 - closeness), lam, event)
     return jnp.where((jnp.abs(overshoot) > noise) & (active | may_enter), event, 0), direction
 
@@ -262,7 +258,7 @@ def _step(
     stretch, before = walk.stretch, walk.stretch.end
     events, directions = _events(walk, terms, noise, variant)
     k = argmax_magnitude(events)
-    finished = at(events, k) * (1 - tie(stop)) <= stop
+    finished = at(events, k) * (1 - resolution(stop)) <= stop
     lam = jnp.where(finished, stop, at(events, k))
 
     active, is_k = jnp.abs(before.place) == 1, jnp.arange(len(events)) == k
@@ -276,7 +272,8 @@ def _step(
     column = at(walk.vectors, k, axis=1)
     row = at(tableau, k) * walk.uncleared * at(walk.uncleared, k)
     row -= matmul(column * stretch.inverses, walk.vectors)
-    doubt = _doubt(row) * (1 + jnp.where(active, row * row, 0).sum())
+    # A pivot's round-off grows with the squared length of its regression.
+    doubt = rank_tolerance(row) * (1 + jnp.where(active, row * row, 0).sum())
     dependent = enters & (pivot <= doubt) & ~finished
     moves = ~finished & ~dependent
     inverse = jnp.where(moves, 1 / pivot, 0)

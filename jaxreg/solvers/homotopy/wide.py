@@ -13,10 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg.core import loops
-from jaxreg.core.kernels import in_turn, largest_magnitude, single_kernel
-from jaxreg.core.linalg import matmul
-from jaxreg.core.problem import RowProblem
+from jaxreg.core import RowProblem
+from jaxreg.linalg import matmul
+from jaxreg.runtime import in_turn, largest_magnitude, loops, single_kernel
 from jaxreg.solvers.homotopy import pivots
 from jaxreg.solvers.homotopy.pivots import Point, Stretch, Terms, Variant
 from jaxreg.solvers.homotopy.samples import Samples, is_knot
@@ -95,7 +94,7 @@ class _Points(NamedTuple):
 def at_grid(problem: RowProblem, terms: Terms, lams: Array, max_steps: Array) -> Samples:
     """The lasso at each of `lams`, in any order."""
     order = jnp.argsort(-lams).astype(jnp.int32)
-    size, length = len(lams), swap_size(len(problem.X)) * 2 // 3
+    size, length = len(lams), swap_size(len(problem.w)) * 2 // 3
     batch = min(size, _GRID_CHECKS)
 
     def upcoming(samples: Samples) -> tuple[Array, Array]:
@@ -138,7 +137,7 @@ def at_knots(
     max_steps: Array,
 ) -> Samples:
     """At least the first `wanted` knots, with room for `knots`."""
-    length = min(_ALL_KNOT_CHECKS, swap_size(len(problem.X)))
+    length = min(_ALL_KNOT_CHECKS, swap_size(len(problem.w)))
 
     def reach(state: _Progress) -> tuple[Array, Array]:
         return jnp.zeros_like(state.point.lam), jnp.int32(length)
@@ -160,7 +159,7 @@ def _trace(
 ) -> Samples:
     terms, factor = pivots.unit_terms(terms, problem.diagonal)
     context = _Context(problem, terms, factor, variant, plan)
-    (rows, p), dtype = problem.X.shape, problem.X.dtype
+    (rows, p), dtype = problem.design.shape, problem.n.dtype
     correlation = problem.xy * factor
     state = _Progress(
         working=WorkingSet.empty(rows, p, dtype),
@@ -194,7 +193,7 @@ def _round(context: _Context, state: _Progress) -> _Progress:
     working = state.working.swapped(
         before.place,
         state.priority,
-        lambda index: problem.X[:, index].T * root * factor[index, None],
+        lambda index: problem.design.picked(index) * root * factor[index, None],
     )
     if not plan.on_grid:
         # A grid can hand a model over to another solver. Knots have none, so they recover here.
@@ -221,7 +220,7 @@ def _round(context: _Context, state: _Progress) -> _Progress:
     residuals = state.residual - matmul(coefs - start.coef, working.columns)
     # The barriers keep XLA from fusing anything into the product, which halves its speed.
     products = lax.optimization_barrier(
-        matmul(lax.optimization_barrier(residuals * root), problem.X)
+        problem.design.correlations(lax.optimization_barrier(residuals * root))
     )
     points = _Points(checks, coefs, residuals, products)
     passed, excess, priority = _judge(context, state, working, stretch, points)

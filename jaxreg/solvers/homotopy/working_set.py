@@ -6,13 +6,12 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg.core import loops
-from jaxreg.core.linalg import epsilon, matmul
-from jaxreg.penalties.elastic_net import ElasticNet
-from jaxreg.solvers.cholesky import inverse_factor
+from jaxreg.linalg import graded, inverse_factor, matmul
+from jaxreg.penalties import ElasticNet
+from jaxreg.runtime import loops
 from jaxreg.solvers.homotopy.certificate import gaps
 from jaxreg.solvers.homotopy.pivots import Terms
-from jaxreg.solvers.refit import restricted
+from jaxreg.solvers.subsets.refit import restricted
 
 
 class WorkingSet(NamedTuple):
@@ -78,7 +77,7 @@ class WorkingSet(NamedTuple):
 
         # An inverse leaves errors as large as itself, which pivots would then multiply. A second
         # pass removes them.
-        doubtful = -jnp.diagonal(self.tableau).min() > epsilon(new) ** -0.2
+        doubtful = -jnp.diagonal(self.tableau).min() > 1 / graded(new)
         zeros = jnp.zeros((count, len(columns)), new.dtype)
         start = new, zeros, zeros[:, :count]
         _, rows, corner = loops.fori_loop(0, 1 + doubtful.astype(jnp.int32), regress, start)

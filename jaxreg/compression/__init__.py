@@ -1,0 +1,1 @@
+"""Reduces tall data to a few weighted rows."""

@@ -1,0 +1,104 @@
+"""Designs that are held in full."""
+
+from jax import Array, lax
+
+from jaxreg.designs.base import Design
+from jaxreg.linalg import matmul, sum_over_rows
+from jaxreg.runtime import at
+from jaxreg.shapes import PerColumn, PerRow, Scalar, Square
+
+
+class Dense(Design):
+    """X as an (n, p) array."""
+
+    matrix: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape[0], self.matrix.shape[1]
+
+    @property
+    def factorable(self) -> bool:
+        return True
+
+    def times(self, coef: PerColumn) -> PerRow:
+        return matmul(self.matrix, coef)
+
+    def transpose_times(self, values: PerRow) -> PerColumn:
+        return self.correlations(values)
+
+    def columns(self, index: Array) -> Array:
+        return self.matrix[:, index]
+
+    def fitted(self, coefs: Array) -> Array:
+        if coefs.size == coefs.shape[-1] > 0:
+            # For one model, XLA would copy X to transpose it.
+            return self.times(coefs.ravel()).reshape(*coefs.shape[:-1], -1)
+        return matmul(coefs, self.matrix.T)
+
+    def correlations(self, values: Array) -> Array:
+        return sum_over_rows(values, self.matrix)
+
+    def column(self, position: Scalar) -> PerRow:
+        return at(self.matrix, position, axis=1)
+
+    def squares(self, w: PerRow) -> PerColumn:
+        return sum_over_rows(w, self.matrix**2)
+
+    def gram(self, w: PerRow) -> Square:
+        return self.correlations(self.matrix.T * w[None])
+
+    def dense(self) -> Array:
+        return self.matrix
+
+    def centred(self, mean: PerColumn) -> Design:
+        return Dense(self.matrix - mean[None])
+
+    def scaled(self, factor: PerColumn) -> Design:
+        return Dense(self.matrix * factor[None])
+
+    def weighted(self, root: PerRow) -> Design:
+        # Flattening fixes the order in memory, which spares XLA a second copy to get it.
+        flat = lax.optimization_barrier((self.matrix * root[:, None]).T.ravel())
+        return ByColumns(flat.reshape(self.shape[::-1]))
+
+    def restricted(self, index: Array) -> Design:
+        return Dense(self.columns(index))
+
+
+class ByColumns(Design):
+    """X as its transpose (p, n), in which each column is contiguous."""
+
+    matrix: Array
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape[1], self.matrix.shape[0]
+
+    def times(self, coef: PerColumn) -> PerRow:
+        return self.fitted(coef)
+
+    def transpose_times(self, values: PerRow) -> PerColumn:
+        return matmul(self.matrix, values)
+
+    def fitted(self, coefs: Array) -> Array:
+        return matmul(coefs, self.matrix)
+
+    def correlations(self, values: Array) -> Array:
+        return matmul(values, self.matrix.T)
+
+    def picked(self, index: Array) -> Array:
+        return self.matrix.at[index].get(mode="promise_in_bounds")
+
+    def column(self, position: Scalar) -> PerRow:
+        return at(self.matrix, position)
+
+
+class Gram(ByColumns):
+    """X served by X'WX, (p, p). Its products are correlations, not fitted values."""
+
+    def scaled(self, factor: PerColumn) -> "Gram":
+        return Gram(self.matrix * factor[None] * factor[:, None])
+
+    def restricted(self, index: Array) -> "Gram":
+        return Gram(self.picked(index).at[:, index].get(mode="promise_in_bounds"))

@@ -1,0 +1,82 @@
+"""What the solvers ask of a loss."""
+
+import abc
+import dataclasses
+import math
+from collections.abc import Callable
+from typing import ClassVar
+
+from jax import Array
+
+from jaxreg.inputs import Part
+from jaxreg.shapes import PerRow
+
+
+class Loss(Part, abc.ABC):
+    """The cost of a prediction. `penalized` minimises its weighted mean.
+
+    A subclass lists its parameters as annotated fields, as a dataclass does, and defines `value`,
+    which must have a continuous derivative in the prediction. JAX supplies the derivatives.
+
+    Attributes:
+        domain: The least and greatest valid y.
+        of_residual: Whether the value depends on y − prediction alone. The solver can then take
+            out a large offset in y before it costs digits.
+        couples_outputs: Whether a row's value needs all its outputs at once, as softmax does. y
+            and the prediction are then (rows, K). The loss must be convex.
+        couples_rows: Whether it needs other rows, as a partial likelihood does. `value` then takes
+            a third argument, the rows' weights over their sum, and must ignore rows of weight 0.
+            y may have any columns. The loss must be convex.
+    """
+
+    domain: ClassVar[tuple[float, float]] = (-math.inf, math.inf)
+    of_residual: ClassVar[bool] = False
+    couples_outputs: ClassVar[bool] = False
+    couples_rows: ClassVar[bool] = False
+    _link: ClassVar[str] = "identity"
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if cls.mean is not Loss.mean and not cls.is_built_in:
+            cls._link = "custom"
+
+    @abc.abstractmethod
+    def value(self, y: Array, prediction: Array) -> PerRow:
+        """The loss of each row. Unless it couples them, both arguments have shape (rows,)."""
+
+    def mean(self, prediction: Array) -> Array:
+        """The fitted y for a linear prediction, from which `Fit.rss` is computed."""
+        return prediction
+
+
+def is_coupled(loss: Loss) -> bool:
+    """Whether the Hessian in the predictions is more than a diagonal."""
+    return loss.couples_outputs or loss.couples_rows
+
+
+def link_of(loss: Loss | None) -> str:
+    """The name of the scale on which `loss` takes its prediction; see `Fit.link`."""
+    return "identity" if loss is None else loss._link
+
+
+class FunctionLoss(Loss):
+    """A loss given as a plain function of y and the prediction."""
+
+    function: Callable[[Array, Array], Array] = dataclasses.field(metadata={"static": True})
+
+    def value(self, y: Array, prediction: Array) -> Array:
+        return self.function(y, prediction)
+
+
+class Unsaved(Loss):
+    """Stands for a user's loss that could not be pickled with a fit, or unpickled."""
+
+    def value(self, y: Array, prediction: Array) -> PerRow:
+        raise TypeError("This fit's loss was not saved with it. Pass it again, as loss=.")
+
+
+class UnsavedWithLink(Unsaved):
+    """The same for a loss that has its own `mean`."""
+
+    def mean(self, prediction: Array) -> Array:
+        return self.value(prediction, prediction)

@@ -1,0 +1,1 @@
+"""A loss plus a penalty, on any design: one driver, and its named cases."""

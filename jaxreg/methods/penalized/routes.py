@@ -1,0 +1,144 @@
+"""The solvers of a penalised fit, and the choice among them."""
+
+import enum
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from jaxreg.inputs import check_choice
+from jaxreg.losses import Loss, Quantile, Squared
+from jaxreg.penalties import ElasticNet, Lasso, Penalty, Regularizer
+from jaxreg.runtime import MAX_GRAM_COLUMNS, check_gram
+from jaxreg.shapes import PerColumn, PerModel
+from jaxreg.solvers.descent.path import solve_path
+from jaxreg.solvers.descent.working_set import Settings
+from jaxreg.solvers.glm.coupled import smooth_of
+from jaxreg.solvers.glm.multipliers import kinked_path
+from jaxreg.solvers.glm.proximal_newton import smooth_path
+from jaxreg.solvers.glm.smooth import Smooth
+from jaxreg.solvers.homotopy.elastic_net import exact_path
+from jaxreg.solvers.homotopy.paths import suits_gram
+from jaxreg.solvers.models import Models
+from jaxreg.solvers.simplex.programs import (
+    QuantileProgram,
+    check_program_size,
+    quantile_path,
+    quantile_program,
+)
+
+SOLVERS = ("auto", "cd", "prox")
+_ALWAYS_GRAM_COLUMNS = 1024
+# A homotopy's work grows with the square of the most variables that can be active.
+_PATH_ACTIVE_LIMIT = 3000
+_SINGLE_ACTIVE_LIMIT = 128
+_SINGLE_GRAM_LIMIT = 1024
+_LARGE_ELEMENTS = 1_000_000
+_LARGE_ACTIVE_LIMIT = 256
+_MIN_PATH_LENGTH = 4
+
+
+class Route(enum.Enum):
+    """Which solver takes a loss and a penalty."""
+
+    HOMOTOPY = enum.auto()
+    DESCENT = enum.auto()
+    NEWTON = enum.auto()
+    MULTIPLIERS = enum.auto()
+    SIMPLEX = enum.auto()
+
+
+class Task(NamedTuple):
+    """A posed problem with its loss. For least squares y is centred, and `intercept` is unused."""
+
+    problem: Any
+    loss: Loss
+    penalty: Penalty
+    intercept: bool
+    may_be_free: bool
+
+    @property
+    def is_squared(self) -> bool:
+        """Whether the loss is least squares."""
+        return isinstance(self.loss, Squared)
+
+    @property
+    def smooth(self) -> Smooth:
+        """The mean loss."""
+        return smooth_of(self.problem, self.loss, self.intercept)
+
+    @property
+    def program(self) -> QuantileProgram:
+        """The linear program of a quantile loss with the lasso."""
+        assert isinstance(self.loss, Quantile)
+        assert isinstance(self.penalty, ElasticNet)
+        return quantile_program(self.problem, self.loss, self.penalty.factor, self.intercept)
+
+
+def general_route(loss: Loss) -> Route:
+    """The solver that takes this loss with any penalty."""
+    if isinstance(loss, Squared):
+        return Route.DESCENT
+    return Route.MULTIPLIERS if isinstance(loss, Quantile) else Route.NEWTON
+
+
+def choose_route(
+    loss: Loss, penalty: Regularizer, shape: Sequence[int], length: int, solver: str, warm: bool
+) -> Route:
+    """The fastest solver for `length` values of λ, or the one that `solver` asks for."""
+    has_knots = isinstance(loss, Squared) and isinstance(penalty, ElasticNet)
+    check_choice("solver", solver, (*SOLVERS, "homotopy") if has_knots else SOLVERS)
+    linear, (rows, p) = isinstance(penalty, Lasso), shape
+    if isinstance(loss, Quantile) and isinstance(penalty, Lasso) and solver == "auto":
+        if penalty.lower is None and penalty.upper is None:
+            alternative = 'Use loss="huber", or fewer rows or columns.'
+            check_program_size("The quantile loss", min(shape), rows, alternative)
+            return Route.SIMPLEX
+    elif solver == "homotopy" or (
+        has_knots and solver == "auto" and _suits_homotopy(linear, rows, p, length, warm)
+    ):
+        check_gram(p if uses_gram(rows, p, Route.HOMOTOPY, linear) else rows, 'Use solver="cd".')
+        return Route.HOMOTOPY
+    return general_route(loss)
+
+
+def uses_gram(rows: int, p: int, route: Route, linear: bool) -> bool:
+    """Whether the Gram matrix repays its cost. For descent it is never larger than X."""
+    if route is Route.HOMOTOPY:
+        return suits_gram(rows, p) or not linear
+    return rows >= (p if p <= _ALWAYS_GRAM_COLUMNS else 4 * p) and p <= MAX_GRAM_COLUMNS
+
+
+def follow_route(
+    route: Route,
+    task: Task,
+    path: PerModel,
+    start: PerColumn | None,
+    settings: Settings,
+    polish: bool | None = None,
+) -> Models:
+    """The solution at each λ of `path`."""
+    problem, loss, penalty, intercept, _ = task
+    if route is Route.HOMOTOPY:
+        assert isinstance(penalty, ElasticNet)
+        return exact_path(problem, penalty, path, settings._replace(solver="auto"), polish)
+    if route is Route.DESCENT:
+        coef, _, n_iter, gap = solve_path(problem, penalty, path, start, settings)
+        return Models(coef, jnp.zeros_like(path), gap, n_iter)
+    if route is Route.SIMPLEX:
+        return quantile_path(task.program, path, settings.max_iter)
+    if isinstance(loss, Quantile):
+        return kinked_path(problem, loss, intercept, penalty, path, start, settings)
+    return smooth_path(task.smooth, penalty, path, start, settings)
+
+
+def _suits_homotopy(linear: bool, rows: int, p: int, length: int, warm: bool) -> bool:
+    if not linear:
+        return not warm and length == 1 and p <= _SINGLE_ACTIVE_LIMIT
+    if length >= _MIN_PATH_LENGTH:
+        return min(rows, p) <= _PATH_ACTIVE_LIMIT
+    on_small_gram = suits_gram(rows, p) and p <= _SINGLE_GRAM_LIMIT
+    # On a large X, descent's own copy of it costs more than a few knots do.
+    large = not suits_gram(rows, p) and rows * p >= _LARGE_ELEMENTS
+    most_rows = _LARGE_ACTIVE_LIMIT if large else _SINGLE_ACTIVE_LIMIT
+    return not warm and (on_small_gram or rows <= most_rows)

@@ -1,0 +1,399 @@
+"""Ridge regression: by its penalty, its degrees of freedom or its bound, and its error."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxreg.core import Fit, Method, RowProblem, Solution, describe
+from jaxreg.inputs import (
+    LAM,
+    Argument,
+    Data,
+    align_matrix,
+    align_to_columns,
+    check_flag,
+    column_names,
+    explains_keywords,
+    small_weights,
+    warn,
+)
+from jaxreg.linalg import divide_or_zero, half_digits, imperceptible
+from jaxreg.methods.spectral.ols import check_factor_size
+from jaxreg.penalties import RidgeOnRss
+from jaxreg.runtime import in_pieces, is_concrete
+from jaxreg.shapes import ByColumn, Keywords, Loaded, OneOrMore, Options, Values
+from jaxreg.solvers.spectral import ridge as solver
+from jaxreg.solvers.spectral.leave_one_out import generalized_error, leave_one_out_error
+from jaxreg.solvers.spectral.normal_equations import RidgeSystem
+from jaxreg.solvers.spectral.spectrum import penalty_axes
+
+_BLOCK_ROWS = 2048
+_PATH_LENGTH = 100
+
+
+@explains_keywords
+def ridge(
+    X: Values,
+    y: Values,
+    lam: OneOrMore | None = None,
+    *,
+    weights: Values | None = None,
+    intercept: bool = True,
+    standardize: bool = True,
+    penalty_factor: ByColumn | None = None,
+    penalty_matrix: Values | None = None,
+    output_factor: ByColumn | None = None,
+) -> Fit:
+    """Minimises RSS + lam·‖β‖², from one factorisation for every `lam` and every output.
+
+    Args:
+        X: (n, p), tall or wide.
+        y: (n,) or (n, K).
+        lam: A scalar, a vector, or None for 100 geometric values from nearly the null model to
+            nearly least squares. At 0 the fit is least squares with the smallest penalty.
+        weights: (n,), the number of times each row counts.
+        intercept: Whether to fit an unpenalised intercept.
+        standardize: Whether the penalty is on the coefficients of columns with unit variance.
+        penalty_factor: (p,), making the penalty lam·Σ factor·β². 0 frees a column; inf excludes it.
+        penalty_matrix: Ω (p, p), symmetric and positive semidefinite, making it lam·β'Ωβ.
+        output_factor: (K,), giving output k the penalty `lam * output_factor[k]`.
+
+    >>> fit = ridge([[-1.0], [1.0]], [-2.0, 2.0], 2.0)
+    >>> print(fit.coef.round(6), fit.df.round(6))
+    [1.] 0.5
+    """
+    penalties = penalty_factor, penalty_matrix, output_factor
+    return call_ridge(_RIDGE, X, y, lam, weights, intercept, standardize, *penalties)
+
+
+@explains_keywords
+def ridge_by_df(
+    X: Values,
+    y: Values,
+    df: OneOrMore | None = None,
+    *,
+    weights: Values | None = None,
+    intercept: bool = True,
+    standardize: bool = True,
+    penalty_factor: ByColumn | None = None,
+    penalty_matrix: Values | None = None,
+) -> Fit:
+    """Ridge with `df` effective degrees of freedom for each output, ESL (3.50).
+
+    The intercept is not counted. A `df` above the rank of X gives least squares, and one below the
+    number of free columns fits only those. None gives 100 even steps from 0 to the rank.
+    `details["lam"]` holds the penalty found. The other arguments are `ridge`'s.
+    """
+    penalties = penalty_factor, penalty_matrix
+    return call_ridge(_BY_DF, X, y, df, weights, intercept, standardize, *penalties)
+
+
+@explains_keywords
+def ridge_by_bound(
+    X: Values,
+    y: Values,
+    bound: OneOrMore | None = None,
+    *,
+    weights: Values | None = None,
+    intercept: bool = True,
+    standardize: bool = True,
+    penalty_factor: ByColumn | None = None,
+    penalty_matrix: Values | None = None,
+) -> Fit:
+    """Minimises RSS subject to ‖β‖² ≤ `bound` for each output, ESL (3.42).
+
+    The bound is on what `ridge` penalises, with the same arguments. None gives 100 even steps from
+    0 to least squares. `details["lam"]` holds the equivalent penalty of each output.
+    """
+    penalties = penalty_factor, penalty_matrix
+    fit = call_ridge(_BY_BOUND, X, y, bound, weights, intercept, standardize, *penalties)
+    lam = fit.details["lam"].reshape(fit.intercept.shape)
+    return dataclasses.replace(fit, details={"lam": lam})
+
+
+@explains_keywords
+def ridge_loo(
+    X: Values,
+    y: Values,
+    lam: OneOrMore | None = None,
+    *,
+    weights: Values | None = None,
+    intercept: bool = True,
+    standardize: bool = True,
+    penalty_factor: ByColumn | None = None,
+    penalty_matrix: Values | None = None,
+    output_factor: ByColumn | None = None,
+    per_output: bool = False,
+) -> Array:
+    """Ridge's exact leave-one-out mean squared error for each `lam`, from one factorisation.
+
+    Each fit re-estimates the intercept and keeps the column scales of the whole data. Weights
+    count rows, so one copy of a row is left out, or all of it if its weight is below 1. The error
+    is infinite if leaving out some row leaves an unpenalised coefficient undetermined.
+
+    The arguments are `ridge`'s. The errors of several outputs are summed, or with `per_output`
+    kept on a last axis.
+
+    >>> print(ridge_loo([[0.0], [1.0], [2.0]], [0.0, 1.0, 1.0], 0.0).round(6))
+    0.75
+    """
+    penalties = penalty_factor, penalty_matrix, output_factor
+    fit = call_ridge(_LOO, X, y, lam, weights, intercept, standardize, *penalties)
+    return _errors(fit, per_output)
+
+
+@explains_keywords
+def ridge_gcv(
+    X: Values,
+    y: Values,
+    lam: OneOrMore | None = None,
+    *,
+    weights: Values | None = None,
+    intercept: bool = True,
+    standardize: bool = True,
+    penalty_factor: ByColumn | None = None,
+    penalty_matrix: Values | None = None,
+    output_factor: ByColumn | None = None,
+    per_output: bool = False,
+) -> Array:
+    """Ridge's generalised cross-validation error, (RSS/n) / (1 − tr(H)/n)², for each `lam`.
+
+    tr(H) counts the intercept, and n is the sum of the weights. The error is infinite where tr(H)
+    exceeds n. The arguments are `ridge_loo`'s.
+    """
+    penalties = penalty_factor, penalty_matrix, output_factor
+    fit = call_ridge(_GCV, X, y, lam, weights, intercept, standardize, *penalties)
+    if (cause := small_weights(weights)) and is_concrete(fit.rss) and np.isinf(fit.rss).any():
+        warn(f"ridge_gcv is infinite where tr(H) exceeds n.{cause}", RuntimeWarning)
+    return _errors(fit, per_output)
+
+
+def call_ridge(
+    method: Method,
+    X: Values,
+    y: Values,
+    param: OneOrMore | None,
+    weights: Values | None,
+    intercept: bool,
+    standardize: bool,
+    penalty_factor: ByColumn | None = None,
+    penalty_matrix: Values | None = None,
+    output_factor: ByColumn | None = None,
+) -> Fit:
+    """Calls a method made by `ridge_method`."""
+    flags = {"centred": intercept, "even": standardize}
+    return method(
+        X,
+        y,
+        param,
+        weights=weights,
+        intercept=intercept,
+        standardize=standardize,
+        static=flags,
+        penalty_factor=penalty_factor,
+        penalty_matrix=align_matrix("penalty_matrix", penalty_matrix, column_names(X)),
+        output_factor=align_to_columns("output_factor", output_factor, column_names(y), "y"),
+    )
+
+
+def check_semidefinite(name: str, matrix: Any, p: int) -> None:
+    """Raises unless `matrix` is (p, p) and, if concrete, symmetric and positive semidefinite."""
+    if matrix.shape != (p, p):
+        raise ValueError(
+            f"{name} must have shape ({p}, {p}) to match the columns of X, not {matrix.shape}."
+        )
+    if not is_concrete(matrix) or not np.isfinite(np.asarray(matrix)).all():
+        return
+    values = np.asarray(matrix, float)
+    unit = np.sqrt(np.abs(np.where(values.diagonal() == 0, 1, values.diagonal())))
+    values, tolerance = values / unit / unit[:, None], half_digits(matrix)
+    if np.abs(values - values.T).max() > tolerance:
+        raise ValueError(f"{name} must be symmetric. Use (M + M.T) / 2, or D.T @ D for ‖Dβ‖².")
+    eigenvalues = np.linalg.eigvalsh(values)
+    if eigenvalues[0] <= -tolerance * max(eigenvalues[-1], 1):
+        raise ValueError(f"{name} must be positive semidefinite, but has a negative eigenvalue.")
+
+
+def is_semidefinite(matrix: Array) -> Array:
+    """`check_semidefinite` for traced values, of which only the symmetric part is used."""
+    matrix = lax.stop_gradient(matrix + matrix.T)
+    return penalty_axes(matrix, jnp.ones(len(matrix), bool))[1].min() >= 0
+
+
+def ridge_method(
+    name: str, param: Argument, solve: Callable[..., Solution], default_path: Callable[..., Array]
+) -> Method:
+    """A method with ridge's options. `solve` takes (system, path, output factors, intercept)."""
+
+    def solve_problem(
+        problem: RowProblem,
+        path: Array,
+        centred: bool,
+        output_factor: ByColumn | None,
+        **options: Any,
+    ) -> Solution:
+        factors = jnp.ones(1, path.dtype) if output_factor is None else output_factor
+        solution = solve(_system(problem, **options), path[:, None], factors, centred)
+        matrix = options["penalty_matrix"]
+        return solution if matrix is None else solution._replace(valid=is_semidefinite(matrix))
+
+    def path_for(
+        problem: RowProblem, centred: bool, output_factor: ByColumn | None, **options: Any
+    ) -> Array:
+        return default_path(_system(problem, **options))
+
+    arguments = (
+        Argument("penalty_factor", 0, ends="[]", shape="columns"),
+        Argument("penalty_matrix", ends="()", shape="any"),
+        Argument("output_factor", 0, shape="any"),
+    )
+    return Method(
+        name,
+        param,
+        solve_problem,
+        path_for,
+        arguments,
+        check=_check,
+        joint=True,
+        differentiable=True,
+        penalty=RidgeOnRss.blank(),
+        compressible=True,
+        remedy="Use float64, or rescale X and y.",
+        invalid="penalty_matrix must be positive semidefinite.",
+    )
+
+
+def lam_path(system: RidgeSystem) -> Array:
+    """The default `lam`. It reads the diagonals alone, so it needs no factorisation."""
+    problem, penalty = system.problem, system.penalty
+    strength = problem.diagonal
+    if penalty is not None:
+        strength = divide_or_zero(strength, penalty if penalty.ndim == 1 else jnp.diagonal(penalty))
+    strength = jnp.where((strength > 0).any(), strength, 1)
+    # The trace bounds the largest eigenvalue, so the first fit keeps under 1% of any direction.
+    high = 100 * problem.n * strength.sum()
+    low = (
+        problem.n
+        * jnp.minimum(1e-4, 1e-2 / problem.row_count)
+        * jnp.where(strength > 0, strength, jnp.inf).min()
+    )
+    fractions = jnp.linspace(0, 1, _PATH_LENGTH, dtype=high.dtype)
+    return jnp.exp(jnp.log(high) + fractions * (jnp.log(low) - jnp.log(high)))
+
+
+def _system(
+    problem: RowProblem, penalty_factor: Array | None, penalty_matrix: Array | None, even: bool
+) -> RidgeSystem:
+    penalty = None
+    if penalty_matrix is not None:
+        penalty = (penalty_matrix + penalty_matrix.T) / 2
+    elif penalty_factor is not None:
+        penalty = jnp.broadcast_to(penalty_factor, problem.diagonal.shape)
+    return solver.ridge_system(problem, penalty, even)
+
+
+def _check(
+    data: Data,
+    names: Sequence[str] | None,
+    path: Loaded | None,
+    arguments: Options,
+    static: Keywords,
+) -> None:
+    check_factor_size(data)
+    matrix, factors = arguments["penalty_matrix"], arguments["output_factor"]
+    if matrix is not None:
+        if arguments["penalty_factor"] is not None:
+            raise ValueError("Pass penalty_factor or penalty_matrix, not both.")
+        check_semidefinite("penalty_matrix", matrix, data.X.shape[1])
+    outputs = data.y.size // len(data.y)
+    if factors is not None and factors.shape != (outputs,):
+        raise ValueError(
+            f"output_factor must have one value for each of the {outputs} outputs, "
+            f"but has shape {factors.shape}."
+        )
+
+
+def _solution(system: RidgeSystem, lam: Array) -> Solution:
+    mean_square = solver.mean_square(system, lam)
+    df = jnp.broadcast_to(solver.degrees_of_freedom(system, lam), mean_square.shape)
+    return Solution(solver.coefficients(system, lam).mT, df.sum(1), mean_square=mean_square.sum(1))
+
+
+def _solve(system: RidgeSystem, path: Array, factors: Array, intercept: bool) -> Solution:
+    return _solution(system, path * factors / system.problem.n)
+
+
+def _solve_target(bound: bool, system: RidgeSystem, path: Array, *_: object) -> Solution:
+    matched = solver.match_target(system, path, bound)
+    # Past this λ no penalised direction survives round-off.
+    costs = system.spectrum.costs
+    huge = 1 / (jnp.where(costs > 0, costs, jnp.inf).min() * imperceptible(costs))
+    solution = _solution(system, jnp.where(matched.infinite, huge, matched.lam))
+    if system.penalty is None:
+        solution = solution._replace(
+            coef=jnp.where(matched.infinite[:, None], 0, solution.coef),
+            df=jnp.where(matched.infinite.all(1), 0, solution.df),
+        )
+    lam = jnp.where(matched.infinite, jnp.inf, matched.lam * system.problem.n)
+    return solution._replace(
+        solved=matched.solved.all(1),
+        n_iter=matched.n_iter,
+        details={"lam": lam if bound else lam[:, 0]},
+    )
+
+
+def _solve_error(
+    error: Callable[..., Array], system: RidgeSystem, path: Array, factors: Array, intercept: bool
+) -> Solution:
+    X, y = system.problem.design, system.problem.y
+    # A long X is taken in blocks of rows, which leaves the outputs to bound.
+    each = y.shape[1] * min(len(y), max(_BLOCK_ROWS, X.shape[1]))
+    lam = path * factors / system.problem.n
+    errors = in_pieces(lambda lam: error(system, lam, intercept), lam, each, X.size + y.size)
+    coef = jnp.zeros((len(path), 0, y.shape[1]), path.dtype)
+    return Solution(coef, 0, mean_square=errors.sum(1), details={"errors": errors})
+
+
+def _errors(fit: Fit, per_output: bool) -> Array:
+    errors = fit.details["errors"]
+    if check_flag("per_output", per_output):
+        return errors.reshape(fit.intercept.shape)
+    return errors.sum(-1)
+
+
+def _df_path(system: RidgeSystem) -> Array:
+    return jnp.linspace(0, system.spectrum.rank, _PATH_LENGTH)
+
+
+def _bound_path(system: RidgeSystem) -> Array:
+    largest = solver.penalty_value(system, jnp.zeros((1, 1), system.problem.n.dtype)).max()
+    return jnp.linspace(0, largest, _PATH_LENGTH)
+
+
+_RIDGE = ridge_method("ridge", LAM, _solve, lam_path)
+_LOO = ridge_method(
+    "ridge_loo", LAM, functools.partial(_solve_error, leave_one_out_error), lam_path
+)
+_GCV = ridge_method("ridge_gcv", LAM, functools.partial(_solve_error, generalized_error), lam_path)
+_BY_DF = ridge_method(
+    "ridge_by_df",
+    Argument("df", 0, shape="path"),
+    functools.partial(_solve_target, False),
+    _df_path,
+)
+_BY_BOUND = ridge_method(
+    "ridge_by_bound",
+    Argument("bound", 0, shape="path"),
+    functools.partial(_solve_target, True),
+    _bound_path,
+)
+
+describe(ridge, _RIDGE, leave_one_out=ridge_loo)
+describe(ridge_by_df, _BY_DF)
+describe(ridge_by_bound, _BY_BOUND)
+describe(ridge_loo, _LOO)

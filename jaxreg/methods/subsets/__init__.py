@@ -1,0 +1,1 @@
+"""Least squares on chosen columns (ESL 3.3)."""

@@ -1,0 +1,36 @@
+"""Control flow, batching, threads and compilation."""
+
+from jaxreg.runtime.batching import (
+    ALIGNMENT,
+    aligned_empty,
+    copy_to_mesh,
+    in_pieces,
+    map_batch,
+    resolve_mesh,
+)
+from jaxreg.runtime.derivatives import (
+    call_keeping_rule,
+    elementwise_slope,
+    follow_root,
+    keep_nan,
+    moving_jvp,
+    partial_jvp,
+    without_derivative,
+)
+from jaxreg.runtime.extras import import_extra
+from jaxreg.runtime.kernels import (
+    argmax_magnitude,
+    at,
+    in_turn,
+    largest_magnitude,
+    put,
+    single_kernel,
+)
+from jaxreg.runtime.keys import check_key, is_key, splittable
+from jaxreg.runtime.limits import MAX_GRAM_COLUMNS, check_gram, check_size
+from jaxreg.runtime.nodes import Node, in_precision, is_floating, static_field
+from jaxreg.runtime.runner import Placement, Runner, Work, run_batch, run_traced
+from jaxreg.runtime.strategies import on_accelerator, strategy
+from jaxreg.runtime.threads import thread_settings
+from jaxreg.runtime.tracing import is_concrete, is_eager, missing, size_in_bytes, trace_once
+from jaxreg.runtime.waiting import progress_bar, read

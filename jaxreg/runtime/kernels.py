@@ -1,0 +1,131 @@
+"""Makes loops of small steps fast on the CPU."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
+
+from jaxreg.runtime import loops
+from jaxreg.runtime.strategies import on_accelerator
+from jaxreg.shapes import Scalar
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+# The attribute below is a hint to one XLA pass, so it is given only to releases tried with it.
+_TRIED_RELEASE = jax.__version_info__ < (0, 13)
+
+# What XLA's single-kernel emitter can compile. Sorts, scatters, LAPACK and matrix-matrix products
+# are library calls, which it cannot make.
+_EMITTABLE = frozenset(
+    """abs add and argmax argmin bitcast_convert_type broadcast_in_dim ceil clamp clz concatenate
+    cond convert_element_type copy div dynamic_slice dynamic_update_slice eq exp floor gather ge gt
+    integer_pow iota is_finite jit le log log1p lt max min mul ne neg not or pad population_count
+    pow pvary reduce reduce_and reduce_or rem reshape rev round rsqrt scan select_n shift_left
+    shift_right_arithmetic shift_right_logical sign slice split sqrt square squeeze stack
+    stop_gradient sub transpose unstack while xor""".split()  # noqa: SIM905
+)
+_REDUCTIONS = frozenset({"reduce_max", "reduce_min", "reduce_sum"})
+# From this size XLA hands a float32 reduction to a library.
+_LIBRARY_REDUCTION_SIZE = 4096
+
+
+def in_turn(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Under `vmap` on the CPU, runs `function` on one problem at a time.
+
+    A vmapped loop runs as long as its slowest problem and takes both branches of each
+    conditional. The arguments are closed over, so they may be anything. The result has no
+    derivative: give it one from the optimality conditions.
+    """
+    return _staged(function, fuse=False)
+
+
+def single_kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
+    """Like `in_turn`, and compiles `function` to one native routine where XLA can.
+
+    Otherwise XLA dispatches each operation in a loop separately, at about 50 ns apiece. To
+    qualify, `function` must keep to `_EMITTABLE` operations and matrix-vector products: write
+    with `put`, not `.at[].set`.
+    """
+    return _staged(function, fuse=True)
+
+
+def put(array: Array, index: Scalar | int, value: object) -> Array:
+    """`array` with `value` at a non-negative `index` of its first axis."""
+    value = jnp.asarray(value, array.dtype)
+    return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+
+
+def at(array: Array, index: Scalar | int, axis: int = 0) -> Array:
+    """`array[index]` for a non-negative scalar `index`, without the code for negative ones."""
+    return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+
+
+def largest_magnitude(values: Array) -> Array:
+    """The largest along the last axis of `values`, which are not negative."""
+    return lax.bitcast_convert_type(_bits(values).max(-1), values.dtype)
+
+
+def argmax_magnitude(values: Array) -> Array:
+    """The first index of the largest of `values`, which are not negative."""
+    bits, index = _bits(values), jnp.arange(len(values), dtype=jnp.int32)
+    return jnp.where(bits == bits.max(), index, len(values) - 1).min()
+
+
+def _bits(values: Array) -> Array:
+    """Non-negative floats are ordered as their bits are, and XLA vectorises only an integer max."""
+    return lax.bitcast_convert_type(values, jnp.dtype(f"int{8 * values.dtype.itemsize}"))
+
+
+def _staged(function: Callable[Arguments, Result], fuse: bool) -> Callable[Arguments, Result]:
+    @functools.wraps(function)
+    def staged(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+        closed, shapes = jax.make_jaxpr(lambda: function(*args, **kwargs), return_shape=True)()
+
+        def run(*constants: Array) -> list[Array]:
+            return jaxpr_as_fun(ClosedJaxpr(closed.jaxpr, constants))()
+
+        def guarded(*constants: Array) -> list[Array]:
+            # The emitter aborts on an argument that optimisation has left unused, and on an
+            # operation split over threads. So a test that always passes reads every argument, and
+            # the work sits in a conditional, which XLA does not split.
+            firsts = [lax.slice(c, (0,) * c.ndim, (1,) * c.ndim) for c in constants if c.size]
+            zeros = sum((first == 0).astype(jnp.int32).reshape(()) for first in firsts)
+            blank = [jnp.zeros(shape.shape, shape.dtype) for shape in jax.tree.leaves(shapes)]
+            return loops.cond(zeros <= len(firsts), lambda: run(*constants), lambda: blank)
+
+        def run_fused(*constants: Array) -> list[Array]:
+            # Without the barrier XLA would inline a constant, and leave its argument unused.
+            outputs = jax.jit(guarded)(*map(lax.optimization_barrier, constants))
+            return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+
+        call: Callable[..., list[Array]] = run
+        if not on_accelerator():
+            fusable = fuse and _TRIED_RELEASE and _emittable(closed.jaxpr)
+            call = jax.custom_batching.sequential_vmap(run_fused if fusable else run)
+        outputs = call(*map(lax.stop_gradient, closed.consts))
+        return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+    return staged
+
+
+def _emittable(jaxpr: Jaxpr) -> bool:
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        operands: list[Any] = [variable.aval for variable in equation.invars]
+        if name == "dot_general":
+            fits = min(operand.ndim for operand in operands) <= 1
+        elif name in _REDUCTIONS:
+            fits = operands[0].size < _LIBRARY_REDUCTION_SIZE or operands[0].dtype == jnp.float64
+        else:
+            fits = name in _EMITTABLE
+        parameters = jax.tree.leaves(equation.params)
+        inner: list[Any] = [p for p in parameters if isinstance(p, ClosedJaxpr | Jaxpr)]
+        if not fits or not all(_emittable(getattr(p, "jaxpr", p)) for p in inner):
+            return False
+    return True

@@ -1,0 +1,269 @@
+"""Cross-validation of any method, with all the folds in one compiled map."""
+
+import dataclasses
+import functools
+import math
+import operator
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh
+from jax.typing import DTypeLike
+
+from jaxreg.compression.triangle import blocks_of, factor_of_fold, is_sound
+from jaxreg.core import UNCHECKED, ConvergenceWarning, Fit, Status, pool_moments
+from jaxreg.inputs import (
+    Folds,
+    align_columns,
+    align_to_columns,
+    as_array,
+    check_values,
+    has_row_labels,
+    indexed,
+    load_data,
+    load_folds,
+    load_placement,
+    warning_as,
+)
+from jaxreg.runtime import is_concrete, is_eager, map_batch, run_batch
+from jaxreg.selection.call import Call, load_call, with_progress
+from jaxreg.selection.cv.curve import CrossValidation, summarise
+from jaxreg.selection.cv.held_out import (
+    Experiment,
+    Scores,
+    held_out_moments,
+    on_device,
+    score_fold,
+    shares_blocks,
+    shares_moments,
+)
+from jaxreg.selection.cv.verdicts import report
+from jaxreg.selection.errors import load_error
+from jaxreg.selection.leaks import check_leak, traced_fit
+from jaxreg.shapes import Key, Keywords, OneOrMore, Options, Values
+
+# With fewer values than this in all the folds together, threads cost more than they save.
+_WORTH_THREADS = 1 << 16
+
+
+def cross_validate(
+    method: Callable[..., Fit],
+    X: Values,
+    y: Values,
+    param: OneOrMore | None = None,
+    *,
+    folds: Any = 10,
+    key: Key | None = None,
+    weights: Values | None = None,
+    error: Any = None,
+    over: Options | None = None,
+    mesh: Mesh | None = None,
+    batch_size: int | None = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> CrossValidation:
+    """Estimates the prediction error along a method's path, and chooses a model from it.
+
+    One grid, from all the data, serves every fold. Each fold centres, scales and selects on its
+    own training rows.
+
+    Args:
+        method: Any `method(X, y, param, weights=..., **options) -> Fit`, your own included.
+        X, y: The data, (n, p) and (n,) or (n, K).
+        param: The grid, in any order. None takes the method's default path.
+        folds: A count; `"loo"` for leave-one-out; a label for each row; a list of (train, test)
+            pairs of row numbers or boolean masks; or a scikit-learn splitter.
+        key: Shuffles the rows when `folds` is a count. Without it the shuffle is fixed.
+        weights: (n,). They count rows, in the fits and in the errors.
+        error: The held-out loss: `"squared"`, `"absolute"`, a loss of `penalized`, or a function
+            `error(y, prediction)` that gives a value for each row. The default is the method's
+            `loss` if it was given one, and otherwise squared error. A named error compares y with
+            the fitted mean; a function gets `Fit.predict`'s value.
+        over: Further options to search, such as `{"l1_ratio": [0.2, 0.5, 1.0]}`. Each adds an
+            axis in front of the grid, and each value gets its own default path.
+        mesh: The devices to spread the folds over. The default is all local accelerators.
+        batch_size: How many folds a device fits side by side. The default suits the device.
+        progress: Whether to show the folds done. The default shows them after two seconds, in a
+            terminal or a notebook.
+        **options: Passed to `method`.
+
+    Returns:
+        The curve `.mean` with its `.se`, and the fits `.best` and `.one_se`.
+
+    Example:
+        >>> import jaxreg, numpy as np
+        >>> X = np.random.default_rng(0).normal(size=(40, 8))
+        >>> cv = jaxreg.cross_validate(jaxreg.ridge, X, X[:, 0], [100.0, 10.0, 1.0], folds=4)
+        >>> float(cv.best.param), cv.fold_errors.shape
+        (1.0, (4, 3))
+    """
+    data, names = load_data(X, y, weights, lazy=True)
+    call, param = load_call(method, param, with_progress(method, options, progress), names)
+    if not call.built_in:
+        check_values(data, names)
+    plan = load_folds(folds, key, data, indexed(X, y, weights))
+    axes, settings = _load_settings(
+        over, call.method.keywords, call.param_name, data.X.dtype, names
+    )
+    param = None if param is None else as_array(call.param_name or "param", param)
+    experiment = Experiment(call, load_error(error, call), on_device(data))
+    threaded = data.X.size * len(plan.rows) >= _WORTH_THREADS
+    placement = load_placement(mesh, batch_size, progress)._replace(threaded=threaded)
+    each_fold = functools.partial(run_batch, placement=placement._replace(progress=False), unit="")
+
+    if shares_moments(call, data, plan):
+        experiment = experiment._replace(moments=each_fold(held_out_moments, experiment.data, plan))
+    elif shares_blocks(call, data, plan):
+        factors = each_fold(factor_of_fold, lax.stop_gradient(experiment.data), plan)
+        blocks = blocks_of(factors, data.y.shape[1:])
+        # Bad values are left to the method, which finds them in the rows as they were given.
+        if not is_eager() or is_sound(blocks):
+            experiment = experiment._replace(blocks=blocks)
+    path = _fit_all(experiment, param, settings)
+    grid = _grid(path, param, call.param_name)
+    if is_eager():
+        first = {name: values[0] for name, values in settings.items()}
+        check_leak(call, experiment.data, None if grid is None else grid[0], first)
+    numbered = np.arange(len(plan.rows), dtype=np.int32), plan
+
+    def scored(call: Call) -> Scores:
+        shared = experiment._replace(call=call), grid, settings
+        return run_batch(_score_settings, shared, numbered, placement, "folds")
+
+    try:
+        scores = scored(call.deferring())
+    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError):
+        if call.built_in or not all(map(is_concrete, call.method.traced)):
+            raise
+        # A user's method may branch on an option. Each new value of it then recompiles.
+        experiment = experiment._replace(
+            call=dataclasses.replace(call, method=call.method.frozen())
+        )
+        scores = scored(experiment.call)
+    if is_eager():
+        scores = scored(call) if (np.asarray(scores.status) == UNCHECKED).any() else scores
+        scores = _retry_unsolved(experiment, grid, settings, plan, scores)
+    result = summarise(
+        path, path.param if grid is None else grid, scores, settings, axes, plan.one_copy
+    )
+    report(result)
+    return result
+
+
+def _load_settings(
+    over: Options | None,
+    options: Options,
+    param_name: str | None,
+    dtype: DTypeLike,
+    names: tuple[str, ...] | None,
+) -> tuple[tuple[int, ...], dict[str, Any]]:
+    """The length of each axis of `over`, and every combination of its values, flattened."""
+    if over is not None and not isinstance(over, Mapping):
+        raise TypeError(f'over must be a dict such as {{"l1_ratio": [0.5, 1.0]}}, not {over!r}.')
+    values = {}
+    for name, given in (over or {}).items():
+        if name == param_name:
+            raise TypeError(f"{name} is the method's own path. Pass its grid after y, not in over.")
+        if name in options:
+            raise TypeError(f"{name} is both in over and fixed as an option. Drop one.")
+        label = f"over[{name!r}]"
+        if name != "group_weights" and isinstance(given, list | tuple):
+            given = [align_to_columns(label, value, names) for value in given]
+        elif name != "group_weights":
+            given = align_columns(label, given, names)
+        if (
+            isinstance(given, list | tuple)
+            and name == "group_weights"
+            and any(map(has_row_labels, given))
+        ):
+            raise TypeError(f"{label} cannot be labelled. Pass arrays in the groups' sorted order.")
+        values[name] = as_array(label, given).astype(dtype)
+        if values[name].ndim == 0 or values[name].size == 0:
+            raise ValueError(f"over[{name!r}] must list the values to try, but is {given!r}.")
+    axes = tuple(map(len, values.values()))
+    positions = np.indices(axes).reshape(len(axes), math.prod(axes))
+    return axes, {name: v[at] for (name, v), at in zip(values.items(), positions, strict=True)}
+
+
+def _fit_all(experiment: Experiment, param: Array | None, settings: Keywords) -> Fit:
+    """The fit to all the data at each setting, stacked."""
+    moments = None if experiment.moments is None else _pooled(experiment.moments)
+
+    def fit(setting: Mapping[str, Any]) -> Fit:
+        return experiment._replace(moments=moments).fit(param, setting)
+
+    # Called directly, the method explains bad input in its own words.
+    setting = {name: values[0] for name, values in settings.items()}
+    direct = experiment.call.built_in or is_eager()
+    first = fit(setting) if direct else traced_fit(experiment.call, experiment.data, param, setting)
+    if len(first.shape) > 1:
+        raise ValueError(
+            f"method must return one model or one path, but its Fit has shape {first.shape}. "
+            "Search a second parameter with over=."
+        )
+    if settings and not is_concrete(first.coef):
+        return map_batch(fit, settings)
+    count = max(map(len, settings.values()), default=1)
+    rest = [fit({name: values[i] for name, values in settings.items()}) for i in range(1, count)]
+    return _stacked([first, *rest])
+
+
+_pooled = jax.jit(pool_moments)
+
+
+@jax.jit
+def _stacked(fits: list[Fit]) -> Fit:
+    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *fits)
+
+
+def _grid(path: Fit, param: Any, param_name: str | None) -> Array | None:
+    """The third argument for each setting; None if the method has none, or chooses one model."""
+    if param is None:
+        return path.param if len(path.shape) > 1 else None
+    arrays = np if is_concrete(param) else jnp
+    return arrays.broadcast_to(param.astype(path.coef.dtype), (len(path), *param.shape))
+
+
+def _score_settings(
+    shared: tuple[Experiment, Array | None, dict[str, Array]], fold: tuple[Array, Folds]
+) -> Scores:
+    experiment, grid, settings = shared
+
+    def score(line: tuple[Array | None, dict[str, Array]]) -> Scores:
+        return score_fold(experiment, *line, *fold)
+
+    if settings:
+        scores = map_batch(score, (grid, settings))
+        return scores._replace(weight=scores.weight.max(0))
+    error, status, weight = score((None if grid is None else grid[0], {}))
+    return Scores(error[None], status[None], weight)
+
+
+def _retry_unsolved(
+    experiment: Experiment, grid: Array | None, settings: Keywords, plan: Folds, scores: Scores
+) -> Scores:
+    """Refits unsolved folds one by one, since only a direct call compiles a method's fallback."""
+    status = np.asarray(scores.status)
+    failed = np.argwhere((status.reshape(*status.shape[:2], -1) == Status.MAX_ITER).any(2))
+    if not len(failed):
+        return scores
+    error, status = np.array(scores.error), status.copy()
+    for number, line in failed:
+        fold = jax.tree.map(operator.itemgetter(number), plan)
+        setting = {name: values[line] for name, values in settings.items()}
+        with warning_as({ConvergenceWarning: None}):
+            again = score_fold(
+                experiment, None if grid is None else grid[line], setting, number, fold
+            )
+        unsolved = [
+            np.sum(np.asarray(s) == Status.MAX_ITER) for s in (again.status, status[number, line])
+        ]
+        if unsolved[0] >= unsolved[1]:
+            # The method has no fallback, or it does not help.
+            break
+        error[number, line], status[number, line] = again.error, again.status
+    return scores._replace(error=jnp.asarray(error), status=jnp.asarray(status))

@@ -1,0 +1,1 @@
+"""Other losses, as a sequence of penalised least-squares problems."""

@@ -1,0 +1,1 @@
+"""Least squares, ridge and derived directions, from one factorisation."""

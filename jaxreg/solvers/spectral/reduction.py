@@ -1,0 +1,67 @@
+"""Reduces tall least squares to a triangle."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.scipy.linalg import solve_triangular
+
+from jaxreg.core import RowProblem
+from jaxreg.linalg import (
+    CROSS_PRODUCT_WORK,
+    Block,
+    divide_or_zero,
+    gram_schmidt,
+    householder,
+    least_safe_eigenvalue,
+    row_products,
+    sum_blocks,
+)
+from jaxreg.runtime import loops
+from jaxreg.shapes import Square
+
+# Sums over this many rows at a time stay in the cache.
+CACHED_SUM_ROWS = 1024
+
+
+def reduce_rows(problem: RowProblem, solver: str = "auto") -> tuple[Array, Array]:
+    """A (k, p) and b (k, K), with k = min(rows, p), such that RSS/n is ‖b − Aβ‖² plus a constant.
+
+    A is upper triangular if the problem is tall. Cholesky squares the condition number, so it
+    hands over to QR unless that is harmless.
+    """
+    rows, p = problem.design.shape
+    if rows <= p:
+        return problem.weighted()
+
+    def orthogonally() -> tuple[Array, Array]:
+        joined = jnp.concatenate(problem.weighted(), axis=1)
+        if solver == "gram_schmidt":
+            residuals, loadings = gram_schmidt(joined.T, jnp.ones(rows, joined.dtype), p)
+            triangle = jnp.linalg.norm(residuals[:p], axis=1, keepdims=True) * loadings
+        else:
+            triangle = householder(joined)
+        return triangle[:p, :p], triangle[:p, p:]
+
+    if solver == "cholesky" or (solver == "auto" and rows * p * p >= CROSS_PRODUCT_WORK):
+        safe, reduced = _cholesky(problem)
+        return loops.cond(safe, lambda: reduced, orthogonally)
+    return orthogonally()
+
+
+def _cholesky(problem: RowProblem) -> tuple[Array, tuple[Array, Array]]:
+    """Whether the Gram matrix is well enough conditioned, and the reduction through it."""
+    X, (rows, p) = problem.design.dense(), problem.design.shape
+
+    def of_block(block: Block) -> Square:
+        return row_products(block.of(X).T * jnp.sqrt(block.once(problem.w)))
+
+    products = sum_blocks(of_block, rows, CACHED_SUM_ROWS)
+    norms = jnp.sqrt(problem.diagonal)
+    inverse = divide_or_zero(1, norms)
+    identity = jnp.eye(p, dtype=norms.dtype)
+    gram = products * inverse * inverse[:, None] + identity * (norms == 0)
+    # The shifted matrix has a factor exactly when every eigenvalue exceeds the shift.
+    shift = least_safe_eigenvalue(jnp.abs(gram).sum(1).max())
+    safe = jnp.isfinite(lax.linalg.cholesky(gram - shift * identity)[-1, -1])
+    lower = lax.linalg.cholesky(gram)
+    b = solve_triangular(lower, problem.xy * inverse[:, None], lower=True)
+    return safe, (lower.T * norms, b)
