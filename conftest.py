@@ -17,6 +17,8 @@ os.environ.setdefault("XLA_FLAGS", " ".join(_FLAGS))
 gc.set_threshold(200_000, 20, 100)
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 4)
 
 # Each compiled program holds memory maps, and Linux kills a process at about 65,000.

@@ -41,7 +41,7 @@ from jaxreg.methods.subsets.best_subset import best_subset
 from jaxreg.methods.subsets.nested import backward_stepwise, forward_stepwise
 from jaxreg.methods.subsets.two_way import stepwise
 from jaxreg.penalties import Penalty
-from jaxreg.runtime import strategy
+from jaxreg.runtime import enable_cache, strategy
 from jaxreg.selection.criteria import Criteria, criteria
 from jaxreg.selection.cv.cross_validation import cross_validate
 from jaxreg.selection.cv.curve import CrossValidation
@@ -78,6 +78,7 @@ __all__ = [
     "dantzig",
     "dummies",
     "elastic_net",
+    "enable_cache",
     "forward_stagewise",
     "forward_stepwise",
     "fused_lasso",

@@ -1,6 +1,5 @@
 """Reduces tall data to O(p) weighted rows, on which a squared loss is unchanged."""
 
-import functools
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
@@ -35,7 +34,7 @@ from jaxreg.inputs import (
     load_folds,
     load_key,
 )
-from jaxreg.runtime import check_size, is_concrete, map_batch, without_derivative
+from jaxreg.runtime import check_size, is_concrete, map_batch, program, without_derivative
 from jaxreg.shapes import Key, Loaded, Values
 
 
@@ -136,7 +135,7 @@ def _mesh_of(X: Values) -> Mesh | None:
     return mesh
 
 
-@jax.jit
+@program()
 def _from_arrays(data: Data, plan: Folds | None) -> Data:
     data = without_derivative("compress", data)
     if plan is None:
@@ -164,19 +163,23 @@ def _from_shards(data: Data, plan: Folds | None, mesh: Mesh) -> Data:
     return jax.tree.map(lambda a: jnp.asarray(np.asarray(a)) if is_concrete(a) else a, small)
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@program("n")
 def _labels(plan: Folds, n: int) -> Array:
     numbers = jnp.arange(len(plan.rows), dtype=jnp.int32)[:, None, None]
     rows = jnp.where(plan.rows < 0, n, plan.rows)
     return jnp.zeros(n, jnp.int32).at[rows].set(numbers, mode="drop")
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3))
+@program("mesh", "folds")
 def _reduce_shards(data: Data, labels: Array, mesh: Mesh, folds: int) -> Data:
     def reduce(data: Data, labels: Array) -> Data:
         # A mask costs a pass for each fold, but no row has to move to another device.
         def factor(fold: Array) -> Factor:
-            return factor_of(data._replace(weights=jnp.where(labels == fold, data.weights, 0)))
+            return factor_of(
+                data._replace(
+                    weights=jnp.where(labels == fold.astype(labels.dtype), data.weights, 0)
+                )
+            )
 
         each = lax.all_gather(lax.map(factor, jnp.arange(folds)), "rows", axis=1)
         return blocks_of(map_batch(join, each), data.y.shape[1:])

@@ -3,7 +3,6 @@
 A QR factor keeps the condition number of X, which cross-products would square.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -15,6 +14,7 @@ from jax import Array
 from jaxreg.core import origin_of, pool_means, shares_of
 from jaxreg.inputs import Data, Folds
 from jaxreg.linalg import Block, cached_rows, column_means, divide_or_zero, epsilon, map_blocks
+from jaxreg.runtime import program
 
 
 class Factor(NamedTuple):
@@ -41,17 +41,17 @@ def block_rows(columns: int) -> int:
     return cached_rows(columns, at_least=8 * columns)
 
 
-@jax.jit
+@program()
 def factor_block(values: Array, weights: Array) -> Factor:
     """The factor of `values`, which holds the columns of X and then those of y."""
     shares, n = shares_of(weights, len(values), values.dtype)
     origin = origin_of(values, weights)
-    shifted = values - origin
+    shifted = values - origin[None]
     mean = column_means(shares, shifted)
-    return Factor(n, origin, mean, _triangle((shifted - mean) * jnp.sqrt(shares)[:, None]))
+    return Factor(n, origin, mean, _triangle((shifted - mean[None]) * jnp.sqrt(shares)[:, None]))
 
 
-@jax.jit
+@program()
 def join(each: Factor) -> Factor:
     """One factor from several that are stacked on the first axis."""
     pooled = pool_means(each.n, each.origin, each.mean)
@@ -87,14 +87,14 @@ def factor_of_fold(data: Data, fold: Folds) -> Factor:
     return join(fold.reduce(data, add, (parts, jnp.zeros((), jnp.int32)))[0])
 
 
-@functools.partial(jax.jit, static_argnames="output_shape")
+@program("output_shape")
 def blocks_of(factors: Factor, output_shape: tuple[int, ...]) -> Data:
     """The rows of each of the stacked `factors`, one block after another."""
     blocks = jax.vmap(lambda factor: rows_of(factor, output_shape))(factors)
     return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:]), blocks)
 
 
-@functools.partial(jax.jit, static_argnames="output_shape")
+@program("output_shape")
 def rows_of(factor: Factor, output_shape: tuple[int, ...]) -> Data:
     """2q + 1 weighted rows with the factor's moments: the mean, and a pair on each side of it."""
     q = len(factor.mean)
@@ -107,7 +107,7 @@ def rows_of(factor: Factor, output_shape: tuple[int, ...]) -> Data:
     offset = jnp.where(constant, 0, divide_or_zero(jnp.abs(mean), spread)).max()
     reach = jnp.maximum(offset, (2 * q + 1) ** 0.5)
     steps = jnp.where(constant, 0, factor.root) * reach
-    values = jnp.concatenate([mean[None], mean + steps, mean - steps])
+    values = jnp.concatenate([mean[None], mean[None] + steps, mean[None] - steps])
     outer = factor.n / (2 * reach**2)
     weights = jnp.concatenate([(factor.n - 2 * q * outer)[None], jnp.broadcast_to(outer, 2 * q)])
     p = q - (output_shape[0] if output_shape else 1)

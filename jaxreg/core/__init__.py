@@ -12,6 +12,17 @@ from jaxreg.core.moments import (
     pool_moments,
     shares_of,
 )
+from jaxreg.core.padding import (
+    GRID_LENGTH,
+    Padding,
+    Pads,
+    from_host,
+    is_repeated,
+    may_pad,
+    padded,
+    repeated,
+    standard_size,
+)
 from jaxreg.core.prepare import Units, prepare_rows
 from jaxreg.core.problem import GramProblem, Problem, RowProblem, largest_over_outputs
 from jaxreg.core.program import UNCHECKED, Result, Solution

@@ -2,7 +2,6 @@
 
 import dataclasses
 import enum
-import functools
 import pickle
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -27,8 +26,8 @@ from jaxreg.inputs import (
 )
 from jaxreg.linalg import matmul, promoted
 from jaxreg.losses import Loss, Unsaved, UnsavedWithLink, link_of
-from jaxreg.runtime import is_concrete, static_field
-from jaxreg.shapes import Scalar, Values
+from jaxreg.runtime import is_concrete, program, static_field
+from jaxreg.shapes import OneOrMore, Scalar, Values
 
 _GROWING = frozenset({"df", "s", "bound", "step", "size", "components", "rank"})
 
@@ -90,6 +89,37 @@ class Fit(Tabular):
     loss: Loss | None = None
     penalty: Part | None = None
     parameter: Argument | None = dataclasses.field(default=None, metadata={"static": True})
+
+    @classmethod
+    def from_coef(
+        cls,
+        coef: Values,
+        X: Values,
+        y: Values,
+        *,
+        param: OneOrMore | None = None,
+        intercept: OneOrMore | None = None,
+        weights: Values | None = None,
+    ) -> "Fit":
+        """A fit for your own estimator, which the rest of the library can then use.
+
+        `df` counts the non-zero coefficients, and `rss` comes from the residuals. A model that is
+        not finite has the status `INVALID`.
+
+        Args:
+            coef: (p,) or (L, p), in the units of X; with a last axis of K if y is (n, K).
+            X, y, weights: The training data.
+            param: Each model's parameter. The default numbers the models from 0.
+            intercept: A scalar, or one for each model and output. None gives each model the one
+                that leaves its residuals with a weighted mean of zero.
+
+        >>> fit = Fit.from_coef([2.0], [[0.0], [1.0]], [1.0, 3.0])
+        >>> print(fit.intercept, fit.rss)
+        1.0 0.0
+        """
+        from jaxreg.core.given import fit_of
+
+        return fit_of(coef, X, y, param, intercept, weights)
 
     @property
     def link(self) -> str:
@@ -213,7 +243,7 @@ def _unpacked(stored: Part | tuple[bytes, Part] | None) -> Part | None:
         return stored[1]
 
 
-@functools.partial(jax.jit, static_argnames="several")
+@program("several")
 def _predict(coef: Array, intercept: Array, rows: Array | Design, several: bool) -> Array:
     if isinstance(rows, Design):
         fitted = load_lazily(rows, coef.dtype).fitted(coef.mT if several else coef)
@@ -224,7 +254,7 @@ def _predict(coef: Array, intercept: Array, rows: Array | Design, several: bool)
     return matmul(coef, rows.T) + (intercept[..., None] if rows.ndim == 2 else intercept)
 
 
-@jax.jit
+@program()
 def _take(fit: Fit, positions: Array) -> Fit:
     axes = len(fit.shape)
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[axes:])[positions], fit)

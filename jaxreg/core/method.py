@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 
 from jaxreg.core.fit import Fit, Status
-from jaxreg.core.moments import Moments
+from jaxreg.core.padding import GRID_LENGTH, Padding, Pads, is_repeated, may_pad, repeated
 from jaxreg.core.problem import GramProblem
-from jaxreg.core.program import UNCHECKED, WORTH_LOOKING, Effort, Result, Solution, run
+from jaxreg.core.program import UNCHECKED, WORTH_LOOKING, Effort, Inputs, Result, Solution, run
 from jaxreg.inputs import (
     Argument,
     Data,
@@ -29,8 +29,8 @@ from jaxreg.inputs import (
     small_weights,
     warn,
 )
-from jaxreg.runtime import is_concrete, is_eager, read
-from jaxreg.shapes import OneOrMore, Options, Values
+from jaxreg.runtime import is_concrete, is_eager, program, read
+from jaxreg.shapes import Keywords, OneOrMore, Options, Values
 
 __all__ = ["Method", "Solution"]
 
@@ -83,6 +83,7 @@ class Method:
             It and a `loss` get their fields from the other keywords.
         matrix_free: Whether `solve` takes a user's `Design` as it is. Otherwise that is formed.
         compressible: Whether compressed rows give the same fit, and give it sooner.
+        pads: What a small eager call may add to its input, or `(arguments, static) -> Pads`.
     """
 
     name: str
@@ -106,6 +107,7 @@ class Method:
     penalty: Part | None = None
     matrix_free: bool = False
     compressible: bool = False
+    pads: Pads | Callable[[Options, Options], Pads] = Pads.NOTHING
 
     def __call__(self, X: Values, y: Values, param: OneOrMore | None = None, **options: Any) -> Fit:
         """Fits; see `call_as`."""
@@ -145,7 +147,12 @@ class Method:
         if self.check is not None:
             self.check(data, names, param, arguments, static)
         flags = check_flag("intercept", intercept), check_flag("standardize", standardize)
-        fit, status = self._fit(flags, static, (data, moments, param, arguments), in_slices, defers)
+        inputs = Inputs(data, param, arguments, moments)
+        padding, inputs = self._padded(inputs, static)
+        fit, status = self._fit(flags, static, inputs, in_slices, defers)
+        if padding is not None:
+            fit = padding.stripped(fit)
+            status = np.asarray(fit.status)
         invalid = status is not None and (status == Status.INVALID).any()
 
         # The compiled code has looked at every value, so the host only explains a failure.
@@ -168,23 +175,47 @@ class Method:
         """Those of the numeric keywords that have a value."""
         return [a for a in self.arguments if arguments.get(a.name) is not None]
 
+    def _padded(self, inputs: Inputs, static: Keywords) -> tuple[Padding | None, Inputs]:
+        """The inputs in a standard shape, unless they are large, traced or often repeated."""
+        data, param, arguments, moments, _ = inputs
+        pads = self.pads if isinstance(self.pads, Pads) else self.pads(arguments, static)
+        if not pads or moments is not None or not may_pad(data, param, arguments):
+            return None, inputs
+        path = (static.get("grid_length", GRID_LENGTH),) if param is None else param.shape
+        if is_repeated((self, data.X.shape, data.y.shape, path)):
+            return None, inputs
+        described = self.given(arguments)
+        if any(a.shape == "any" and arguments[a.name].ndim > 1 for a in described):
+            pads &= ~Pads.COLUMNS
+        padding = Padding.of(pads, data, path)
+        inputs = Inputs(padding.data(data), param, padding.arguments(arguments, described))
+        if padding.models is None:
+            return padding, inputs
+        if "grid_length" in static:
+            static["grid_length"] = padding.models
+        shares = Pads.DEFAULT in pads and static.get("grid_length", GRID_LENGTH) == padding.models
+        if shares or param is not None:
+            grid = np.ones(1, data.X.dtype) if param is None else np.ravel(param)
+            inputs = inputs._replace(param=repeated(grid, padding.models))
+        return padding, inputs._replace(by_default=np.bool_(param is None) if shares else None)
+
     def _fit(
         self,
         flags: tuple[bool, bool],
         static: Options,
-        inputs: tuple[Data, Moments | None, Any, dict[str, Any]],
+        inputs: Inputs,
         in_slices: InSlices | None,
         defers: bool,
     ) -> tuple[Fit, np.ndarray | None]:
         """The fit, and its status if the host can read it. Each fallback compiles on demand."""
-        data, eager = inputs[0], is_eager()
+        data, eager = inputs.data, is_eager()
         local = eager and all(map(_is_local, jax.tree.leaves(data)))
 
         def attempt(effort: Effort, changes: Options | None = None) -> tuple[Fit, Any, Any]:
             options = tuple({**static, **(changes or {})}.items())
-            given = (data, None, *inputs[2:]) if effort is Effort.DOUBLE else inputs
-            program = functools.partial(run, self, effort, flags, options, *given)
-            fit, blurred, _ = in_slices(data, program) if in_slices and local else program()
+            given = inputs._replace(moments=None) if effort is Effort.DOUBLE else inputs
+            solve = functools.partial(run, self, effort, flags, options, given)
+            fit, blurred, _ = in_slices(data, solve) if in_slices and local else solve()
             return fit, read(fit.status) if _is_readable(fit.status) else None, blurred
 
         call = self, data.X.shape, data.X.dtype
@@ -259,7 +290,7 @@ def description_of(function: object) -> Description | None:
     return found if isinstance(found, Description) and found.function is function else None
 
 
-@jax.jit
+@program()
 def _merged(chosen: Array, new: Fit, old: Fit) -> Fit:
     def pick(new: Array, old: Array) -> Array:
         return jnp.where(chosen.reshape(chosen.shape + (1,) * (new.ndim - chosen.ndim)), new, old)

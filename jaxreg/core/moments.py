@@ -92,7 +92,7 @@ def _whole_moments(data: Data) -> Moments:
     values = jnp.concatenate([data.X, data.y], axis=1)
     shares, n = shares_of(data.weights, len(values), values.dtype)
     origin = origin_of(values, data.weights)
-    columns = (values - origin).T
+    columns = (values - origin[None]).T
     mean = matmul(columns, shares)
     return Moments(n, origin, mean, _weighted_products(columns - mean[:, None], shares))
 
@@ -108,7 +108,7 @@ def _blocked_moments(data: Data) -> Moments:
 
     def sum_over_blocks(terms: Callable[[Array, Array, Array], Any]) -> PyTree:
         def of_block(block: Block) -> PyTree:
-            X, y = block.of(data.X) - origins[0], block.of(data.y) - origins[1]
+            X, y = block.of(data.X) - origins[0][None], block.of(data.y) - origins[1][None]
             return terms(X, y, block.once(shares))
 
         return sum_blocks(of_block, rows, cached_rows(p, _MIN_BLOCK_ROWS))
@@ -117,12 +117,14 @@ def _blocked_moments(data: Data) -> Moments:
 
     def products(X: Array, y: Array, w: Array) -> list[list[Array]]:
         if p <= _NARROW_COLUMNS:
-            block = jnp.concatenate([X - x_mean, y - y_mean], axis=1) * jnp.sqrt(w)[:, None]
+            block = (
+                jnp.concatenate([X - x_mean[None], y - y_mean[None]], axis=1) * jnp.sqrt(w)[:, None]
+            )
             return [[matmul(block.T, block)]]
-        panels = [(X - x_mean)[:, start:stop].T for start, stop in itertools.pairwise(edges)]
-        panels[-1] = jnp.concatenate([panels[-1], (y - y_mean).T])
+        panels = [(X - x_mean[None])[:, start:stop].T for start, stop in itertools.pairwise(edges)]
+        panels[-1] = jnp.concatenate([panels[-1], (y - y_mean[None]).T])
         # The barrier keeps the transposes: XLA multiplies rows by rows twice as fast.
-        panels = lax.optimization_barrier([panel * jnp.sqrt(w) for panel in panels])
+        panels = lax.optimization_barrier([panel * jnp.sqrt(w)[None] for panel in panels])
         return [[matmul(a, b.T) for b in panels[: i + 1]] for i, a in enumerate(panels)]
 
     lower = sum_over_blocks(products)
@@ -140,7 +142,7 @@ def _blocked_moments_jvp(primals: tuple[Data], tangents: tuple[Data]) -> tuple[M
 
 @jax.custom_jvp
 def _weighted_products(columns: Array, shares: Array) -> Array:
-    return row_products(columns * jnp.sqrt(shares))
+    return row_products(columns * jnp.sqrt(shares)[None])
 
 
 @_weighted_products.defjvp
@@ -149,7 +151,7 @@ def _weighted_products_jvp(
 ) -> tuple[Array, Array]:
     # The square root, which makes the product symmetric, has no derivative at weight 0.
     (columns, shares), (d_columns, d_shares) = primals, tangents
-    half = matmul(d_columns * shares + columns * (d_shares / 2), columns.T)
+    half = matmul(d_columns * shares[None] + columns * (d_shares / 2)[None], columns.T)
     return call_keeping_rule(_weighted_products, columns, shares), half + half.T
 
 
@@ -172,16 +174,20 @@ def pool_means(n: Array, origin: Array, mean: Array) -> PooledMeans:
     """Pools the means of sets that are stacked on the first axis."""
     shares = divide_or_zero(n, n.sum())
     heaviest = origin[jnp.argmax(n)]
-    means = (origin - heaviest) + mean
+    means = (origin - heaviest[None]) + mean
     pooled = matmul(shares, means)
-    return PooledMeans(n.sum(), heaviest, pooled, shares, means - pooled)
+    return PooledMeans(n.sum(), heaviest, pooled, shares, means - pooled[None])
 
 
 def pool_moments(each: Moments, without: Array | None = None) -> Moments:
     """The moments of all the stacked sets together, or of all but the one numbered `without`."""
-    n = each.n if without is None else jnp.where(jnp.arange(len(each.n)) == without, 0, each.n)
+    n = (
+        each.n
+        if without is None
+        else jnp.where(jnp.arange(len(each.n), dtype=jnp.int32) == without, 0, each.n)
+    )
     pooled = pool_means(n, each.origin, each.mean)
     within = matmul(pooled.shares, each.covariance.reshape(len(n), -1))
     # The share goes in first, so that an extreme value in a set of weight 0 cannot overflow.
-    between = matmul(pooled.deviations.T * pooled.shares, pooled.deviations)
+    between = matmul(pooled.deviations.T * pooled.shares[None], pooled.deviations)
     return Moments(pooled.n, pooled.origin, pooled.mean, within.reshape(between.shape) + between)

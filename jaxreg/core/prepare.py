@@ -36,12 +36,12 @@ class Units(NamedTuple):
         """Coefficients (L, p) or (L, p, K) in the user's units, and their intercepts."""
         factor = jnp.where(self.varies, 1 / self.scale, 0)
         if coef.ndim == 2:
-            coef = coef * factor
+            coef = coef * factor[None]
             shift = matmul(coef, self.x_mean)
         else:
-            coef = coef * factor[:, None]
+            coef = coef * factor[:, None][None]
             shift = matmul(self.x_mean, coef)
-        return coef, (self.y_mean if offset is None else offset) - shift
+        return coef, (self.y_mean[None] if offset is None else offset) - shift
 
 
 def prepare_rows(
@@ -65,7 +65,7 @@ def prepare_rows(
     if isinstance(data.X, Design):
         design = Standardized(data.X, factor, x_mean if intercept else None)
     else:
-        X = jnp.where(units.valid, X * factor, 0)
+        X = jnp.where(units.valid, X * factor[None], 0)
         design = Dense(X if data.weights is None else _tame(X, w, diagonal))
     w, n = jnp.where(units.valid, w, 1 / len(w)), jnp.where(units.valid, n, 1)
     return RowProblem(design, y, w, n, units.scale, diagonal, row_count(data), _grain(y)), units
@@ -90,7 +90,7 @@ def prepare_gram(
     y_counts = units.valid & _varies(y_mean, y_square)
     xy = (products[:p, p:] * factor[:, None]).reshape(p, *output_shape)
     problem = GramProblem(
-        design=Gram(jnp.where(units.valid, products[:p, :p] * factor * factor[:, None], 0)),
+        design=Gram(jnp.where(units.valid, products[:p, :p] * factor[None] * factor[:, None], 0)),
         xy=jnp.where(units.valid, _zeroed_unless(y_counts, xy), 0),
         yy=jnp.where(y_counts, y_square, 0),
         n=jnp.where(units.valid, moments.n, 1),
@@ -122,8 +122,8 @@ def _center(
     mean = jnp.zeros(values.shape[1:], values.dtype)
     if intercept:
         origin = origin_of(values, weights)
-        shift = column_means(w, values - origin)
-        values, mean = (values - origin) - shift, origin + shift
+        shift = column_means(w, values - origin[None])
+        values, mean = (values - origin[None]) - shift[None], origin + shift
     squares = values**2
     if weights is not None:
         # An extreme value of weight 0 may overflow, and 0 × infinity is NaN.
@@ -173,5 +173,6 @@ def _units(
 def _tame(values: Array, w: Array, square: Array) -> Array:
     """Clips absurd values in rows of weight 0, where 0 × overflow would give NaN."""
     limit = jnp.sqrt(lax.stop_gradient(jnp.nan_to_num(square))) / half_digits(values)
+    limit = limit[None]
     absurd = _weightless(values, w) & ~(jnp.abs(values) <= limit)
     return jnp.where(absurd, jnp.sign(values) * limit, values)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg.designs import Dense, Design, Gram
-from jaxreg.linalg import householder, matmul, sum_over_rows
+from jaxreg.linalg import aligned_to, householder, matmul, sum_over_rows
 from jaxreg.runtime import check_gram, in_pieces, map_batch
 from jaxreg.shapes import PerColumn, Square
 
@@ -50,7 +50,7 @@ class RowProblem(NamedTuple):
     @property
     def xy(self) -> Array:
         """X'Wy, of shape (p,) or (p, K)."""
-        return self.design.correlations(self.y.T * self.w).T
+        return self.design.correlations(self.y.T * aligned_to(self.y, self.w)).T
 
     @property
     def yy(self) -> Array:
@@ -59,14 +59,14 @@ class RowProblem(NamedTuple):
 
     def residual(self, coef: Array) -> Array:
         """y − Xβ, of shape (..., rows) or (..., rows, K)."""
-        fitted = self.design.fitted
-        return self.y - (fitted(coef) if self.y.ndim == 1 else fitted(coef.mT).mT)
+        fitted = self.design.fitted(coef) if self.y.ndim == 1 else self.design.fitted(coef.mT).mT
+        return aligned_to(fitted, self.y) - fitted
 
     def correlation(self, coef: Array) -> Array:
         """X'W(y − Xβ), the negative gradient of the loss, shaped like `coef`."""
         if self.y.ndim == 1:
-            return self.design.correlations(self.residual(coef) * self.w)
-        return self.design.correlations(self.residual(coef).mT * self.w).mT
+            return self.design.correlations(self.residual(coef) * aligned_to(coef, self.w))
+        return self.design.correlations(self.residual(coef).mT * aligned_to(coef, self.w)).mT
 
     def mean_square(self, coef: Array) -> Array:
         """RSS / n, summed over outputs."""
@@ -81,7 +81,7 @@ class RowProblem(NamedTuple):
     def weighted(self) -> tuple[Array, Array]:
         """A and b such that RSS / n is ‖b − Aβ‖². They have no derivative at weight 0."""
         root = jnp.sqrt(self.w)
-        return self.design.dense() * root[:, None], (self.y.T * root).T
+        return self.design.dense() * root[:, None], (self.y.T * aligned_to(self.y, root)).T
 
     def columns(self, index: Array) -> "RowProblem":
         """The problem on these columns alone."""
@@ -137,12 +137,13 @@ class GramProblem(NamedTuple):
 
     def correlation(self, coef: Array) -> Array:
         """X'W(y − Xβ), the negative gradient of the loss, shaped like `coef`."""
-        return self.xy - (matmul(coef, self.gram) if self.xy.ndim == 1 else matmul(self.gram, coef))
+        explained = matmul(coef, self.gram) if self.xy.ndim == 1 else matmul(self.gram, coef)
+        return aligned_to(coef, self.xy) - explained
 
     def mean_square(self, coef: Array) -> Array:
         """RSS / n, summed over outputs. Its error is relative to y'Wy, not to itself."""
         axes = tuple(range(-self.xy.ndim, 0))
-        explained = (coef * (self.xy + self.correlation(coef))).sum(axes)
+        explained = (coef * (aligned_to(coef, self.xy) + self.correlation(coef))).sum(axes)
         return jnp.maximum(self.yy.sum() - explained, 0)
 
     def columns(self, index: Array) -> "GramProblem":
@@ -157,7 +158,7 @@ class GramProblem(NamedTuple):
     def scaled(self, factor: PerColumn) -> "GramProblem":
         """The problem with each column multiplied by its `factor`, which may be a mask."""
         factor = factor.astype(self.n.dtype)
-        xy, diagonal = (self.xy.T * factor).T, self.diagonal * factor**2
+        xy, diagonal = (self.xy.T * aligned_to(self.xy, factor)).T, self.diagonal * factor**2
         return self._replace(design=self.design.scaled(factor), xy=xy, diagonal=diagonal)
 
     def output(self, k: Array | int) -> "GramProblem":

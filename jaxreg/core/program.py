@@ -3,7 +3,7 @@
 import dataclasses
 import enum
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -19,7 +19,16 @@ from jaxreg.core.problem import GramProblem, Problem, RowProblem
 from jaxreg.inputs import Argument, Data, Part, along_path, with_options
 from jaxreg.linalg import epsilon, half_digits, tolerance
 from jaxreg.losses import Squared
-from jaxreg.runtime import check_size, in_precision, loops, map_batch, missing, without_derivative
+from jaxreg.runtime import (
+    SMALL_ELEMENTS,
+    check_size,
+    in_precision,
+    loops,
+    map_batch,
+    missing,
+    program,
+    without_derivative,
+)
 from jaxreg.shapes import Flag, Keywords, Number, Options, PyTree
 
 if TYPE_CHECKING:
@@ -90,23 +99,34 @@ class Solution(NamedTuple):
     paused: PyTree = None
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2, 3))
+class Inputs(NamedTuple):
+    """The arrays of a call. Where `by_default` holds, the default path replaces `param`."""
+
+    data: Data
+    param: Any
+    arguments: Keywords
+    moments: Moments | None = None
+    by_default: Array | np.bool_ | None = None
+
+
+def _is_short(inputs: Inputs, **_: object) -> bool:
+    return inputs.param is None or inputs.param.size * inputs.data.X.size <= 128 * SMALL_ELEMENTS
+
+
+@program("method", "effort", "flags", "static_items", solver=True, is_small=_is_short)
 def run(
     method: "Method",
     effort: Effort,
     flags: tuple[bool, bool],
-    static_items: tuple[tuple[str, Any], ...],
-    data: Data,
-    moments: Moments | None,
-    param: Array | None,
-    arguments: Keywords,
+    static_items: tuple[tuple[str, Hashable], ...],
+    inputs: Inputs,
     paused: PyTree = None,
 ) -> Result:
     """Fits. `paused`, stacked for the outputs, goes to a `solve` that works in slices."""
-    static, stored = dict(static_items), data.y[:0]
+    static, stored = dict(static_items), inputs.data.y[:0]
     if not method.differentiable:
-        inputs = data, moments, param, arguments
-        data, moments, param, arguments = without_derivative(method.name, inputs)
+        inputs = without_derivative(method.name, inputs)
+    data, param, arguments, moments, by_default = inputs
     if effort is Effort.DOUBLE:
         data, param, arguments = in_precision((data, param, arguments), jnp.float64)
     one_output = data.y.ndim == 1
@@ -134,6 +154,8 @@ def run(
     if method.param is None:
         param = path = jnp.zeros((), data.X.dtype)
     elif param is not None:
+        if by_default is not None and method.default_path is not None:
+            param = jnp.where(by_default, method.default_path(problem, **options), param)
         path, holds = _made_safe(method.param, param)
         valid &= holds.all()
     elif method.default_path is not None:
@@ -271,13 +293,13 @@ def _audited(task: _Task, each: Any) -> tuple[Array, Array]:
 def _cancelled(problem: Problem, coef: Array, mean_square: Any) -> Array:
     """Whether some RSS, taken as a difference of cross-products, has lost half its digits."""
     squares = (coef**2).reshape(*coef.shape[:2], -1).sum(2)
-    terms = problem.yy.sum() + (squares * problem.diagonal).sum(1)
+    terms = problem.yy.sum() + (squares * problem.diagonal[None]).sum(1)
     return (mean_square < half_digits(coef) * terms).any()
 
 
 def _as_stored(solution: Any, rows: RowProblem, stored: Array, tol: Number) -> Solution:
     """Judges a float64 solution by the tolerance of the `stored` type, once rounded to it."""
-    scale = rows.scale.reshape(-1, *[1] * (solution.coef.ndim - 2))
+    scale = rows.scale.reshape(1, -1, *[1] * (solution.coef.ndim - 2))
     coef = solution.coef / scale
     rounded = lax.reduce_precision(
         coef, jnp.finfo(stored.dtype).nexp, jnp.finfo(stored.dtype).nmant
@@ -288,7 +310,7 @@ def _as_stored(solution: Any, rows: RowProblem, stored: Array, tol: Number) -> S
     survives = blur <= tol * (rows.yy.sum() if squared_loss else fitted(solution.coef))
     return solution._replace(
         solved=(solution.solved | (solution.gap <= tol)) & survives,
-        mean_square=solution.mean_square + blur * squared_loss,
+        mean_square=solution.mean_square + blur * int(squared_loss),
     )
 
 

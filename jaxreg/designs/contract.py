@@ -1,8 +1,5 @@
 """Checks that a user's design does what the solvers take for granted."""
 
-import functools
-
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -16,7 +13,7 @@ from jaxreg.linalg import (
     sum_over_rows,
     well_conditioned,
 )
-from jaxreg.runtime import at
+from jaxreg.runtime import at, program
 from jaxreg.shapes import PerColumn, PerRow
 
 FAULTS = (
@@ -61,6 +58,6 @@ def check_design(design: Design, w: PerRow, centre: bool) -> None:
             raise ValueError(message)
 
 
-@functools.partial(jax.jit, static_argnums=2)
+@program("centre")
 def _faults(design: Design, w: PerRow, centre: bool) -> Array:
     return faults_of(design, w, *column_moments(design, w, centre))

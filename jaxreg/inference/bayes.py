@@ -4,7 +4,6 @@ With the prior covariance TT' and β = prior mean + Tγ, the posterior of γ is 
 """
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -28,7 +27,7 @@ from jaxreg.linalg import divide_or_zero, matmul, sum_over_rows
 from jaxreg.losses import Squared
 from jaxreg.methods.spectral.ols import check_factor_size
 from jaxreg.methods.spectral.ridge import check_semidefinite
-from jaxreg.runtime import check_gram, is_concrete, static_field
+from jaxreg.runtime import check_gram, is_concrete, program, static_field
 from jaxreg.shapes import ByColumn, Number, Values
 from jaxreg.solvers.spectral import ridge as solver
 from jaxreg.solvers.spectral.normal_equations import (
@@ -178,7 +177,7 @@ def bayesian_regression(
     return dataclasses.replace(posterior, fit=dataclasses.replace(posterior.fit, names=names))
 
 
-@functools.partial(jax.jit, static_argnums=4)
+@program("intercept")
 def _posterior(data: Data, prior: Array, noise: Array, centre: Array, intercept: bool) -> Posterior:
     problem, units = prepare_rows(data, intercept, standardize=False)
     n, centre = problem.n, jnp.broadcast_to(centre, problem.scale.shape)
@@ -237,10 +236,10 @@ def _spread(posterior: Posterior, combinations: Array) -> tuple[Array, Array, Ar
     vectors = times(combinations, posterior._root)
     start = system.inverse_on_range(variance, vectors) + system.inverse_on_null(vectors) / variance
     solved = follow_solution(system, variance, start, vectors)
-    return vectors, variance * solved, variance * posterior._intercept
+    return vectors, variance * solved, variance * int(posterior._intercept)
 
 
-@jax.jit
+@program()
 def _covariance(posterior: Posterior) -> Array:
     x_mean = posterior._x_mean
     combinations = jnp.concatenate([-x_mean[None], jnp.eye(len(x_mean), dtype=x_mean.dtype)])
@@ -250,7 +249,7 @@ def _covariance(posterior: Posterior) -> Array:
     return ((covariance + covariance.T) / 2)[terms, terms]
 
 
-@jax.jit
+@program()
 def _predictive(posterior: Posterior, rows: Array) -> Predictive:
     centred = rows - posterior._x_mean
     vectors, solved, level = _spread(posterior, centred)

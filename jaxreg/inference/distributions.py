@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreg.linalg import matmul
+from jaxreg.linalg import aligned_to, matmul
 from jaxreg.runtime import follow_root, loops
 from jaxreg.shapes import Number
 
@@ -25,7 +25,7 @@ def f_tail(statistic: Array, df1: Number, df2: Number) -> Array:
     """P(F > statistic) on `df1` and `df2` degrees of freedom, elementwise."""
     extreme = (statistic <= 0) | jnp.isposinf(statistic)
     tail = jnp.exp(_log_tail(jnp.log(jnp.where(extreme, 1, statistic)), df1, df2)[0])
-    return jnp.where(extreme, statistic <= 0, tail)
+    return jnp.where(extreme, (statistic <= 0).astype(tail.dtype), tail)
 
 
 def f_quantile(level: Array, df1: Number, df2: Number) -> Array:
@@ -55,7 +55,7 @@ def _log_tail(z: Array, df1: Number, df2: Number) -> tuple[Array, Array]:
     sides = jnp.stack(
         [jnp.ones_like(z), -jnp.ones_like(z), jnp.where(z >= 0, 1, -1).astype(z.dtype)]
     )
-    upper, lower, beyond = _integral_over_density(starts, sides, a, b)
+    upper, lower, beyond = _integral_over_density(starts, sides, a[None], b[None])
     log_density = _log_density(z, a, b) - jnp.log(upper + lower)
     log_smaller = log_density + jnp.log(beyond)
     log_tail = jnp.where(z >= 0, log_smaller, jnp.log1p(-jnp.exp(log_smaller)))
@@ -69,7 +69,8 @@ def _integral_over_density(start: Array, side: Array, a: Array, b: Array) -> Arr
     slope = side * (b * share - a * rest)
     # The integral does not depend on the width of the rule, which only has to be about right.
     width = lax.stop_gradient(1 / (jnp.abs(slope) + jnp.sqrt((a + b) * share * rest)))
-    z = start[..., None] + (side * width)[..., None] * _NODES.astype(start.dtype)
+    reach = (side * width)[..., None]
+    z = start[..., None] + reach * aligned_to(reach, _NODES.astype(start.dtype))
     fall = _log_density(z, a[..., None], b[..., None]) - _log_density(start, a, b)[..., None]
     return width * matmul(jnp.exp(jnp.minimum(fall, 1)), _WEIGHTS.astype(start.dtype))
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
 
-from jaxreg.linalg import divide_or_zero, epsilon, matmul, plain_svd, safe_sqrt
+from jaxreg.linalg import aligned_to, divide_or_zero, epsilon, matmul, plain_svd, safe_sqrt
 from jaxreg.solvers.spectral.spectrum import RowSpace
 
 
@@ -41,7 +41,9 @@ class Geometry(NamedTuple):
 
     def centred(self, combinations: Array) -> Array:
         """Combinations (..., p + 1) of the terms, as combinations for the centred columns."""
-        return combinations - combinations[..., :1] * jnp.pad(self.x_mean, (1, 0))
+        return combinations - combinations[..., :1] * aligned_to(
+            combinations, jnp.pad(self.x_mean, (1, 0))
+        )
 
     def coordinates(self, combinations: Array) -> Array:
         """Vectors (..., m) whose products with `position` estimate the combinations."""
@@ -63,7 +65,7 @@ class Geometry(NamedTuple):
         basis, identified, noise = self.space
         units = jnp.where(self.norms > 0, self.norms, jnp.abs(self.x_mean))
         factor = jnp.where(identified, 0, 1 / jnp.where(units > 0, units, 1))
-        scaled = self.centred(combinations)[..., 1:] * factor
+        scaled = self.centred(combinations)[..., 1:] * aligned_to(combinations, factor)
         outside = jnp.linalg.norm(scaled - matmul(matmul(scaled, basis.T), basis), axis=-1)
         rounding = noise + 8 * epsilon(scaled) * jnp.linalg.norm(self.x_mean * factor)
         allowed = noise * jnp.linalg.norm(scaled, axis=-1) + rounding * jnp.abs(
@@ -90,7 +92,7 @@ def orthonormalizer(vectors: Array) -> Array:
     size = divide_or_zero(1, jnp.abs(frozen).max(1))
     unit = frozen * size[:, None]
     _, values, right = plain_svd(unit.T, jnp.ones_like(size))
-    rough = right * divide_or_zero(1, values)[:, None] * size
+    rough = right * divide_or_zero(1, values)[:, None] * size[None]
     images = matmul(rough, vectors)
     return matmul(refinement(matmul(images, images.T), values > 0), rough)
 

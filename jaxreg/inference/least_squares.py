@@ -1,10 +1,8 @@
 """Classical and robust inference for least squares."""
 
 import dataclasses
-import functools
 from typing import Literal
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import block_diag
@@ -16,7 +14,7 @@ from jaxreg.inference.result import Inference, f_test_within
 from jaxreg.inputs import Data, check_choice, explains_keywords, load_data
 from jaxreg.linalg import divide_or_zero, epsilon, matmul, remnant, safe_sqrt, sum_over_rows
 from jaxreg.methods.spectral.ols import ols
-from jaxreg.runtime import is_concrete
+from jaxreg.runtime import is_concrete, program
 from jaxreg.shapes import Values
 from jaxreg.solvers.spectral.ridge import least_squares_system
 from jaxreg.solvers.spectral.spectrum import row_space
@@ -71,7 +69,7 @@ def ols_inference(
     return result if names is None else dataclasses.replace(result, fit=fit)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4))
+@program("intercept", "counts", "robust")
 def _infer(data: Data, fit: Fit, intercept: bool, counts: bool, robust: str | None) -> Inference:
     problem, units = prepare_rows(data, intercept, standardize=False)
     w, total = problem.w, problem.n
@@ -92,7 +90,7 @@ def _infer(data: Data, fit: Fit, intercept: bool, counts: bool, robust: str | No
         squares = divide_or_zero(residuals**2, geometry.variance) * share * inflation
         # An exact fit has no residuals to give the covariance a shape.
         squares = jnp.where(mean_square == 0, 1, jnp.where(w > 0, squares, 0))
-        geometry = geometry._replace(shape=sum_over_rows(design.T * (w * squares), design))
+        geometry = geometry._replace(shape=sum_over_rows(design.T * (w * squares)[None], design))
 
     constant = jnp.zeros(len(fit.coef) + 1, w.dtype).at[0].set(1)
     vectors = jnp.concatenate([geometry.coordinates(constant)[None], geometry.axes.T[1:]])
@@ -119,7 +117,7 @@ def _infer(data: Data, fit: Fit, intercept: bool, counts: bool, robust: str | No
         sigma=safe_sqrt(fit.rss / df),
         df_residual=df_residual,
         r_squared=r_squared,
-        adjusted_r_squared=1 - (1 - r_squared) * (n - intercept) / df,
+        adjusted_r_squared=1 - (1 - r_squared) * (n - int(intercept)) / df,
         overall=f_test_within(geometry, slopes, geometry.position, df),
         log_likelihood=(log_weights - n * (jnp.log(2 * jnp.pi * fit.rss / n) + 1)) / 2,
         residuals=residuals,
@@ -135,11 +133,11 @@ def _geometry(problem: RowProblem, units: Units, intercept: bool) -> tuple[Geome
     spectrum = least_squares_system(problem).spectrum
     norms = jnp.sqrt(lax.stop_gradient(problem.diagonal))
     rough = matmul(X, spectrum.directions.T)
-    refine = refinement(sum_over_rows(rough.T * w, rough), spectrum.kept)
+    refine = refinement(sum_over_rows(rough.T * w[None], rough), spectrum.kept)
     columns = matmul(rough, refine.T)
     constant = jnp.full((1, 1), intercept, w.dtype)
     # The factorisation knows the images better than this product does, which lends its derivative.
-    images = sum_over_rows(columns.T * w, X)
+    images = sum_over_rows(columns.T * w[None], X)
     images = spectrum.duals + (images - lax.stop_gradient(images))
     geometry = Geometry(
         axes=block_diag(constant, matmul(refine, spectrum.directions)),

@@ -1,7 +1,6 @@
 """The result of `ols_inference`, and the tests and intervals that follow from it."""
 
 import dataclasses
-import functools
 import html
 from typing import Any, Literal
 
@@ -24,8 +23,8 @@ from jaxreg.inputs import (
     column_names,
     column_positions,
 )
-from jaxreg.linalg import matmul, safe_sqrt, well_conditioned
-from jaxreg.runtime import check_gram, is_concrete, static_field
+from jaxreg.linalg import aligned_to, matmul, safe_sqrt, well_conditioned
+from jaxreg.runtime import check_gram, is_concrete, program, static_field
 from jaxreg.shapes import Number, Values
 
 _LEVEL = Argument("level", 0, 1, ends="()")
@@ -242,15 +241,15 @@ def _interval(estimate: Array, se: Array, multiple: Array) -> Interval:
     return Interval(estimate, se, estimate - multiple * se, estimate + multiple * se)
 
 
-@jax.jit
+@program()
 def _covariance(result: Inference) -> Array:
     terms = jnp.eye(len(result.estimate), dtype=result.estimate.dtype)
     vectors = result._geometry.coordinates(_with_intercept_slot(result, terms))
     covariance = matmul(result._geometry.covariance_times(vectors), vectors.T)
-    return jnp.where(result.identified & result.identified[:, None], covariance, jnp.nan)
+    return jnp.where(result.identified[None] & result.identified[:, None], covariance, jnp.nan)
 
 
-@jax.jit
+@program()
 def _term_intervals(result: Inference, level: Array) -> Interval:
     multiple = jnp.sqrt(f_quantile(level, 1, result.df_residual))
     interval = _interval(result.estimate, jnp.where(result.identified, result.se, 0), multiple)
@@ -259,7 +258,7 @@ def _term_intervals(result: Inference, level: Array) -> Interval:
     )
 
 
-@functools.partial(jax.jit, static_argnames="kind")
+@program("kind")
 def _band(result: Inference, rows: Array, level: Array, weights: Array, kind: str) -> Interval:
     geometry = result._geometry
     combinations = jnp.concatenate([jnp.ones_like(rows[..., :1]), rows], axis=-1)
@@ -268,21 +267,23 @@ def _band(result: Inference, rows: Array, level: Array, weights: Array, kind: st
         se = safe_sqrt(se**2 + result.sigma**2 / weights)
     df = geometry.kept.sum(dtype=se.dtype) if kind == "simultaneous" else 1
     multiple = jnp.sqrt(df * f_quantile(level, df, result.df_residual))
-    estimate = geometry.position[0] + matmul(rows - geometry.x_mean, result.fit.coef)
+    estimate = geometry.position[0] + matmul(
+        rows - aligned_to(rows, geometry.x_mean), result.fit.coef
+    )
     limits = jnp.stack(_interval(estimate, se, multiple)[1:])
     return Interval(estimate, *jnp.where(geometry.estimable(combinations), limits, jnp.nan))
 
 
-@jax.jit
+@program()
 def _nested_test(result: Inference, dropped: Array) -> FTest:
     geometry = result._geometry
-    remaining = (geometry.images * ~jnp.pad(dropped, (1, 0))).T
+    remaining = (jnp.where(jnp.pad(dropped, (1, 0)), 0, geometry.images)).T
     basis = matmul(orthonormalizer(remaining), remaining)
     projector = jnp.diag(geometry.kept).astype(basis.dtype) - matmul(basis.T, basis)
     return f_test_within(geometry, projector, geometry.position, result.df_residual)
 
 
-@jax.jit
+@program()
 def _linear_test(result: Inference, matrix: Array, value: Array) -> FTest:
     geometry, combinations = result._geometry, _with_intercept_slot(result, matrix)
     vectors, excess = geometry.coordinates(combinations), matmul(matrix, result.estimate) - value
@@ -297,7 +298,7 @@ def _linear_test(result: Inference, matrix: Array, value: Array) -> FTest:
     return f_test_within(geometry, matmul(basis.T, basis), difference, result.df_residual)
 
 
-@jax.jit
+@program()
 def _contains(result: Inference, terms: Array, level: Array) -> Array:
     geometry = result._geometry
     projector = jnp.diag(geometry.kept).astype(terms.dtype)

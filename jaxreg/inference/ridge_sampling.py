@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxreg.core import Solution, origin_of
 from jaxreg.inputs import LAM, Argument, check_values, explains_keywords, load_without_y
-from jaxreg.linalg import matmul
+from jaxreg.linalg import aligned_to, matmul
 from jaxreg.methods.spectral.ridge import call_ridge, lam_path, ridge_method
 from jaxreg.runtime import check_size
 from jaxreg.shapes import ByColumn, Loaded, Number, OneOrMore, Values
@@ -63,10 +63,10 @@ def ridge_sampling(
     _NOISE.check(noise)
     coef = jnp.broadcast_to(coef, (p,))
     # Measuring from a row keeps a large offset, which the intercept absorbs, out of the signal.
-    signal = matmul(design - origin_of(design, data.weights) if intercept else design, coef)
+    signal = matmul(design - origin_of(design, data.weights)[None] if intercept else design, coef)
     penalties = penalty_factor, penalty_matrix
     fit = call_ridge(_SAMPLING, X, signal, lam, weights, intercept, standardize, *penalties)
-    bias = fit.coef - coef
+    bias = fit.coef - aligned_to(fit.coef, coef)
     covariance = jnp.where(_NOISE.holds(noise), noise, jnp.nan) * fit.details["covariance"]
     mse = (bias**2).sum(-1) + jnp.trace(covariance, axis1=-2, axis2=-1)
     return RidgeSampling(fit.param, bias, covariance, mse)
@@ -75,7 +75,7 @@ def ridge_sampling(
 def _solve(system: RidgeSystem, path: Array, *_: object) -> Solution:
     n, scale = system.problem.n, system.problem.scale
     check_size("The covariances", (len(path), len(scale), len(scale)), "Pass fewer lam or columns.")
-    covariance = sampling_covariance(system, path / n)[:, 0] / scale / scale[:, None] / n
+    covariance = sampling_covariance(system, path / n)[:, 0] / jnp.outer(scale, scale)[None] / n
     return Solution(coefficients(system, path / n).mT, 0, details={"covariance": covariance})
 
 

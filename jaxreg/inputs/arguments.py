@@ -26,8 +26,8 @@ class Argument:
         low, high: The range of valid values.
         ends: Which ends of the range are valid, in interval notation.
         shape: `"scalar"`; `"path"`, a scalar or a vector; `"columns"`, a scalar or one value for
-            each column of X; `"model"`, a row for each column of X; or `"any"`. For the last two,
-            the method checks the shape itself.
+            each column of X; `"model"` or `"rows"`, a row for each column or row of X; or `"any"`.
+            For the last three, the method checks the shape itself.
         whole: Whether only whole numbers are valid.
         shrinks: For a path's parameter, whether a larger value gives a simpler model.
     """
@@ -36,7 +36,7 @@ class Argument:
     low: float = -math.inf
     high: float = math.inf
     ends: Literal["[]", "[)", "(]", "()"] = "[)"
-    shape: Literal["scalar", "path", "columns", "model", "any"] = "scalar"
+    shape: Literal["scalar", "path", "columns", "model", "rows", "any"] = "scalar"
     whole: bool = False
     shrinks: bool = False
 

@@ -1,7 +1,6 @@
 """Splits rows into folds, as tables of fixed shape that compiled code can map over."""
 
 import dataclasses
-import functools
 import itertools
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
@@ -15,7 +14,7 @@ from jaxreg.designs import Design
 from jaxreg.inputs.arguments import check_count
 from jaxreg.inputs.data import Data
 from jaxreg.inputs.labels import check_indexes, has_row_labels
-from jaxreg.runtime import is_concrete, loops, splittable, static_field
+from jaxreg.runtime import is_concrete, loops, program, splittable, static_field
 from jaxreg.shapes import Key, Loaded, Values
 
 Total = TypeVar("Total")
@@ -223,7 +222,7 @@ def _blocks(n: int, p: int, count: int, at_least: int = 1) -> tuple[int, int]:
     return blocks, -(-rows // blocks)
 
 
-@functools.partial(jax.jit, static_argnums=(2, 3, 4, 5))
+@program("n", "count", "blocks", "size")
 def _shuffled(key: Key, weights: Array | None, n: int, count: int, blocks: int, size: int) -> Folds:
     """Deals shuffled rows into `count` folds. Rows of weight 0 do not affect the others' folds."""
     key = jax.random.key(0, impl="threefry2x32") if key is None else key

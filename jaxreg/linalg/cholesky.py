@@ -46,7 +46,7 @@ def exceeds(gram: Array, chosen: Array, least: Array | float) -> Array:
     unit = jnp.where(chosen, lax.rsqrt(jnp.where(chosen, jnp.diagonal(gram), 1)), 0)
     diagonal = jnp.diag(jnp.where(chosen, -least, 1).astype(gram.dtype))
     # The shifted matrix has a factor exactly when that is so.
-    return jnp.isfinite(factored(gram * unit * unit[:, None] + diagonal)[-1, -1])
+    return jnp.isfinite(factored(gram * unit[None] * unit[:, None] + diagonal)[-1, -1])
 
 
 @jax.custom_jvp

@@ -37,7 +37,7 @@ def gram_schmidt(columns: Array, w: Array, steps: int) -> tuple[Array, Array]:
         z = jnp.where(sum_over_rows(z**2, w) > at(noise, j), z, 0)
         products = sum_over_rows(residuals, z * w)
         loadings = jnp.where(position > j, divide_or_zero(products, at(products, j)), 0)
-        return put(residuals - loadings[:, None] * z, j, z), put(loadings, j, 1)
+        return put(residuals - loadings[:, None] * z[None], j, z), put(loadings, j, 1)
 
     return loops.scan(regress_later_columns, columns, position[:steps])
 
@@ -66,7 +66,7 @@ def pivoted_factor(columns: Array, grain: Array) -> tuple[Array, Array, Array, A
         pivot = jnp.sqrt(at(state.squares, column))
         direction = at(state.rest, column) / pivot
         loadings = matmul(state.rest, direction)
-        rest = put(state.rest - loadings[:, None] * direction, column, 0 * direction)
+        rest = put(state.rest - loadings[:, None] * direction[None], column, 0 * direction)
         row = put(-matmul(at(state.loadings, column, axis=1), state.inverse), rank, 1) / pivot
         return _Elimination(
             rest=rest,

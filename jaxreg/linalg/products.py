@@ -1,6 +1,6 @@
 """Products at full precision, and other arithmetic that keeps its digits."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -8,6 +8,8 @@ from jax import Array, lax
 from jaxreg.linalg.blocks import LONGEST_SUM, map_blocks
 from jaxreg.runtime import is_floating, on_accelerator
 from jaxreg.shapes import Number
+
+Trailing = TypeVar("Trailing", bound=Any)
 
 # Below this width one product beats three smaller ones.
 _SYMMETRIC_SPLIT_COLUMNS = 200
@@ -46,6 +48,7 @@ def column_means(shares: Array, values: Array) -> Array:
 
 def divide_or_zero(numerator: Number, denominator: Number) -> Array:
     """The quotient, and 0 where `denominator` is 0; its derivative is finite there too."""
+    denominator = aligned_to(numerator, denominator)
     nonzero = denominator != 0
     return jnp.where(nonzero, numerator / jnp.where(nonzero, denominator, 1), 0)
 
@@ -81,7 +84,7 @@ def promoted(*arrays: Array) -> list[Array]:
     return [array.astype(max(floats, key=lambda kind: kind.itemsize)) for array in arrays]
 
 
-def aligned_to(like: Array, trailing: Array) -> Array:
+def aligned_to(like: Number, trailing: Trailing) -> Trailing:
     """`trailing` with axes of length 1 in front, up to the rank of `like`. Scalars stay so."""
     missing = jnp.ndim(like) - jnp.ndim(trailing)
     return trailing[(None,) * missing] if missing > 0 and jnp.ndim(trailing) else trailing

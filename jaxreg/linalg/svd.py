@@ -71,7 +71,7 @@ def _graded(A: Array, norms: Array) -> Singular:
     by_iteration = functools.partial(svd, algorithm=lax.linalg.SvdAlgorithm.QR)
     right, values, left = lax.platform_dependent(A.T[order], cpu=by_iteration, default=svd)
     right = right[jnp.argsort(order)].T
-    reach = jnp.linalg.norm(right * jnp.where(norms > 0, norms, norms.max()), axis=1)
+    reach = jnp.linalg.norm(right * jnp.where(norms > 0, norms, norms.max())[None], axis=1)
     noise = 2 * rank_tolerance(A) * (A.shape[1] / len(A)) ** 0.5 * reach
     return Singular(left, jnp.where(values > noise, values, 0), right)
 
@@ -84,6 +84,6 @@ def _from_cross_products(A: Array, norms: Array) -> tuple[Array, Singular]:
     lengths = jnp.linalg.norm(right, axis=1)
     accurate = squares > least_safe_eigenvalue(jnp.maximum(squares[0], norms.max() ** 2))
     noise = rank_tolerance(A) * (A.shape[1] / len(A)) ** 0.5
-    null = jnp.linalg.norm(right * divide_or_zero(1, norms), axis=1) <= noise
+    null = jnp.linalg.norm(right * divide_or_zero(1, norms)[None], axis=1) <= noise
     values = jnp.where(accurate, lengths, 0)
     return (accurate | null).all(), Singular(left, values, divide_or_zero(right, values[:, None]))

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxreg.linalg import irregular
 from jaxreg.losses.base import Loss
-from jaxreg.runtime import is_concrete
+from jaxreg.runtime import is_concrete, program
 from jaxreg.shapes import Loaded, Scalar
 
 ROW_RULE = (
@@ -61,11 +61,11 @@ def is_rowwise(name: str, function: Callable[[Array, Array], Any], y: Array, at:
         return lax.stop_gradient(found).reshape(len(y), -1)
 
     found = lax.map(values, (changed, signs))
-    same = (found == found[0]) | (found != found) | (found[0] != found[0])
+    same = (found == found[0][None]) | (found != found) | (found[0] != found[0])[None]
     return (same.all(2) | changed).all()
 
 
-@jax.jit
+@program()
 def keeps_to_rows(loss: Loss, y: Array) -> Scalar:
     """`is_rowwise` for a loss, on one output of y unless it couples them."""
     if loss.couples_rows:

@@ -1,15 +1,15 @@
 """Checks that a user's penalty does what the solvers take for granted."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg.linalg import half_digits
 from jaxreg.losses import traceable
 from jaxreg.penalties.base import Penalty
+from jaxreg.runtime import program
 
 
-@jax.jit
+@program()
 def is_prox_of_value(penalty: Penalty, like: Array) -> Array:
     """Whether `prox` minimises what it should, on trial points. Raises for a wrong shape."""
     name, penalty = type(penalty).__name__, lax.stop_gradient(penalty)
@@ -26,7 +26,7 @@ def is_prox_of_value(penalty: Penalty, like: Array) -> Array:
             values = lax.map(lambda coef: jnp.asarray(penalty.value(coef, lam)), near)
         if values.shape != factors.shape:
             raise ValueError(f"{name}.value must return one number: sum over the coefficients.")
-        costs = ((near - point) ** 2).sum(1) / (2 * step) + values
+        costs = ((near - point[None]) ** 2).sum(1) / (2 * step) + values
         return ~(costs.min() < costs[0] - max(half_digits(like), 1e-3) * jnp.abs(costs[0]))
 
     trials = jnp.array([[0.05, 4], [1, 0.25], [0.3, 1]], like.dtype)

@@ -112,7 +112,7 @@ def _turns(values: Array, radius: Array) -> Array:
         rises, falls = low > run.high, high < run.low
         ends = rises | falls
         end = jnp.where(rises, run.high_at, jnp.where(falls, run.low_at, j))
-        turn = rises.astype(values.dtype) - falls
+        turn = rises.astype(values.dtype) - falls.astype(values.dtype)
         return _Run(
             turns=put(run.turns, end, turn),
             start=jnp.where(ends, end + 1, run.start),

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxreg.core import Problem
 from jaxreg.inputs import Groups
-from jaxreg.linalg import epsilon, matmul, ratio_or, safe_sqrt
+from jaxreg.linalg import aligned_to, epsilon, matmul, ratio_or, safe_sqrt
 from jaxreg.penalties.base import Face, Penalty, PiecewiseSmooth, soft_threshold
 from jaxreg.penalties.posing import Posed, Regularizer
 from jaxreg.runtime import loops, static_field
@@ -66,10 +66,13 @@ class GroupLasso(Regularizer):
 
         def to_solver(coef: Array) -> Array:
             members = coef.T if columns is None else coef.T[..., columns]
-            return (members / (copies * jnp.where(stretch > 0, stretch, 1))).ravel()
+            return (
+                members / aligned_to(members, copies * jnp.where(stretch > 0, stretch, 1))
+            ).ravel()
 
         def from_solver(flat: Array) -> Array:
-            coef = flat.reshape(len(flat), *outputs, -1) * stretch
+            coef = flat.reshape(len(flat), *outputs, -1)
+            coef *= aligned_to(coef, stretch)
             if columns is not None:
                 coef = jnp.zeros((*coef.shape[:-1], p), dtype).at[..., columns].add(coef)
             return jnp.moveaxis(coef, -1, 1)
@@ -172,7 +175,7 @@ class GroupNorms(PiecewiseSmooth):
     def hessian(self, face: Face, index: Array) -> Array:
         assert face.radial is not None
         radial, labels = face.radial[index], jnp.asarray(self.labels)[index]
-        within = jnp.where(labels == labels[:, None], radial * radial[:, None], 0)
+        within = jnp.where(labels[None] == labels[:, None], radial[None] * radial[:, None], 0)
         return jnp.diag(face.curvature[index]) - within
 
     def violation(self, coef: Array, correlation: Array, lam: Array) -> Array:

@@ -37,7 +37,7 @@ class SupNorm(Penalty):
         """The number of non-zero coefficients, counting those tied at the top as one."""
         height = self.factor * jnp.abs(coef)
         tied = height >= height.max() * (1 - 16 * epsilon(coef))
-        return jnp.count_nonzero((coef != 0) & ~(tied & (height > 0))) + (height.max() > 0)
+        return jnp.count_nonzero(jnp.append((coef != 0) & ~(tied & (height > 0)), height.max() > 0))
 
     def _inverse(self, like: Array) -> Array:
         return ratio_or(jnp.ones_like(like), self.factor * jnp.ones_like(like), 0)

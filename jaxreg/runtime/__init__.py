@@ -8,6 +8,7 @@ from jaxreg.runtime.batching import (
     map_batch,
     resolve_mesh,
 )
+from jaxreg.runtime.cache import enable_cache
 from jaxreg.runtime.derivatives import (
     call_keeping_rule,
     elementwise_slope,
@@ -29,6 +30,7 @@ from jaxreg.runtime.kernels import (
 from jaxreg.runtime.keys import check_key, is_key, splittable
 from jaxreg.runtime.limits import MAX_GRAM_COLUMNS, check_gram, check_size
 from jaxreg.runtime.nodes import Node, in_precision, is_floating, static_field
+from jaxreg.runtime.programs import SMALL_ELEMENTS, Recent, program
 from jaxreg.runtime.runner import Placement, Runner, Work, run_batch, run_traced
 from jaxreg.runtime.strategies import on_accelerator, strategy
 from jaxreg.runtime.threads import thread_settings

@@ -95,7 +95,7 @@ def _staged(function: Callable[Arguments, Result], fuse: bool) -> Callable[Argum
             # operation split over threads. So a test that always passes reads every argument, and
             # the work sits in a conditional, which XLA does not split.
             firsts = [lax.slice(c, (0,) * c.ndim, (1,) * c.ndim) for c in constants if c.size]
-            zeros = sum((first == 0).astype(jnp.int32).reshape(()) for first in firsts)
+            zeros = sum((~first.astype(bool)).astype(jnp.int32).reshape(()) for first in firsts)
             blank = [jnp.zeros(shape.shape, shape.dtype) for shape in jax.tree.leaves(shapes)]
             return loops.cond(zeros <= len(firsts), lambda: run(*constants), lambda: blank)
 

@@ -1,7 +1,6 @@
 """Estimates of prediction error from the training error and the degrees of freedom."""
 
 import dataclasses
-import functools
 import math
 from typing import Any
 
@@ -24,7 +23,7 @@ from jaxreg.inputs import (
 )
 from jaxreg.linalg import divide_or_zero, exact_fit, resolution, smallest_square, sum_over_rows
 from jaxreg.methods.spectral.ols import ols
-from jaxreg.runtime import in_pieces, is_concrete
+from jaxreg.runtime import in_pieces, is_concrete, program
 from jaxreg.shapes import Loaded, Values
 
 _NAMES = ("cp", "aic", "bic", "adjusted_r2", "gcv")
@@ -162,7 +161,7 @@ def _load(fit: Fit, X: Loaded, y: Values, weights: Values | None) -> Data:
     return data._replace(X=rows.astype(data.X.dtype))
 
 
-@functools.partial(jax.jit, static_argnames="intercept")
+@program("intercept")
 def _criteria(
     fit: Fit, data: Data, full: Fit | None, variance: Array | None, intercept: bool
 ) -> Criteria:
@@ -217,7 +216,7 @@ def _criteria(
     )
 
 
-@jax.jit
+@program()
 def _simplest_minimum(values: Array, df: Array) -> Array:
     lowest = values <= jnp.where(jnp.isnan(values), jnp.inf, values).min()
     return jnp.where(lowest, df, jnp.inf).argmin()

@@ -121,7 +121,7 @@ def total_error(error: Bound, fit: Fit, rows: Data) -> Array:
         errors = error(rows.y, predictions.reshape(-1, *rows.y.shape), fit.link)
         errors = errors.astype(rows.X.dtype).reshape(len(errors), len(rows.y), -1).sum(-1)
         # A row of weight 0 may overflow, and otherwise keeps its error for the sake of derivatives.
-        errors = jnp.where((rows.weights != 0) | jnp.isfinite(errors), errors, 0)
+        errors = jnp.where((rows.weights != 0)[None] | jnp.isfinite(errors), errors, 0)
         return sum_over_rows(errors, rows.weights).reshape(models.shape)
 
     return in_pieces(of_models, fit, rows.y.size, rows.X.size) if fit.shape else of_models(fit)

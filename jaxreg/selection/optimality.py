@@ -41,7 +41,7 @@ from jaxreg.penalties import (
     load_group_options,
     load_penalty,
 )
-from jaxreg.runtime import in_pieces, in_precision, map_batch, without_derivative
+from jaxreg.runtime import in_pieces, in_precision, map_batch, program, without_derivative
 from jaxreg.shapes import Keywords, Options, Scalar, Values
 from jaxreg.solvers.descent.quadratic import flat_correlation
 from jaxreg.solvers.glm.coupled import smooth_of
@@ -166,7 +166,7 @@ def _load_options(fit: Any, options: Options, names: Sequence[str] | None, data:
     return given
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@program("flags")
 def _residuals(flags: tuple[bool, bool], fit: Fit, data: Data, given: Options) -> Array:
     fit, data, given = without_derivative("optimality", (fit, data, given))
     data = data._replace(y=data.y.reshape(len(data.y), -1))

@@ -1,11 +1,9 @@
 """Ridge regression, at a given `alpha` or at the best of several."""
 
-import functools
 import inspect
 from dataclasses import KW_ONLY
 from typing import Any, Self
 
-import jax
 import numpy as np
 from jax import Array
 from sklearn import get_config
@@ -17,6 +15,7 @@ from jaxreg.core import prepare_rows
 from jaxreg.inputs import Argument, Data, check_flag
 from jaxreg.methods.penalized.convex import elastic_net
 from jaxreg.methods.spectral.ridge import ridge, ridge_loo
+from jaxreg.runtime import program
 from jaxreg.shapes import Keywords, OneOrMore, Values
 from jaxreg.sklearn._base import LinearRegressor, SplitsRows, load_numbers, parameters
 from jaxreg.sklearn._sample import Sample
@@ -237,7 +236,7 @@ def _of_rows(metadata: Keywords, count: int, rows: np.ndarray) -> Keywords:
     return {name: cut(value) for name, value in metadata.items()}
 
 
-@functools.partial(jax.jit, static_argnames=("intercept", "standardize"))
+@program("intercept", "standardize")
 def _left_out_residuals(
     X: Array, y: Array, alphas: Array, weights: Array, intercept: bool, standardize: bool
 ) -> Array:

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from dataclasses import KW_ONLY
 from typing import Any, Self
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -15,6 +14,7 @@ from jaxreg.inputs import Data, load_groups
 from jaxreg.methods.penalized.convex import elastic_net, lasso
 from jaxreg.methods.penalized.grid import squared_lam_max
 from jaxreg.penalties import L1_RATIO, GroupLasso, Lasso, Regularizer
+from jaxreg.runtime import program
 from jaxreg.selection.cv.cross_validation import cross_validate
 from jaxreg.shapes import ByColumn, Grouping, Keywords, Number, Options, PerRow, Scalar, Values
 from jaxreg.sklearn._base import SplitsRows, load_numbers, parameters
@@ -163,7 +163,7 @@ def _lam_max(sample: Sample, penalty: Regularizer, options: Options) -> float:
     return float(sample.call(_posed_lam_max, output=0, penalty=penalty, flags=flags))
 
 
-@functools.partial(jax.jit, static_argnames="flags")
+@program("flags")
 def _posed_lam_max(
     X: Array, y: PerRow, weights: PerRow, penalty: Regularizer, flags: tuple[bool, bool]
 ) -> Scalar:

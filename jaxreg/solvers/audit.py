@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from jaxreg.core import GramProblem, Problem, RowProblem, Solution
 from jaxreg.linalg import (
+    aligned_to,
     divide_or_zero,
     drift,
     epsilon,
@@ -125,7 +126,7 @@ def is_curved_after_all(
         matmul(jnp.abs(coef).reshape(*coef.shape[:3], -1).sum(3), norms), size
     ).max()
     error = drift(coef) + 8 * epsilon(coef) * lengths
-    error += jnp.where(gap <= tol, gap, tol * jnp.isnan(gap)).max()
+    error += jnp.where(gap <= tol, gap, jnp.where(jnp.isnan(gap), tol, 0 * lengths)).max()
     least = jnp.maximum(len(norms) * error**2 / tol, half_digits(coef))
     return only_exactly_dependent(problem, rows, least)[0] & (8 * epsilon(coef) * lengths**2 <= tol)
 
@@ -211,9 +212,7 @@ def hidden_excess(
     """
     p, length = rows.design.shape[1], len(lams)
     norms = jnp.sqrt(jnp.tile(rows.diagonal, coefs.shape[1] // p))
-    per_norm = divide_or_zero(
-        jnp.ones_like(norms) if among is None else among * jnp.ones_like(norms), norms
-    )
+    per_norm = jnp.where(among is None or among, divide_or_zero(1, norms), 0)
 
     def imbalance(*model: Array) -> tuple[Array, Array, Array]:
         if isinstance(penalty, PiecewiseSmooth):
@@ -221,7 +220,7 @@ def hidden_excess(
         return _imbalance_by_prox(penalty, norms, convex, *model)
 
     errors, movable, slack = jax.vmap(imbalance)(lams, coefs, correlations, objective)
-    errors *= per_norm
+    errors *= per_norm[None]
     worst, lengths = jnp.abs(errors).max(1), matmul(jnp.abs(coefs), norms)
     by_threshold = (
         looseness(penalty, lams, norms, worst + epsilon(coefs) * jnp.sqrt(objective)) ** 2
@@ -230,10 +229,10 @@ def hidden_excess(
     by_threshold += 2 * worst * lengths
     held = by_threshold < enough / 2
     free = penalty.unpenalized(coefs[0]) if isinstance(penalty, PiecewiseSmooth) else True
-    movable &= ~held[:, None] | free
-    errors = jnp.where(~held[:, None] | free, errors, 0)
+    movable &= ~held[:, None] | aligned_to(coefs, free)
+    errors = jnp.where(~held[:, None] | aligned_to(coefs, free), errors, 0)
     unit = jnp.where(movable.reshape(-1, p).any(0), per_norm[:p], 0)
-    order, inverse, pivots, loadings = pivoted_factor(rows.weighted()[0] * unit, rows.grain)
+    order, inverse, pivots, loadings = pivoted_factor(rows.weighted()[0] * unit[None], rows.grain)
     whitened = matmul(errors.reshape(length, -1, p)[..., order], inverse.T)
     # Along the null space there is no curvature, and a minimum lies no further out than β does.
     flat = errors - matmul(whitened, loadings).reshape(errors.shape)
@@ -246,7 +245,7 @@ def hidden_excess(
     def at_level(level: Array) -> Excess:
         kept = jnp.where(pivots > rows.grain**level, whitened, 0)
         step = jnp.zeros((*kept.shape[:2], p), kept.dtype).at[..., order].add(matmul(kept, inverse))
-        step = step.reshape(coefs.shape) * per_norm
+        step = step.reshape(coefs.shape) * per_norm[None]
         radius = jax.vmap(lambda *model: _radius(penalty, norms, convex, *model))(
             lams, step, objective
         )

@@ -36,22 +36,24 @@ def only_exactly_dependent(
     unit = divide_or_zero(1, jnp.sqrt(problem.diagonal))
     # A round shrinks a direction of eigenvalue μ by ridge / μ, so one at `least` stays visible.
     ridge = jnp.maximum(least * (8 * tolerance / least**0.5) ** (1 / _ROUNDS), p * epsilon(unit))
-    inverse = inverse_factor(problem.gram * unit * unit[:, None] + jnp.diag(ridge + (unit == 0)))
+    inverse = inverse_factor(
+        problem.gram * unit[None] * unit[:, None] + jnp.diag(jnp.where(unit == 0, 1, ridge))
+    )
 
     def project(probes: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
-        fitted = rows.design.fitted(probes * unit)
-        pull = rows.design.correlations(fitted * rows.w) * unit
+        fitted = rows.design.fitted(probes * unit[None])
+        pull = rows.design.correlations(fitted * rows.w[None]) * unit[None]
         return probes - matmul(matmul(pull, inverse.T), inverse), (
             probes,
             sum_over_rows(fitted**2, rows.w),
         )
 
     start = jnp.sin(jnp.arange(1, _PROBES * p + 1, dtype=unit.dtype) ** 2).reshape(_PROBES, p)
-    probes, squares = loops.scan(project, start * (unit > 0), None, _ROUNDS + 1)[1]
+    probes, squares = loops.scan(project, jnp.where(unit > 0, start, 0), None, _ROUNDS + 1)[1]
     length = jnp.maximum(jnp.linalg.norm(probes[-1]), 1)
     is_null = squares[-1].sum() <= (tolerance * length) ** 2
     # The cross-products must agree, or a solver would take their round-off for a direction.
-    scaled = probes[-1] * unit
+    scaled = probes[-1] * unit[None]
     is_null &= (
         jnp.abs((matmul(scaled, problem.gram) * scaled).sum()) <= resolution(unit) * length**2 / 2
     )

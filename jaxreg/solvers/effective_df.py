@@ -49,12 +49,12 @@ def _along_path(
         return design.restricted(index).gram(weights)
 
     def through_columns(face: Face, support: Subset, slots: int) -> Array:
-        index, used = support.positions[:slots], jnp.arange(slots) < support.size
-        block = jnp.where(used & used[:, None], hessian(index), 0)
+        index, used = support.positions[:slots], jnp.arange(slots, dtype=jnp.int32) < support.size
+        block = jnp.where(used[None] & used[:, None], hessian(index), 0)
         curvature = lax.stop_gradient(face.curvature)[index]
         least = (lax.stop_gradient(loss.diagonal)[index] + curvature) * drift(coef)
         # A diagonal D is damping enough, once it is that large.
-        wanted = jnp.maximum(least - curvature * penalty.separable, least * epsilon(coef))
+        wanted = jnp.maximum(least - curvature * int(penalty.separable), least * epsilon(coef))
         matrix, ridge = damped(block + penalty.hessian(face, index), used, wanted)
         inverse = inverse_factor(matrix)
         variances = jnp.where(used, (inverse**2).sum(0), 0)
@@ -66,7 +66,7 @@ def _along_path(
 
         def undamped() -> Array:
             """Two more terms of the series in the damping, which float32 needs."""
-            damping = matmul(inverse * ridge * used, inverse.T)
+            damping = matmul(inverse * jnp.where(used, ridge, 0)[None], inverse.T)
             fitted = matmul(matmul(inverse, block), inverse.T)
             return trace + (fitted * (damping + matmul(damping, damping))).sum()
 

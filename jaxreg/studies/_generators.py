@@ -105,8 +105,12 @@ def covariance(p: int, correlation: OneOrMore = 0.0, structure: Structure = "equ
     """
     check_gram(check_count("p", p), "Estimate the prediction error on simulated test rows.")
     correlation = _load_correlation(correlation, structure, p, _float_type(None))
-    lags = abs(jnp.arange(p)[:, None] - jnp.arange(p))
-    return jnp.where(lags == 0, 1, correlation) if structure == "equal" else correlation**lags
+    lags = abs(jnp.arange(p)[:, None] - jnp.arange(p)[None])
+    return (
+        jnp.where(lags == 0, 1, correlation)
+        if structure == "equal"
+        else correlation ** lags.astype(correlation.dtype)
+    )
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))
@@ -126,7 +130,9 @@ def _simulate(
     draws = standard_normal(key, p + n * (p + 1), correlation.dtype)
     rows = draws[p:].reshape(n, p + 1)
     if coef is None:
-        coef = jnp.where(jnp.arange(p) < nonzero, jnp.sqrt(coef_variance) * draws[:p], 0)
+        coef = jnp.where(
+            jnp.arange(p, dtype=jnp.int32) < nonzero, jnp.sqrt(coef_variance) * draws[:p], 0
+        )
     coef = jnp.broadcast_to(coef, (p,))
     if structure == "equal":
         X, signal = _equal(rows[:, :p], coef, correlation)

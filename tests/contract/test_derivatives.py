@@ -23,7 +23,8 @@ def score(fit, numpy=jnp):
     """A scalar to which every coefficient, intercept and RSS contributes differently."""
     parts = fit.coef, fit.intercept, fit.rss / 40
     return sum(
-        numpy.sum(part * np.cos(1 + np.arange(part.size)).reshape(part.shape)) for part in parts
+        numpy.sum(part * np.cos(1 + np.arange(part.size)).reshape(part.shape).astype(part.dtype))
+        for part in parts
     )
 
 

@@ -106,7 +106,9 @@ def test_an_invalid_problem_has_no_finite_derivative():
 
 
 def test_a_method_without_a_derivative_says_so():
-    method = Method("plain", LAM, lambda problem, path: Solution(path[:, None] * problem.xy, 0))
+    method = Method(
+        "plain", LAM, lambda problem, path: Solution(path[:, None] * problem.xy[None], 0)
+    )
     with pytest.raises(NotImplementedError, match="plain has no derivative"):
         jax.eval_shape(jax.grad(lambda lam: method(X, y, lam).rss), 0.1)
 

@@ -36,7 +36,7 @@ def test_optimal_with_weights_factors_and_bounds(shape, solver, l1_ratio, rho):
     lower, upper = np.r_[-1, 0, np.full(p - 2, -np.inf)], np.r_[0.3, np.full(p - 1, np.inf)]
     options = {"penalty_factor": factor, "lower": lower, "upper": upper, "l1_ratio": l1_ratio}
     path = fit(X, y, solver, weights=weights, **options)
-    assert ((path.coef >= lower) & (path.coef <= upper)).all()
+    assert ((np.asarray(path.coef) >= lower) & (np.asarray(path.coef) <= upper)).all()
     (coef, correlation), scale = correlations(path, X, y, weights), standardized(X, y, weights)[2]
     assert not coef[:, 4].any()
     slope = LAMS[:, None] * np.minimum(factor, 1e9) * (l1_ratio + (1 - l1_ratio) * np.abs(coef))
@@ -51,7 +51,7 @@ def test_zero_lam_is_the_least_squares_fit_of_least_l1_norm(shape, solver):
     fitted = A @ np.linalg.lstsq(A, b)[0]
     parts = linprog(np.ones(2 * shape[1]), A_eq=np.c_[A, -A], b_eq=fitted).x.reshape(2, -1)
     path = fit(X, y, solver, np.array([1e-12, 1e3, 0]), l1_ratio=1.0)
-    np.testing.assert_allclose(path.coef[::2] * scale, [parts[0] - parts[1]] * 2, atol=1e-7)
+    np.testing.assert_allclose(path.coef[::2] * scale[None], [parts[0] - parts[1]] * 2, atol=1e-7)
     assert not path.coef[1].any()
 
 
@@ -96,7 +96,7 @@ def test_a_warm_start_saves_steps_and_a_bad_one_does_no_harm(shape, solver):
     (X, y), lam = simulate(shape), np.full(3, 0.002)
     cold = fit(X, y, solver, lam)
     warm, bad = (fit(X, y, solver, lam, init=s) for s in (cold.coef[0], np.full(shape[1], 1e3)))
-    assert warm.n_iter[0] < cold.n_iter[0] / 2
+    assert 2 * warm.n_iter[0] < cold.n_iter[0]
     np.testing.assert_allclose([warm.coef, bad.coef], [cold.coef] * 2, atol=1e-8)
 
 

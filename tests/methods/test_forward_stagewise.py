@@ -35,7 +35,9 @@ def test_follows_the_textbook_algorithm(shape, step_size):
     X, y = simulate(shape)
     path, scale = textbook(X, y, 57, step_size)
     fit = jaxreg.forward_stagewise(X, y, STEPS, step_size=step_size)
-    assert_allclose(fit.coef * scale, interpolate(STEPS, np.arange(58), path), atol=1e-12)
+    assert_allclose(
+        np.asarray(fit.coef) * scale, interpolate(STEPS, np.arange(58), path), atol=1e-12
+    )
     assert_allclose(fit.details["arc_length"], np.interp(STEPS, np.arange(58), arc_lengths(path)))
 
 
@@ -59,7 +61,9 @@ def test_sampling_by_fraction_of_arc_length():
     path, scale = textbook(X, y, 3000)
     arcs = arc_lengths(path)
     fit = jaxreg.forward_stagewise(X, y, along="fraction")
-    assert_allclose(fit.coef * scale, interpolate(fit.param * arcs[-1], arcs, path), atol=1e-6)
+    assert_allclose(
+        np.asarray(fit.coef) * scale, interpolate(fit.param * arcs[-1], arcs, path), atol=1e-6
+    )
 
 
 def test_sampling_by_size_takes_the_last_step_of_each():
@@ -68,7 +72,7 @@ def test_sampling_by_size_takes_the_last_step_of_each():
     last = np.searchsorted(np.count_nonzero(path, axis=1), np.arange(9), side="right") - 1
     fit = jaxreg.forward_stagewise(X, y, along="size")
     assert_array_equal(fit.df, np.arange(9))
-    assert_allclose(fit.coef * scale, path[last], atol=1e-6)
+    assert_allclose(np.asarray(fit.coef) * scale, path[last], atol=1e-6)
 
 
 def test_running_out_of_steps_flags_the_models_beyond():

@@ -41,8 +41,10 @@ def test_lasso_variant_has_the_knots_of_lars_path(name):
     fit = jaxreg.lar(X, y, variant="lasso")
     assert knots_of(fit) == len(lams)
     assert_allclose(fit.details["lam"][: len(lams)], lams, atol=1e-9 * lams[0])
-    assert_allclose((fit.coef * scale)[: len(lams)], coefs.T, atol=1e-8 * np.abs(coefs).max())
-    assert (fit.coef[len(lams) :] == fit.coef[-1]).all()
+    assert_allclose(
+        (np.asarray(fit.coef) * scale)[: len(lams)], coefs.T, atol=1e-8 * np.abs(coefs).max()
+    )
+    assert (fit.coef[len(lams) :] == fit.coef[-1:]).all()
 
 
 def test_diabetes_has_the_published_paths():
@@ -60,7 +62,7 @@ def test_lar_keeps_its_active_correlations_tied(shape):
         X, y = simulate(shape, seed, rho=0.8)
         A, b, scale = standardized(X, y)
         fit = jaxreg.lar(X, y)
-        coef, lams = np.asarray(fit.coef * scale), np.asarray(fit.details["lam"])
+        coef, lams = np.asarray(np.asarray(fit.coef) * scale), np.asarray(fit.details["lam"])
         size = np.abs((b - coef @ A.T) @ A)
         assert_allclose(size.max(1), lams, atol=1e-10)
         assert_allclose((size - lams[:, None])[coef != 0], 0, atol=1e-10)
@@ -75,7 +77,7 @@ def test_stagewise_variant_follows_non_negative_least_squares(shape):
         A, b, scale = standardized(X, y)
         expected = stagewise_by_nnls(A, b)
         fit = jaxreg.lar(X, y, variant="stagewise", max_steps=400)
-        assert_allclose((fit.coef * scale)[: len(expected)], expected, atol=1e-7)
+        assert_allclose((np.asarray(fit.coef) * scale)[: len(expected)], expected, atol=1e-7)
         arc_length = np.abs(np.diff(expected, axis=0)).sum()
         assert_allclose(fit.details["arc_length"][len(expected) - 1], arc_length)
 
@@ -87,7 +89,9 @@ def test_wide_path_ends_at_the_least_l1_interpolant(shape):
         A, b, scale = standardized(X, y)
         least = linprog(np.ones(2 * shape[1]), A_eq=np.c_[A, -A], b_eq=b).fun
         fit = jaxreg.lasso_by_fraction(X, y, [0.25, 0.5, 1])
-        assert_allclose(np.abs(fit.coef * scale).sum(1), np.array([0.25, 0.5, 1]) * least)
+        assert_allclose(
+            np.abs(np.asarray(fit.coef) * scale).sum(1), np.array([0.25, 0.5, 1]) * least
+        )
         assert_allclose(fit[-1].predict(X), y, atol=1e-8)
 
 
@@ -101,7 +105,7 @@ def test_bound_form_solves_the_penalised_form_at_its_lam():
     X, y = simulate()
     A, b, scale = standardized(X, y)
     fit = jaxreg.lasso_by_bound(X, y, [0.5, 2.5, np.inf])
-    coef, lams = np.asarray(fit.coef * scale), np.asarray(fit.details["lam"])
+    coef, lams = np.asarray(np.asarray(fit.coef) * scale), np.asarray(fit.details["lam"])
     correlation = (b - coef @ A.T) @ A
     assert_allclose(np.abs(coef[:2]).sum(1), [0.5, 2.5])
     assert_allclose(np.abs(correlation).max(1), lams, atol=1e-12)

@@ -32,7 +32,7 @@ def test_each_solver_on_sound_dependent_and_ill_conditioned_columns(solver):
         fit = jaxreg.ols(design, y, solver=solver)
         assert_allclose(fit.coef, minimum_norm(design, y), rtol=1e-7, atol=1e-12)
         assert_allclose(fit.rss, ((y - fit.predict(design)) ** 2).sum(), rtol=1e-8)
-        assert fit.details["rank"] == fit.df == rank
+        assert int(fit.details["rank"]) == fit.df == rank
 
 
 def test_duplicates_share_their_coefficient_whatever_the_units_of_the_rest():

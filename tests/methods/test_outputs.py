@@ -47,7 +47,7 @@ def test_reduced_rank_is_equation_3_69(metric, shape, lams):
         path = jaxreg.reduced_rank(X, Y, lam=lam, metric=metric)
         expected = [coef @ U[:, :m] @ np.linalg.inv(U)[:m] for m in range(4)]
         assert_allclose(path.coef, expected, atol=1e-10)
-        assert_allclose(path.rss, ((Y - path.predict(X)) ** 2).sum((1, 2)))
+        assert_allclose(path.rss, ((Y[None] - path.predict(X)) ** 2).sum((1, 2)))
         if lam == 0:
             assert_allclose(path.df, [0, 10, 18, 24])
 

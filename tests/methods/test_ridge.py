@@ -36,7 +36,7 @@ def test_matches_scikit_learn(name):
     X, y = load_arrays(name)
     path = jaxreg.ridge(X, y, LAMS, standardize=False)
     assert_allclose(path.coef, [Ridge(lam).fit(X, y).coef_ for lam in LAMS], rtol=1e-7)
-    assert_allclose(path.rss, ((y - path.predict(X)) ** 2).sum(1))
+    assert_allclose(path.rss, ((y[None] - path.predict(X)) ** 2).sum(1))
 
 
 def test_unstandardised_columns_in_wild_units_keep_their_digits():
@@ -45,7 +45,7 @@ def test_unstandardised_columns_in_wild_units_keep_their_digits():
     lams = np.array([0, 1e-10, 1])
     path = jaxreg.ridge(X * units, y, lams, standardize=False)
     expected = [direct(X, y, np.diag(lam / units**2))[1] for lam in lams]
-    assert_allclose(path.coef * units, expected, atol=1e-9)
+    assert_allclose(path.coef * units[None], expected, atol=1e-9)
 
 
 @pytest.mark.parametrize("shape", [(2051, 70), (100, 1100)])

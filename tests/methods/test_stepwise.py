@@ -32,7 +32,7 @@ def by_refitting(X, y, price, groups=None, members=(), forced=(), noise_variance
 
 def assert_same(fit, X, expected):
     assert_allclose(fit.predict(X), expected[0], atol=1e-9)
-    assert (fit.df, fit.n_iter) == expected[1:]
+    assert (float(fit.df), int(fit.n_iter)) == expected[1:]
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -66,7 +66,7 @@ def test_a_group_is_charged_for_the_rank_it_adds(seed):
     members = "abcde"
     fitted, rank, _ = by_refitting(X, y, 2, groups, members)
     assert_allclose(fit.predict(X), fitted, atol=1e-9)
-    assert fit.df == rank
+    assert float(fit.df) == rank
 
 
 def test_mtcars_gives_the_model_of_r():
@@ -91,7 +91,7 @@ def test_an_exact_fit_stops_at_the_true_columns():
 def test_running_out_of_moves_warns():
     with pytest.warns(jaxreg.ConvergenceWarning):
         fit = jaxreg.stepwise(*simulate(), max_iter=2)
-    assert (fit.df, fit.n_iter) == (2, 2)
+    assert (float(fit.df), int(fit.n_iter)) == (2, 2)
 
 
 @pytest.mark.parametrize(

@@ -18,8 +18,8 @@ LASSO_GRID = np.array([1.0, 0.3, 0.1, 0.03, 0.01, 0.001])
 
 
 def _solve(problem, path, penalty_factor):
-    gram, xy, _, n, *_ = problem.as_gram()
-    penalty = jnp.eye(len(gram), dtype=gram.dtype) * penalty_factor / n
+    gram, xy = problem.as_gram().gram, problem.xy
+    penalty = jnp.diag(jnp.broadcast_to(penalty_factor, len(gram))) / problem.n
     return Solution(jax.lax.map(lambda lam: jnp.linalg.solve(gram + lam * penalty, xy), path), df=0)
 
 
@@ -27,7 +27,9 @@ _RIDGE = Method(
     "ridge",
     LAM,
     _solve,
-    lambda problem, penalty_factor: jnp.geomspace(1e3, 1e-2, 20) / jnp.min(penalty_factor),
+    lambda problem, penalty_factor: (
+        jnp.geomspace(1e3, 1e-2, 20, dtype=problem.n.dtype) / jnp.min(penalty_factor)
+    ),
     [Argument("penalty_factor", 0, shape="columns")],
     differentiable=True,
 )

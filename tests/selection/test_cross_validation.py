@@ -101,7 +101,9 @@ def test_a_count_deals_a_fixed_even_shuffle():
     def held_out(X, y, lam, weights):
         """Predicts a number whose bits are the rows that were left out."""
         fit = ridge(X, y, lam)
-        return dataclasses.replace(fit, coef=0 * fit.coef, intercept=(weights == 0) @ 2.0**y)
+        return dataclasses.replace(
+            fit, coef=0 * fit.coef, intercept=jnp.where(weights == 0, 2.0**y, 0).sum()
+        )
 
     def prediction(y, prediction):
         return prediction
@@ -188,7 +190,7 @@ def test_the_rule_moves_toward_the_simpler_model_in_any_order():
     for sizes in np.arange(9), np.arange(9)[::-1]:
         cv = cross_validate(jaxreg.forward_stepwise, X, y, sizes, folds=LABELS)
         within = cv.mean <= cv.mean.min() + cv.se[cv.best_index]
-        assert cv.one_se.param == sizes[within].min() < sizes[within].max()
+        assert float(cv.one_se.param) == sizes[within].min() < sizes[within].max()
 
 
 def test_a_users_parameter_is_ordered_by_the_fit_it_gives():
@@ -227,7 +229,7 @@ def test_a_second_parameter_gets_its_own_grids():
     expected = plain_loop(numpy_ridge, X, y, cv.param[0].tolist(), pairs_of(LABELS))
     assert_allclose(cv.fold_errors[:, 0], expected[0], rtol=1e-9)
     line, position = np.unravel_index(np.argmin(cv.mean), (2, 20))
-    assert cv.best_index == position
+    assert int(cv.best_index) == position
     assert_array_equal(cv.best_options["penalty_factor"], factors[line])
     assert_array_equal(cv.one_se.coef, cv.path.coef[line, cv.one_se_index])
 
@@ -263,7 +265,7 @@ def test_the_default_error_is_the_methods_own_loss():
 def test_a_fold_that_needs_the_methods_fallback_gets_it():
     def recovers(X, y, lam, weights):
         fit = ridge(X, y, lam, weights=weights)
-        failed = isinstance(fit.coef, jax.core.Tracer)
+        failed = int(isinstance(fit.coef, jax.core.Tracer))
         return dataclasses.replace(fit, coef=fit.coef + failed, status=fit.status + failed)
 
     cv = cross_validate(recovers, X, y, RIDGE_GRID, folds=LABELS)

@@ -30,7 +30,7 @@ def ridge_cv(method=ridge, grid=GRID, **options):
     "loss",
     [
         lambda y, eta: jnp.mean((y - eta) ** 2),
-        lambda y, eta: (y[:, None] - eta) ** 2,
+        lambda y, eta: (y[:, None] - eta[None]) ** 2,
         lambda y, eta: (y - eta) ** 2 + (y - eta).mean() ** 2,
         lambda y, eta: (y - eta) ** 2 / y.var(),
         lambda y, eta: jnp.sort((y - eta) ** 2),

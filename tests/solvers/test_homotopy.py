@@ -39,7 +39,7 @@ def test_path_matches_lars_path(name):
     knots, _, coefs = lars_path(A * len(X) ** 0.5, b * len(X) ** 0.5, method="lasso")
     fit = jaxreg.lasso(X, y)
     expected = np.transpose([np.interp(-fit.param, -knots, coef) for coef in coefs])
-    assert_allclose(fit.coef * scale, expected, atol=1e-8 * np.abs(coefs).max())
+    assert_allclose(np.asarray(fit.coef) * scale, expected, atol=1e-8 * np.abs(coefs).max())
     assert_allclose(fit.param[0], knots[0])
     assert fit.gap.max() < 1e-11
 
@@ -78,7 +78,7 @@ def test_a_long_path_does_not_drift():
 def test_working_set_reports_the_rss_and_the_gap_of_the_whole_problem():
     X, y = simulate(VERY_WIDE)
     fit = jaxreg.lasso(X, y)
-    assert_allclose(fit.rss, ((y - fit.predict(X)) ** 2).sum(1))
+    assert_allclose(fit.rss, ((y - np.asarray(fit.predict(X))) ** 2).sum(1))
     assert worst_violation(X, y, fit, np.ones(X.shape[1]), -np.inf, np.inf) < 1e-12
     assert fit.df[0] == 0
     assert fit.gap.max() < 1e-12

@@ -20,13 +20,13 @@ def experiment(key):
     """Has a loop whose length depends on the key."""
     bits = jax.random.key_data(key)
     trips = lax.while_loop(lambda t: t < bits[0] % 7, lambda t: t + 1, jnp.uint32(0))
-    return {"trips": trips, "values": bits / 2.0**32}
+    return {"trips": trips, "values": bits.astype(float) / 2.0**32}
 
 
 @pytest.fixture(scope="module")
 def expected():
     bits = np.array([jax.random.key_data(jax.random.fold_in(KEY, i)) for i in range(N)])
-    return {"trips": bits[:, 0] % 7, "values": bits / 2.0**32}
+    return {"trips": bits[:, 0] % 7, "values": bits.astype(float) / 2.0**32}
 
 
 @pytest.fixture
@@ -125,7 +125,7 @@ def test_gradient_through_a_closure(expected, mesh, sharded):
 
 def test_new_keys_counts_and_bound_values_do_not_compile():
     def shifted(shift, key, number):
-        return shift + number
+        return shift + number.astype(float)
 
     other = jax.random.key(9)
     with compilations() as first:

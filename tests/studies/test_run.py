@@ -17,12 +17,15 @@ X = [0.5, 1.0, 2.0]
 
 
 def experiment(key):
-    u = jax.random.key_data(key) / 2.0**32
+    u = jax.random.key_data(key).astype(float) / 2.0**32
     return {"curve": u[0] ** jnp.array(X), "offset": 1e9 + u[1], "rate": u[1] < 0.3}
 
 
 def unreliable(key, number):
-    return {"a": jnp.where(number % 10 == 0, jnp.nan, number), "b": number * jnp.ones(2)}
+    return {
+        "a": jnp.where(number % 10 == 0, jnp.nan, number.astype(float)),
+        "b": jnp.full(2, number, float),
+    }
 
 
 @pytest.fixture(scope="module")
@@ -54,7 +57,7 @@ def test_same_on_a_mesh_and_under_jit(whole):
 
 def test_mean_has_a_gradient():
     def mean(scale):
-        return run(lambda key, i: scale * i, KEY, 5, numbered=True).mean["value"]
+        return run(lambda key, i: scale * i.astype(float), KEY, 5, numbered=True).mean["value"]
 
     assert jax.jit(jax.grad(mean))(3.0) == pytest.approx(2)
 

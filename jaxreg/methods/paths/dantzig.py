@@ -5,7 +5,16 @@ import functools
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg.core import Fit, Method, Problem, RowProblem, Solution, describe, largest_over_outputs
+from jaxreg.core import (
+    Fit,
+    Method,
+    Pads,
+    Problem,
+    RowProblem,
+    Solution,
+    describe,
+    largest_over_outputs,
+)
 from jaxreg.inputs import LAM, MAX_ITER, TOL, Data, explains_keywords
 from jaxreg.linalg import tolerance
 from jaxreg.methods.penalized.grid import default_grid, squared_lam_max
@@ -64,6 +73,7 @@ _METHOD = with_orthonormal_fallback(
         check=_check,
         audit=_audit,
         remedy="Raise max_iter or tol, or use float64.",
+        pads=Pads.ROWS,
     )
 )
 

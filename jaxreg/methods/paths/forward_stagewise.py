@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg.core import Fit, GramProblem, Method, Problem, RowProblem, Solution, describe
+from jaxreg.core import Fit, GramProblem, Method, Pads, Problem, RowProblem, Solution, describe
 from jaxreg.inputs import Argument, check_choice, explains_keywords
 from jaxreg.linalg import tolerance
 from jaxreg.penalties import Lasso
@@ -108,7 +108,7 @@ def _has_doubtful_end(problem: Problem, coef: Array, tol: Array) -> Array:
     """Which models are at the end, where small correlations may not mean least squares."""
     limit = tol * jnp.sqrt(problem.yy) + gradient_error(problem, coef)
     at_end = (
-        jnp.abs(problem.correlation(coef)) <= limit[:, None] * jnp.sqrt(problem.diagonal)
+        jnp.abs(problem.correlation(coef)) <= limit[:, None] * jnp.sqrt(problem.diagonal)[None]
     ).all(1)
     zero = jnp.zeros(len(coef), coef.dtype)
     return at_end & is_doubtful(problem, Lasso(), zero, coef, tolerance(None, coef), violation=tol)
@@ -166,6 +166,7 @@ _METHODS = {
         audit=_audit,
         matrix_free=True,
         remedy='Raise max_iter or tol, or use lar(variant="stagewise"), which takes few steps.',
+        pads=Pads.ROWS,
     )
     for along, param in {
         "step": Argument("step", 0, math.inf, ends="[]", shape="path"),

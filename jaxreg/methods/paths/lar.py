@@ -6,7 +6,16 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg.core import Fit, Method, Problem, RowProblem, Solution, describe, largest_over_outputs
+from jaxreg.core import (
+    Fit,
+    Method,
+    Pads,
+    Problem,
+    RowProblem,
+    Solution,
+    describe,
+    largest_over_outputs,
+)
 from jaxreg.inputs import Argument, Data, check_choice, check_count, explains_keywords
 from jaxreg.penalties import Lasso, LeastAngle, Posed
 from jaxreg.runtime import check_gram, check_size
@@ -149,7 +158,7 @@ def _solution(
     arc_length = jnp.cumsum(jnp.abs(moves).sum(1))
     if position is not None:
         coef, lams, arc_length = (paths.between(v, position) for v in (coef, lams, arc_length))
-        steps = jnp.minimum(jnp.ceil(position), steps[-1]).astype(steps.dtype)
+        steps = jnp.minimum(jnp.ceil(position).astype(steps.dtype), steps[-1])
         moves = moves[steps]
     gap = path_gaps(problem, Lasso(), lams, coef) if variant == "lasso" else None
     solution = Solution(
@@ -180,7 +189,11 @@ def _solve_steps(
     wanted = jnp.minimum(jnp.ceil(steps.max()) + 1, size).astype(jnp.int32)
     knots = paths.knots_of(problem, variant, size, wanted, careful)
     # The last model of a default path must be the path's end.
-    reached = steps < knots.filled - 1 if whole else steps <= knots.filled - 1
+    reached = (
+        steps < knots.filled.astype(steps.dtype) - 1
+        if whole
+        else steps <= knots.filled.astype(steps.dtype) - 1
+    )
     return _solution(problem, variant, knots, None if whole else steps, reached, careful)
 
 
@@ -238,6 +251,7 @@ def _method(
         remedy=_REMEDY,
         penalty=penalty.blank(),
         matrix_free=True,
+        pads=Pads.ROWS,
     )
 
 

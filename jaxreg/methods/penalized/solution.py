@@ -141,7 +141,7 @@ def _as_predicted(problem: Problem, loss: Loss) -> Problem:
 
 def _starting_point(problem: Problem, init: Array) -> Array:
     """`init` on the problem's scale, shaped like its coefficients."""
-    starts = init.reshape(len(init), -1).T * problem.scale
+    starts = init.reshape(len(init), -1).T * problem.scale[None]
     if problem.yy.ndim:
         return jnp.broadcast_to(starts.T, (len(init), len(problem.yy)))
     # Outputs are solved one at a time, and each takes the column of `init` that fits it best.

@@ -114,7 +114,7 @@ def _pilot(problem: RowProblem, pilot_lam: Array | None) -> Array:
     """Ridge coefficients, which at λ = 0 are those of least squares with the least norm."""
     if pilot_lam is None:
         # The trace is the Bayes choice when signal and noise have the same variance.
-        wide = jnp.count_nonzero(problem.diagonal) >= problem.row_count
+        wide = jnp.sign(problem.diagonal).sum() >= problem.row_count
         pilot_lam = jnp.where(wide, problem.diagonal.sum(), 0)
     return coefficients(ridge_system(problem), jnp.reshape(pilot_lam / problem.n, (1, 1)))[0, 0]
 

@@ -5,7 +5,7 @@ import dataclasses
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg.core import Fit, Method, RowProblem, Solution, describe
+from jaxreg.core import Fit, Method, Pads, RowProblem, Solution, describe
 from jaxreg.inputs import Argument, explains_keywords
 from jaxreg.linalg import divide_or_zero, matmul, rank_tolerance
 from jaxreg.methods.spectral.ols import check_factor_size
@@ -85,10 +85,10 @@ def leading_signs(vectors: Array) -> Array:
 
 def _solve_pcr(problem: RowProblem, path: Array, centred: bool, even: bool) -> Solution:
     spectrum = _with_ties_ordered(ridge_spectrum(problem, even=even))
-    number = jnp.where(spectrum.kept, jnp.cumsum(spectrum.kept), jnp.inf).astype(path.dtype)
-    used = (number <= path[:, None]).astype(path.dtype)
-    last = (number == path[:, None]).astype(path.dtype)
-    fitted = used[:, None] * spectrum.scores
+    number = jnp.where(spectrum.kept, jnp.cumsum(spectrum.kept, dtype=path.dtype), jnp.inf)
+    used = (number[None] <= path[:, None]).astype(path.dtype)
+    last = (number[None] == path[:, None]).astype(path.dtype)
+    fitted = used[:, None] * spectrum.scores[None]
     return _solution(spectrum, fitted, used, matmul(used, _variance_shares(spectrum)), last, used)
 
 
@@ -96,14 +96,14 @@ def _solve_pls(problem: RowProblem, path: Array, centred: bool, even: bool) -> S
     spectrum = ridge_spectrum(problem, even=even)
     scores, shares = spectrum.scores, _variance_shares(spectrum)
     inputs = derived_inputs(shares, scores, jnp.minimum(path.max(), spectrum.rank))
-    number = jnp.where(inputs.any(1), jnp.arange(1, len(inputs) + 1), jnp.inf).astype(path.dtype)
-    used = (number <= path[:, None]).astype(path.dtype)
-    fitted = matmul(used[:, None] * matmul(scores, inputs.T), inputs)
+    number = jnp.where(inputs.any(1), jnp.arange(1, len(inputs) + 1, dtype=path.dtype), jnp.inf)
+    used = (number[None] <= path[:, None]).astype(path.dtype)
+    fitted = matmul(used[:, None] * matmul(scores, inputs.T)[None], inputs)
     fitted = jnp.where((path >= spectrum.rank)[:, None, None], scores, fitted)
     present = jnp.abs(scores) > rank_tolerance(scores) * jnp.abs(scores).max(1, keepdims=True)
     shrinkage = divide_or_zero(fitted, jnp.where(present, scores, 0)).mT
     explained = matmul(used, matmul(inputs**2, shares))
-    last = matmul((number == path[:, None]).astype(path.dtype), inputs)
+    last = matmul((number[None] == path[:, None]).astype(path.dtype), inputs)
     return _solution(spectrum, fitted, used, explained, last, shrinkage)
 
 
@@ -115,10 +115,10 @@ def _with_ties_ordered(spectrum: Spectrum) -> Spectrum:
 
     def ordered() -> Spectrum:
         group = jnp.cumsum(jnp.append(False, ~tied)).astype(costs.dtype)
-        together = group == group[:, None]
+        together = (group[None] == group[:, None]).astype(costs.dtype)
         axes = spectrum.directions * divide_or_zero(1, jnp.sqrt(costs))[:, None]
         position = jnp.linspace(0, 1, axes.shape[1], dtype=costs.dtype) ** 0.5
-        matrix = matmul(axes * position, axes.T) * together + jnp.diag(2 * group)
+        matrix = matmul(axes * position[None], axes.T) * together + jnp.diag(2 * group)
         rotation = jnp.linalg.eigh(matrix)[1].T * together
         return spectrum._replace(
             directions=matmul(rotation, spectrum.directions),
@@ -167,6 +167,7 @@ _PCR, _PLS = (
         check=check_factor_size,
         joint=True,
         compressible=True,
+        pads=Pads.ROWS,
     )
     for name, solve in (("pcr", _solve_pcr), ("pls", _solve_pls))
 )

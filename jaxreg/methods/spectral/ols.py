@@ -6,7 +6,7 @@ from typing import Literal
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg.core import Fit, Method, RowProblem, Solution, Status, describe, prepare_rows
+from jaxreg.core import Fit, Method, Pads, RowProblem, Solution, Status, describe, prepare_rows
 from jaxreg.inputs import Data, check_choice, explains_keywords
 from jaxreg.linalg import divide_or_zero, epsilon, matmul, pivoted_factor, rank_tolerance, tolerance
 from jaxreg.penalties import RidgeOnRss
@@ -69,11 +69,12 @@ def _solve(problem: RowProblem, path: Array, solver: str) -> Solution:
     system = least_squares_system(problem, solver)
     lam, rank = jnp.zeros((1, 1), path.dtype), system.spectrum.rank
     # The Frobenius norm of the inverse, for unit columns; it is √p when they are orthogonal.
-    inverse = jnp.linalg.norm(system.spectrum.directions * jnp.sqrt(problem.diagonal))
+    inverse = jnp.linalg.norm(system.spectrum.directions * jnp.sqrt(problem.diagonal)[None])
     rows, p = problem.design.shape
     most = jnp.minimum(jnp.count_nonzero(problem.diagonal), jnp.count_nonzero(problem.w) - 1)
     return Solution(
-        doubtful=(inverse > _ILL_CONDITIONED * jnp.sqrt(rank)) | ((rows <= p) & (rank < most)),
+        doubtful=(inverse > _ILL_CONDITIONED * jnp.sqrt(rank))
+        | ((rows <= p) & (rank < most.astype(rank.dtype))),
         coef=coefficients(system, lam).mT,
         df=rank * problem.y.shape[1],
         mean_square=mean_square(system, lam).sum(1),
@@ -95,7 +96,7 @@ def _refined(data: Data, fit: Fit, intercept: bool) -> Fit:
     solved = (gain <= tolerance(None, gain) * problem.yy + rounding).all()
     if len(data.X) <= data.X.shape[1]:
         # The least norm is in the data's units, in which a direction can drown in round-off.
-        unit = problem.weighted()[0] * divide_or_zero(1, jnp.sqrt(problem.diagonal))
+        unit = problem.weighted()[0] * divide_or_zero(1, jnp.sqrt(problem.diagonal))[None]
         pivots = pivoted_factor(unit, problem.grain)[2]
         solved &= (pivots > _CLEAR * rank_tolerance(unit)).sum(dtype=gain.dtype) <= spectrum.rank
     # The values are the refined ones, and the derivatives are the factorisation's.
@@ -119,5 +120,6 @@ _OLS = Method(
     penalty=RidgeOnRss.blank(),
     compressible=True,
     remedy="Use float64, or bring the columns to like scales.",
+    pads=Pads.ROWS | Pads.COLUMNS,
 )
 describe(ols, _OLS)

@@ -1,15 +1,12 @@
 """Successive orthogonalisation, ESL Algorithm 3.1."""
 
-import functools
-
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxreg.core import prepare_rows
 from jaxreg.inputs import Data, check_flag, check_values, explains_keywords, load_without_y
 from jaxreg.linalg import gram_schmidt
-from jaxreg.runtime import check_gram
+from jaxreg.runtime import check_gram, program
 from jaxreg.shapes import Values
 
 
@@ -33,7 +30,7 @@ def orthogonalize(
     return _orthogonalize(data, check_flag("intercept", intercept))
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@program("intercept")
 def _orthogonalize(data: Data, intercept: bool) -> tuple[Array, Array]:
     problem, units = prepare_rows(data, intercept, standardize=False)
     residuals, loadings = gram_schmidt(problem.design.dense().T, problem.w, problem.design.shape[1])

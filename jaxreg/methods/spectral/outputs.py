@@ -1,7 +1,6 @@
 """Methods that pool several outputs: canonical correlation, reduced rank, and curds and whey."""
 
 import dataclasses
-import functools
 from typing import Literal
 
 import jax
@@ -12,6 +11,7 @@ from jax import Array
 from jaxreg.core import (
     Fit,
     Method,
+    Pads,
     RowProblem,
     Solution,
     Table,
@@ -36,7 +36,7 @@ from jaxreg.linalg import divide_or_zero, matmul
 from jaxreg.methods.spectral.directions import leading_signs
 from jaxreg.methods.spectral.ols import check_factor_size
 from jaxreg.methods.spectral.ridge import lam_path
-from jaxreg.runtime import check_gram, is_concrete, static_field, without_derivative
+from jaxreg.runtime import check_gram, is_concrete, program, static_field, without_derivative
 from jaxreg.shapes import Loaded, OneOrMore, Values
 from jaxreg.solvers.spectral.canonical import output_axes
 from jaxreg.solvers.spectral.ridge import ridge_system
@@ -71,7 +71,9 @@ class CanonicalCorrelation(Tabular):
             y = jnp.asarray(y)[:, None]
         X = load_new_rows(X, self.x_names, len(self.x_mean))
         y = load_new_rows(y, self.y_names, len(self.y_mean))
-        return matmul(X - self.x_mean, self.x_coef), matmul(y - self.y_mean, self.y_coef)
+        return matmul(X - self.x_mean[None], self.x_coef), matmul(
+            y - self.y_mean[None], self.y_coef
+        )
 
     def _has_values(self) -> bool:
         return super()._has_values() and self.correlations.ndim == 1
@@ -163,14 +165,14 @@ def _check(data: Data, *_: object) -> None:
     check_gram(data.y.size // len(data.y), "y has too many outputs to pool. Use ridge.")
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@program("intercept")
 def _canonical_correlation(data: Data, intercept: bool) -> CanonicalCorrelation:
     data = without_derivative("canonical_correlation", data)
     problem, units = prepare_rows(data._replace(y=data.y.reshape(len(data.y), -1)), intercept, True)
     spectrum = ridge_spectrum(problem, even=True)
     axes = output_axes(problem, spectrum, spectrum.scores)
-    signs = leading_signs(axes.outputs * jnp.sqrt(problem.yy))
-    x_coef = signs * matmul(axes.inputs, spectrum.directions) / problem.scale
+    signs = leading_signs(axes.outputs * jnp.sqrt(problem.yy)[None])
+    x_coef = signs * matmul(axes.inputs, spectrum.directions) / problem.scale[None]
     parts = axes.strengths, x_coef.T, (signs * axes.outputs).T, units.x_mean, units.y_mean
     correlations, x_coef, y_coef, x_mean, y_mean = (
         jnp.where(units.valid, p, jnp.nan) for p in parts
@@ -183,9 +185,11 @@ def _solve_reduced_rank(
 ) -> Solution:
     spectrum = ridge_spectrum(problem, even=even)
     shrinkage = spectrum.shrinkage(lam / problem.n)
-    axes = output_axes(problem, spectrum, spectrum.scores * jnp.sqrt(shrinkage), canonical)
-    used = (jnp.arange(len(axes.strengths)) < path[:, None]) & (axes.strengths > 0)
-    fitted = axes.smooth(used.astype(path.dtype), spectrum.scores * shrinkage)
+    axes = output_axes(problem, spectrum, spectrum.scores * jnp.sqrt(shrinkage)[None], canonical)
+    used = (jnp.arange(len(axes.strengths), dtype=path.dtype)[None] < path[:, None]) & (
+        axes.strengths > 0
+    )[None]
+    fitted = axes.smooth(used.astype(path.dtype), spectrum.scores * shrinkage[None])
     rank, df = used.sum(1, dtype=path.dtype), shrinkage.sum()
     return Solution(
         coef=matmul(fitted, spectrum.directions).mT,
@@ -200,7 +204,7 @@ def _solve_curds_and_whey(problem: RowProblem, path: Array, even: bool) -> Solut
     squares = axes.strengths**2
     factors = divide_or_zero(squares, squares + spectrum.rank / problem.n * (1 - squares))
     shrinkage = spectrum.shrinkage(path / problem.n)
-    fitted = axes.smooth(factors, spectrum.scores) * shrinkage[:, None]
+    fitted = axes.smooth(factors, spectrum.scores)[None] * shrinkage[:, None]
     return Solution(
         coef=matmul(fitted, spectrum.directions).mT,
         df=shrinkage.sum(1) * factors.sum(),
@@ -218,6 +222,7 @@ _REDUCED_RANK = Method(
     check=_check,
     joint=True,
     compressible=True,
+    pads=Pads.ROWS,
 )
 _CURDS_AND_WHEY = Method(
     "curds_and_whey",
@@ -226,6 +231,7 @@ _CURDS_AND_WHEY = Method(
     lambda problem, even: lam_path(ridge_system(problem, even=even)),
     check=_check,
     joint=True,
+    pads=Pads.ROWS,
 )
 describe(reduced_rank, _REDUCED_RANK)
 describe(curds_and_whey, _CURDS_AND_WHEY)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreg.core import Fit, Method, RowProblem, Solution, describe
+from jaxreg.core import GRID_LENGTH, Fit, Method, Pads, RowProblem, Solution, describe
 from jaxreg.inputs import (
     LAM,
     Argument,
@@ -22,7 +22,7 @@ from jaxreg.inputs import (
     small_weights,
     warn,
 )
-from jaxreg.linalg import divide_or_zero, half_digits, imperceptible
+from jaxreg.linalg import aligned_to, divide_or_zero, half_digits, imperceptible
 from jaxreg.methods.spectral.ols import check_factor_size
 from jaxreg.penalties import RidgeOnRss
 from jaxreg.runtime import in_pieces, is_concrete
@@ -33,7 +33,7 @@ from jaxreg.solvers.spectral.normal_equations import RidgeSystem
 from jaxreg.solvers.spectral.spectrum import penalty_axes
 
 _BLOCK_ROWS = 2048
-_PATH_LENGTH = 100
+_GRID_PADS = Pads.ROWS | Pads.COLUMNS | Pads.FREE_PATH | Pads.DEFAULT
 
 
 @explains_keywords
@@ -226,7 +226,11 @@ def is_semidefinite(matrix: Array) -> Array:
 
 
 def ridge_method(
-    name: str, param: Argument, solve: Callable[..., Solution], default_path: Callable[..., Array]
+    name: str,
+    param: Argument,
+    solve: Callable[..., Solution],
+    default_path: Callable[..., Array],
+    pads: Pads = Pads.ROWS,
 ) -> Method:
     """A method with ridge's options. `solve` takes (system, path, output factors, intercept)."""
 
@@ -265,6 +269,7 @@ def ridge_method(
         compressible=True,
         remedy="Use float64, or rescale X and y.",
         invalid="penalty_matrix must be positive semidefinite.",
+        pads=pads,
     )
 
 
@@ -282,7 +287,7 @@ def lam_path(system: RidgeSystem) -> Array:
         * jnp.minimum(1e-4, 1e-2 / problem.row_count)
         * jnp.where(strength > 0, strength, jnp.inf).min()
     )
-    fractions = jnp.linspace(0, 1, _PATH_LENGTH, dtype=high.dtype)
+    fractions = jnp.linspace(0, 1, GRID_LENGTH, dtype=high.dtype)
     return jnp.exp(jnp.log(high) + fractions * (jnp.log(low) - jnp.log(high)))
 
 
@@ -325,7 +330,7 @@ def _solution(system: RidgeSystem, lam: Array) -> Solution:
 
 
 def _solve(system: RidgeSystem, path: Array, factors: Array, intercept: bool) -> Solution:
-    return _solution(system, path * factors / system.problem.n)
+    return _solution(system, path * aligned_to(path, factors) / system.problem.n)
 
 
 def _solve_target(bound: bool, system: RidgeSystem, path: Array, *_: object) -> Solution:
@@ -353,7 +358,7 @@ def _solve_error(
     X, y = system.problem.design, system.problem.y
     # A long X is taken in blocks of rows, which leaves the outputs to bound.
     each = y.shape[1] * min(len(y), max(_BLOCK_ROWS, X.shape[1]))
-    lam = path * factors / system.problem.n
+    lam = path * aligned_to(path, factors) / system.problem.n
     errors = in_pieces(lambda lam: error(system, lam, intercept), lam, each, X.size + y.size)
     coef = jnp.zeros((len(path), 0, y.shape[1]), path.dtype)
     return Solution(coef, 0, mean_square=errors.sum(1), details={"errors": errors})
@@ -367,19 +372,21 @@ def _errors(fit: Fit, per_output: bool) -> Array:
 
 
 def _df_path(system: RidgeSystem) -> Array:
-    return jnp.linspace(0, system.spectrum.rank, _PATH_LENGTH)
+    return jnp.linspace(0, system.spectrum.rank, GRID_LENGTH)
 
 
 def _bound_path(system: RidgeSystem) -> Array:
     largest = solver.penalty_value(system, jnp.zeros((1, 1), system.problem.n.dtype)).max()
-    return jnp.linspace(0, largest, _PATH_LENGTH)
+    return jnp.linspace(0, largest, GRID_LENGTH)
 
 
-_RIDGE = ridge_method("ridge", LAM, _solve, lam_path)
+_RIDGE = ridge_method("ridge", LAM, _solve, lam_path, _GRID_PADS)
 _LOO = ridge_method(
-    "ridge_loo", LAM, functools.partial(_solve_error, leave_one_out_error), lam_path
+    "ridge_loo", LAM, functools.partial(_solve_error, leave_one_out_error), lam_path, _GRID_PADS
 )
-_GCV = ridge_method("ridge_gcv", LAM, functools.partial(_solve_error, generalized_error), lam_path)
+_GCV = ridge_method(
+    "ridge_gcv", LAM, functools.partial(_solve_error, generalized_error), lam_path, _GRID_PADS
+)
 _BY_DF = ridge_method(
     "ridge_by_df",
     Argument("df", 0, shape="path"),

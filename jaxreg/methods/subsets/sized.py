@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg.core import Fit, Method, Problem, Solution
+from jaxreg.core import Fit, Method, Pads, Problem, Solution
 from jaxreg.inputs import Argument, Data, check_count, check_flag, column_positions
 from jaxreg.runtime import is_concrete
 from jaxreg.shapes import Columns, Keywords, OneOrMore, Values
@@ -78,6 +78,7 @@ def sized_method(
         gram_serves=gram_serves,
         second_look=gram_serves_after_all,
         differentiable=True,
+        pads=Pads.ROWS,
         **options,
     )
 

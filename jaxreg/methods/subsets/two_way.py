@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg.core import Fit, Method, Problem, Solution, describe
+from jaxreg.core import Fit, Method, Pads, Problem, Solution, describe
 from jaxreg.inputs import (
     Argument,
     Data,
@@ -121,7 +121,7 @@ def _solve(
         df=found.chosen.sum(),
         solved=found.finished,
         n_iter=found.moves,
-        valid=True if noise_variance is not None else problem.n > varying + has_intercept,
+        valid=True if noise_variance is not None else problem.n > varying + int(has_intercept),
     )
 
 
@@ -171,5 +171,6 @@ _METHOD = Method(
     differentiable=True,
     remedy="Raise max_iter.",
     invalid=_NEEDS_VARIANCE,
+    pads=Pads.ROWS,
 )
 describe(stepwise, _METHOD)

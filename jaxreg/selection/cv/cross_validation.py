@@ -29,7 +29,7 @@ from jaxreg.inputs import (
     load_placement,
     warning_as,
 )
-from jaxreg.runtime import is_concrete, is_eager, map_batch, run_batch
+from jaxreg.runtime import is_concrete, is_eager, map_batch, program, run_batch
 from jaxreg.selection.call import Call, load_call, with_progress
 from jaxreg.selection.cv.curve import CrossValidation, summarise
 from jaxreg.selection.cv.held_out import (
@@ -215,7 +215,7 @@ def _fit_all(experiment: Experiment, param: Array | None, settings: Keywords) ->
 _pooled = jax.jit(pool_moments)
 
 
-@jax.jit
+@program()
 def _stacked(fits: list[Fit]) -> Fit:
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *fits)
 

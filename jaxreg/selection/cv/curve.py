@@ -1,7 +1,6 @@
 """The result of cross-validation: the error curve, and the two models chosen from it."""
 
 import dataclasses
-import functools
 from typing import Any
 
 import jax
@@ -11,6 +10,7 @@ from jax import Array, lax
 
 from jaxreg.core import Fit, Status, Table, Tabular, shrinks
 from jaxreg.linalg import safe_sqrt
+from jaxreg.runtime import program
 from jaxreg.selection.cv.held_out import Scores, mean_error
 
 
@@ -89,7 +89,7 @@ class CrossValidation(Tabular):
         return [(start + int(self.best_index), "best"), (start + int(self.one_se_index), "one_se")]
 
 
-@functools.partial(jax.jit, static_argnames=("axes", "one_copy"))
+@program("axes", "one_copy")
 def summarise(
     path: Fit,
     param: Array,
@@ -106,7 +106,10 @@ def summarise(
     mean = mean_error(scores)
     # With one copy held out at a time, a row of weight 3 stands for three equal folds.
     folds = jnp.where(scores.weight > 0, jnp.maximum(scores.weight, 1) if one_copy else 1, 0).sum()
-    se = safe_sqrt(mean_error(scores, (scores.error - mean) ** 2) / jnp.maximum(folds - 1, 1))
+    se = safe_sqrt(
+        mean_error(scores, (scores.error - mean[None]) ** 2)
+        / jnp.maximum(folds - 1, 1).astype(mean.dtype)
+    )
     se = jnp.where(folds > 1, se, jnp.nan)
 
     lines = len(mean)

@@ -13,7 +13,7 @@ from jaxreg.core import Fit, Moments, Status, merge, moments_of, no_moments, poo
 from jaxreg.designs import Design
 from jaxreg.inputs import Data, Folds
 from jaxreg.linalg import divide_or_zero
-from jaxreg.runtime import MAX_GRAM_COLUMNS, copy_to_mesh, is_eager, map_batch, moving_jvp
+from jaxreg.runtime import MAX_GRAM_COLUMNS, copy_to_mesh, is_eager, map_batch, moving_jvp, program
 from jaxreg.selection.call import Bound, Call
 from jaxreg.selection.errors import total_error
 from jaxreg.shapes import OneOrMore, Options, PyTree
@@ -111,7 +111,7 @@ def _fit_blocks_jvp(primals: PyTree, tangents: PyTree) -> tuple[Fit, Fit]:
 _fit_blocks.defjvp(_fit_blocks_jvp, symbolic_zeros=True)
 
 
-@jax.jit
+@program()
 def _scores(error: Bound, fit: Fit, data: Data, fold: Folds) -> Scores:
     def add(total: tuple[Array, Array], block: Data) -> tuple[Array, Array]:
         return total[0] + total_error(error, fit, block), total[1] + block.weights.sum()
@@ -129,7 +129,7 @@ def score_folds(
     experiment: Experiment, param: OneOrMore | None, options: Options, folds: Folds
 ) -> Scores:
     """`score_fold` for every fold, inside compiled code."""
-    numbered = jnp.arange(len(folds.rows)), folds
+    numbered = jnp.arange(len(folds.rows), dtype=jnp.int32), folds
     return map_batch(lambda item: score_fold(experiment, param, options, *item), numbered)
 
 

@@ -14,7 +14,7 @@ from jax import Array
 from jaxreg.core import UNCHECKED, Status
 from jaxreg.inputs import Data
 from jaxreg.linalg import epsilon
-from jaxreg.runtime import is_eager, map_batch, progress_bar, read, without_derivative
+from jaxreg.runtime import is_eager, map_batch, program, progress_bar, read, without_derivative
 from jaxreg.selection.call import Call
 from jaxreg.selection.tuning.domains import Domain
 from jaxreg.selection.tuning.objectives import Objective
@@ -146,7 +146,7 @@ def search(
     return _outcome(survey, state, init, domains)
 
 
-@functools.partial(jax.jit, static_argnames=("domains", "optimizer", "max_steps"))
+@program("domains", "optimizer", "max_steps", solver=True)
 def _survey(
     objective: Objective,
     arguments: Arguments,
@@ -192,7 +192,7 @@ def _survey(
     return _Survey(objective, seeds, worst, null), state
 
 
-@functools.partial(jax.jit, static_argnames=("domains", "optimizer"))
+@program("domains", "optimizer", solver=True)
 def _descend(
     survey: _Survey,
     arguments: Arguments,
@@ -220,7 +220,7 @@ def _descend(
     return state, is_unfinished(state, survey.seeds) & (state.least_status != UNCHECKED)
 
 
-@functools.partial(jax.jit, static_argnames="domains")
+@program("domains")
 def _outcome(survey: _Survey, end: Search, init: dict[str, Array], domains: Domains) -> Outcome:
     space, best = _Coordinates(domains, init), end.best
     valid = jnp.isfinite(best.value)
@@ -237,7 +237,7 @@ def _outcome(survey: _Survey, end: Search, init: dict[str, Array], domains: Doma
     done &= ~jnp.stack(list(stuck.values())).any()
     status = jnp.where(done, Status.SOLVED.value, Status.MAX_ITER.value)
     n_iter = end.evaluations - len(jax.tree.leaves(survey.seeds)[0])
-    steps = jnp.arange(len(end.values))
+    steps = jnp.arange(len(end.values), dtype=jnp.int32)
 
     def padded(visited: Array, best: Array) -> Array:
         return jnp.where((steps <= n_iter).reshape(-1, *[1] * best.ndim), visited, best)
@@ -293,7 +293,7 @@ def _seeds(
         part = {}
         for name, raw in start.items():
             column = coordinates.astype(raw.dtype).reshape(-1, *[1] * raw.ndim)
-            moved = raw * relative + column if name in names else raw
+            moved = raw[None] * int(relative) + column if name in names else raw
             part[name] = jnp.broadcast_to(moved, (len(column), *raw.shape))
         parts.append(part)
 

@@ -219,7 +219,7 @@ def advance(
             worst=jnp.where(finite, jnp.maximum(search.worst, here.value), search.worst),
             mark=jnp.where(progress, best.value, search.mark),
             idle=jnp.where(stalled, 0, idle),
-            returns=jnp.where(progress, 0, search.returns + stalled),
+            returns=jnp.where(progress, 0, search.returns + stalled.astype(jnp.int32)),
             damping=damping,
             sloped=jax.tree.map(lambda was, slope: was | slope.any(), search.sloped, here.slope),
             values=search.values.at[slot].set(here.value, mode="drop"),

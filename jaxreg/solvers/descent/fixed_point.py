@@ -66,7 +66,7 @@ class FixedPoint:
 
 def dense_block(product: Callable[[Array], Array], index: Array, like: Array) -> Array:
     """The rows and columns `index` of the symmetric matrix that `product` applies."""
-    units = (index[:, None] == jnp.arange(len(like))).astype(like.dtype)
+    units = (index[:, None] == jnp.arange(len(like), dtype=index.dtype)[None]).astype(like.dtype)
     return jax.vmap(product)(units)[:, index]
 
 

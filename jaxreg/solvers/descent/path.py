@@ -123,7 +123,7 @@ def _begin(rounds: Rounds, start: Array | None) -> _Track:
         top = penalty.lam_max(jnp.where(point.coef == 0, point.correlation, 0))
     else:
         # A start chooses among local minima, so it is not given up for a path from above.
-        top = jnp.abs(point.correlation).max() * (start is None)
+        top = jnp.abs(point.correlation).max() * int(start is None)
     return _Track(top, point, top, point, top)
 
 

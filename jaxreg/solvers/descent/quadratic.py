@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxreg.core import Problem, RowProblem
 from jaxreg.designs import Design, Gram
-from jaxreg.linalg import divide_or_zero, epsilon, irregular, matmul
+from jaxreg.linalg import aligned_to, divide_or_zero, epsilon, irregular, matmul
 from jaxreg.runtime import at, loops, on_accelerator, put, single_kernel
 
 _ROUND_OFF_ULPS = 4
@@ -34,7 +34,7 @@ def subset(mask: Array) -> Subset:
 
     def append(j: Array, listed: tuple[Array, Array]) -> tuple[Array, Array]:
         index, size = listed
-        return put(index, size, j), size + at(mask, j)
+        return put(index, size, j), size + at(mask, j).astype(jnp.int32)
 
     @single_kernel
     def listed() -> tuple[Array, Array]:
@@ -71,7 +71,7 @@ class Quadratic:
         design, target = problem.design, problem.xy
         if isinstance(problem, RowProblem):
             root = jnp.sqrt(problem.w)
-            design, target = design.weighted(root), (problem.y.T * root).T
+            design, target = design.weighted(root), (problem.y.T * aligned_to(problem.y, root)).T
         target = jnp.atleast_2d(target.T)
         diagonal = jnp.tile(problem.diagonal, len(target))
         # Were X'y taken from `design`, XLA would transpose X a second time inside the product.
@@ -98,7 +98,7 @@ class Quadratic:
         output, column = self._place(i)
         shift = change * self.design.column(column)
         if output is None:
-            return remainder - shift
+            return remainder - shift[None]
         return put(remainder, output, at(remainder, output) - shift)
 
     def remainder(self, coef: Array, within: Subset | None, start: Array | None = None) -> Array:
@@ -148,7 +148,7 @@ class Quadratic:
         else:
             columns = self.design.picked(column)
             block = matmul(columns, columns.T)
-        return block if output is None else jnp.where(output == output[:, None], block, 0)
+        return block if output is None else jnp.where(output[None] == output[:, None], block, 0)
 
     def mean_square(self, coef: Array, remainder: Array) -> Array:
         """Twice the loss."""

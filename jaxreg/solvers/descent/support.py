@@ -74,7 +74,7 @@ def damped(block: Array, used: Array, ridge: Array) -> tuple[Array, Array]:
     Returns that matrix, and what was added to its diagonal.
     """
     ridge = jnp.where(used & (ridge > 0), ridge, 1)
-    return jnp.where(used & used[:, None], block, 0) + jnp.diag(ridge), ridge
+    return jnp.where(used[None] & used[:, None], block, 0) + jnp.diag(ridge), ridge
 
 
 def solve_on_support(
@@ -95,7 +95,7 @@ def solve_on_support(
     support = system.support
 
     def factored(size: int) -> Array:
-        index, used = support.positions[:size], jnp.arange(size) < support.size
+        index, used = support.positions[:size], jnp.arange(size, dtype=jnp.int32) < support.size
         matrix, ridge = damped(system.block(index), used, damping * system.diagonal[index])
         inverse = cholesky_inverse(matrix) if definite else _lu_inverse(matrix)
         part = jnp.where(used, rhs[index], 0)
@@ -106,7 +106,10 @@ def solve_on_support(
         return jnp.pad(solution, (0, sizes[-1] - size))
 
     def direct() -> Array:
-        index, used = support.positions[: sizes[-1]], jnp.arange(sizes[-1]) < support.size
+        index, used = (
+            support.positions[: sizes[-1]],
+            jnp.arange(sizes[-1], dtype=jnp.int32) < support.size,
+        )
         solution = on_rung(sizes, support.size, factored)
         return jnp.zeros_like(rhs).at[index].add(jnp.where(used, solution, 0))
 

@@ -179,7 +179,9 @@ class Rounds:
         # Raising the cut to the mean score about halves the list, and needs no sort.
         def raise_cut(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             cut, count, cuts = state
-            cut = jnp.minimum(jnp.where(score >= cut, score, 0).sum() / count, best)
+            cut = jnp.minimum(
+                jnp.where(score >= cut, score, 0).sum() / count.astype(score.dtype), best
+            )
             return cut, (score >= cut).sum(), cuts + 1
 
         def too_many(state: tuple[Array, Array, Array]) -> Array:

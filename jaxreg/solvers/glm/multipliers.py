@@ -47,11 +47,11 @@ class _Round(NamedTuple):
 def null_slopes(problem: RowProblem, loss: Quantile, intercept: bool) -> tuple[Array, Array]:
     """The best intercept alone, and slopes for it; rows on the kink share theirs evenly."""
     y, w = problem.y, problem.w
-    offset = weighted_quantile(y, w, loss.quantile) * intercept
+    offset = weighted_quantile(y, w, loss.quantile) * int(intercept)
     low, high = loss.slopes()
     slopes = jnp.where(y > offset, high, jnp.where(y < offset, low, 0))
     tied = -divide_or_zero(matmul(w, slopes), matmul(w, (y == offset).astype(w.dtype)))
-    return offset, jnp.where(y == offset, jnp.clip(tied * intercept, low, high), slopes)
+    return offset, jnp.where(y == offset, jnp.clip(tied * int(intercept), low, high), slopes)
 
 
 def kinked_path(
@@ -90,7 +90,7 @@ def kinked_path(
                 residual=jnp.maximum(residual, divide_or_zero(slack, null_loss)),
                 n_iter=state.n_iter + n_iter,
                 rounds=state.rounds + 1,
-                finishing=state.finishing + (state.residual <= tol),
+                finishing=state.finishing + (state.residual <= tol).astype(jnp.int32),
             )
 
         def unfinished(state: _Round) -> Array:

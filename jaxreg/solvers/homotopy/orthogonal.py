@@ -20,14 +20,14 @@ _ROUND_OFFS = 16
 
 def _by_factors(rows: RowProblem, terms: Terms, factor: Array, variant: Variant) -> whole.Route:
     A, b = rows.weighted()
-    A, size = A * factor, min(A.shape)
+    A, size = A * factor[None], min(A.shape)
 
     def advance(_: None, point: Point, stop: Array, limit: Array) -> tuple[None, Stretch]:
         active = jnp.abs(point.place) == 1
         order = jnp.argsort(~active)[:size]
-        inside = active[order]
-        basis, triangle = jnp.linalg.qr(A[:, order] * inside)
-        basis, triangle = basis * inside, triangle + jnp.diag(~inside)
+        inside = active[order].astype(A.dtype)
+        basis, triangle = jnp.linalg.qr(A[:, order] * inside[None])
+        basis, triangle = basis * inside[None], triangle + jnp.diag(1 - inside)
 
         def spread(values: Array) -> Array:
             return jnp.zeros_like(factor).at[order].set(values)

@@ -66,7 +66,7 @@ def _without_jumps(problem: Problem, coef: Array, lams: Array) -> Array:
     """
     moved = jnp.diff(lams, prepend=jnp.inf) != 0
     first = coef[lax.cummax(jnp.where(moved, jnp.arange(len(lams)), 0))]
-    jump = (jnp.abs(coef - first) * jnp.sqrt(problem.diagonal)).max(1, keepdims=True)
+    jump = (jnp.abs(coef - first) * jnp.sqrt(problem.diagonal)[None]).max(1, keepdims=True)
     return jnp.where(jump > negligible(problem.yy), first, coef)
 
 
@@ -74,15 +74,15 @@ def between(values: Array, position: Array) -> Array:
     """Interpolates along the first axis of `values`, exactly at whole positions."""
     position = jnp.minimum(position, len(values) - 1)
     first = jnp.floor(position).astype(jnp.int32)
-    share = (position - first).reshape(-1, *[1] * (values.ndim - 1))
+    share = (position - jnp.floor(position)).reshape(-1, *[1] * (values.ndim - 1))
     return values[first] + share * (values[jnp.minimum(first + 1, len(values) - 1)] - values[first])
 
 
 def position_of(rising: Array, targets: Array) -> Array:
     """The first fractional position at which the knots' values, `rising`, reach each target."""
-    first = jnp.clip((rising < targets[:, None]).sum(1) - 1, 0, len(rising) - 2)
+    first = jnp.clip((rising[None] < targets[:, None]).sum(1) - 1, 0, len(rising) - 2)
     share = divide_or_zero(targets - rising[first], rising[first + 1] - rising[first])
-    return first + jnp.clip(share, 0, 1)
+    return first.astype(share.dtype) + jnp.clip(share, 0, 1)
 
 
 def is_on_path(problem: Problem, variant: Variant, coef: Array, lams: Array, moves: Array) -> Array:
@@ -94,8 +94,8 @@ def is_on_path(problem: Problem, variant: Variant, coef: Array, lams: Array, mov
     moves = jnp.where(
         jnp.abs(moves) > resolution(moves) * jnp.abs(coef).max(1, keepdims=True), moves, 0
     )
-    tied = {"lasso": coef, "stagewise": moves, "lar": (coef != 0) * correlation}[variant]
+    tied = {"lasso": coef, "stagewise": moves, "lar": jnp.where(coef != 0, correlation, 0)}[variant]
     error = jnp.abs(correlation - lams[:, None] * jnp.sign(tied))
     error = jnp.where(tied != 0, error, error - lams[:, None])
     allowed = noticeable(coef) * jnp.sqrt(problem.diagonal) * jnp.sqrt(problem.yy)
-    return (error <= allowed).all(1)
+    return (error <= allowed[None]).all(1)

@@ -75,7 +75,7 @@ class Stretch(NamedTuple):
 
     def segment_of(self, lams: Array) -> Array:
         """The segment that holds each λ. One that ties with a knot belongs to the segment above."""
-        above = self.lams[1:] * (1 - resolution(lams)) > lams[:, None]
+        above = (self.lams[1:] * (1 - resolution(lams)))[None] > lams[:, None]
         return jnp.minimum(above.sum(1, dtype=jnp.int32), self.followed - 1)
 
     def coef_at(self, segments: Array, lams: Array) -> Array:
@@ -89,11 +89,11 @@ class Stretch(NamedTuple):
         """The tableau after this many of the pivots."""
         # With an integer index, LLVM fails to compile this for AVX-512 under JAX 0.12.1.
         index = jnp.arange(len(self.inverses), dtype=tableau.dtype)[:, None]
-        done = index < pivots
+        done = index < pivots.astype(index.dtype)
         last = jnp.where(done & (self.places[1:] != self.places[:-1]), index, -1).max(0)
-        vectors = jnp.where(done & (index >= last), self.vectors, 0)
-        kept = jnp.where((last < 0) & (last < 0)[:, None], tableau, 0)
-        return kept - matmul(vectors.T * self.inverses, vectors)
+        vectors = jnp.where(done & (index >= last[None]), self.vectors, 0)
+        kept = jnp.where((last < 0)[None] & (last < 0)[:, None], tableau, 0)
+        return kept - matmul(vectors.T * self.inverses[None], vectors)
 
 
 class _Walk(NamedTuple):
@@ -261,7 +261,7 @@ def _step(
     finished = at(events, k) * (1 - resolution(stop)) <= stop
     lam = jnp.where(finished, stop, at(events, k))
 
-    active, is_k = jnp.abs(before.place) == 1, jnp.arange(len(events)) == k
+    active, is_k = jnp.abs(before.place) == 1, jnp.arange(len(events), dtype=jnp.int32) == k
     place_k, weight_k, pivot = at(before.place, k), at(terms.weight, k), at(walk.diagonal, k)
     direction, enters = at(directions, k), jnp.abs(place_k) != 1
     coef = jnp.where(active & (lam < before.lam), walk.at_zero - lam * walk.slope, before.coef)

@@ -31,7 +31,7 @@ class Samples(NamedTuple):
 
 def is_knot(stretch: Stretch, variant: Variant) -> Array:
     """Which of the segments end at a step that the user sees."""
-    index = jnp.arange(len(stretch.inverses))
+    index = jnp.arange(len(stretch.inverses), dtype=jnp.int32)
     real = stretch.inverses != 0
     if variant == "stagewise":
         # The pivots that settle FS₀'s next direction, all at one λ, are one step.

@@ -35,7 +35,7 @@ class Route(NamedTuple):
 
 def by_sweeps(problem: Any, terms: Terms, factor: Array, variant: Variant) -> Route:
     """Sweeps the Gram matrix."""
-    gram, xy = problem.gram * factor * factor[:, None], problem.xy * factor
+    gram, xy = problem.gram * factor[None] * factor[:, None], problem.xy * factor
     length = _stretch_length(len(xy))
 
     @single_kernel
@@ -96,7 +96,7 @@ def at_knots(
 
     def collect(samples: Samples, stretch: Stretch, steps: Array) -> Samples:
         kept = is_knot(stretch, variant)
-        rows = jnp.where(kept, samples.filled + jnp.cumsum(kept) - 1, knots)
+        rows = jnp.where(kept, samples.filled + jnp.cumsum(kept, dtype=jnp.int32) - 1, knots)
         return samples._replace(
             coef=samples.coef.at[rows].set(stretch.coefs[1:], mode="drop"),
             lams=samples.lams.at[rows].set(stretch.lams[1:], mode="drop"),
@@ -162,4 +162,4 @@ def _trace(
 
     start = _Progress(first, pivots.origin(factor), jnp.int32(0), empty)
     samples = loops.while_loop(unfinished, advance, start).samples
-    return samples._replace(coef=samples.coef * factor)
+    return samples._replace(coef=samples.coef * factor[None])

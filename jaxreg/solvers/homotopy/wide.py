@@ -98,7 +98,7 @@ def at_grid(problem: RowProblem, terms: Terms, lams: Array, max_steps: Array) ->
     batch = min(size, _GRID_CHECKS)
 
     def upcoming(samples: Samples) -> tuple[Array, Array]:
-        position = samples.filled + jnp.arange(batch)
+        position = samples.filled + jnp.arange(batch, dtype=jnp.int32)
         rows = order[jnp.minimum(position, size - 1)]
         return lams[rows], jnp.where(position < size, rows, size)
 
@@ -110,7 +110,7 @@ def at_grid(problem: RowProblem, terms: Terms, lams: Array, max_steps: Array) ->
         values, rows = upcoming(samples)
         reached = values >= stretch.end.lam
         # The last knot before the end matters: where y is fitted exactly, any point passes.
-        share = jnp.arange(1, _KNOT_CHECKS + 1)
+        share = jnp.arange(1, _KNOT_CHECKS + 1, dtype=jnp.int32)
         knots = jnp.maximum(stretch.followed * share // _KNOT_CHECKS, 1)
         knots = jnp.where(share == _KNOT_CHECKS - 1, jnp.maximum(stretch.followed - 1, 1), knots)
         checks = _Checks(
@@ -144,8 +144,8 @@ def at_knots(
 
     def choose(samples: Samples, stretch: Stretch) -> _Checks:
         kept = is_knot(stretch, variant)
-        index = jnp.minimum(jnp.arange(1, length + 1), stretch.followed)
-        rows = jnp.where(kept, samples.filled + jnp.cumsum(kept) - 1, knots)
+        index = jnp.minimum(jnp.arange(1, length + 1, dtype=jnp.int32), stretch.followed)
+        rows = jnp.where(kept, samples.filled + jnp.cumsum(kept, dtype=jnp.int32) - 1, knots)
         return _Checks(index, stretch.lams[index], jnp.minimum(rows, knots))
 
     plan = _Plan(knots, wanted, length, reach, choose, on_grid=False)
@@ -193,7 +193,7 @@ def _round(context: _Context, state: _Progress) -> _Progress:
     working = state.working.swapped(
         before.place,
         state.priority,
-        lambda index: problem.design.picked(index) * root * factor[index, None],
+        lambda index: problem.design.picked(index) * root[None] * factor[index, None],
     )
     if not plan.on_grid:
         # A grid can hand a model over to another solver. Knots have none, so they recover here.
@@ -217,10 +217,10 @@ def _round(context: _Context, state: _Progress) -> _Progress:
     checks = plan.choose(state.samples, stretch)
     coefs = stretch.coef_at(jnp.minimum(checks.pivots, stretch.followed - 1), checks.lams)
     coefs = jnp.where((checks.pivots == stretch.followed)[:, None], stretch.end.coef, coefs)
-    residuals = state.residual - matmul(coefs - start.coef, working.columns)
+    residuals = state.residual[None] - matmul(coefs - start.coef[None], working.columns)
     # The barriers keep XLA from fusing anything into the product, which halves its speed.
     products = lax.optimization_barrier(
-        problem.design.correlations(lax.optimization_barrier(residuals * root))
+        problem.design.correlations(lax.optimization_barrier(residuals * root[None]))
     )
     points = _Points(checks, coefs, residuals, products)
     passed, excess, priority = _judge(context, state, working, stretch, points)
@@ -240,7 +240,7 @@ def _round(context: _Context, state: _Progress) -> _Progress:
             floor=stretch.end.floor,
         ),
         residual=last_passed(residuals, state.residual),
-        correlation=last_passed(products * factor, state.correlation),
+        correlation=last_passed(products * factor[None], state.correlation),
         priority=priority,
         stalls=jnp.where(passed > 0, 0, state.stalls + 1),
         steps=state.steps + jnp.maximum(taken, 1),
@@ -266,13 +266,13 @@ def _judge(
         jax.tree.map(working.take, terms),
         stretch.places[pivots_before],
         lams[:, None],
-        working.take(points.products) * working.take(factor),
+        working.take(points.products) * working.take(factor)[None],
     )
     # A copy of an active column is off by as much as the active ones are.
     allowed = noise + 4 * jnp.maximum(-inside.min(1), 0)
     outside = working.put(jnp.ones(len(place), bool), False)
-    slacks = slack(terms, place, lams[:, None], points.products * factor)
-    excess = largest_magnitude(jnp.where(outside & (slacks < 0), -slacks, 0))
+    slacks = slack(terms, place, lams[:, None], points.products * factor[None])
+    excess = largest_magnitude(jnp.where(outside[None] & (slacks < 0), -slacks, 0))
     fails = (excess > allowed) & (lams < pivots.origin(noise).lam)
     if not context.plan.on_grid:
         # Near λ = 0 a pivot on round-off can throw the model far off. The path ends before it.
@@ -287,7 +287,7 @@ def _judge(
     after = slack(terms, place, lams[ahead], points.products[ahead] * factor)
     # Columns that broke the next point go first, in the order in which they would have entered.
     broke = outside & (after < -allowed[ahead])
-    order = -1 / jnp.maximum(before / (before - after), jnp.finfo(jnp.float32).eps)
+    order = -1 / jnp.maximum(before / (before - after), float(jnp.finfo(jnp.float32).eps))
     return passed, excess, jnp.where(broke, order, jnp.abs(after) / noise)
 
 
@@ -302,7 +302,7 @@ def _keep(
     """Writes the points that passed into the result."""
     problem, terms, factor, variant, plan = context
     samples, checks = state.samples, points.checks
-    rows = jnp.where(jnp.arange(len(excess)) < passed, checks.rows, plan.size)
+    rows = jnp.where(jnp.arange(len(excess), dtype=jnp.int32) < passed, checks.rows, plan.size)
 
     def written(array: Array, values: Array) -> Array:
         return array.at[rows].set(values.astype(array.dtype), mode="drop")
@@ -311,7 +311,7 @@ def _keep(
     if terms.lower is not None or variant == "stagewise":
         # Only here can a column outside the working set have a coefficient.
         coef = written(coef, state.point.coef * factor)
-    inside = points.coefs * working.take(factor)
+    inside = points.coefs * working.take(factor)[None]
     samples = samples._replace(
         coef=coef.at[rows[:, None], working.members].set(inside, mode="drop"),
         lams=written(samples.lams, checks.lams),
@@ -325,7 +325,7 @@ def _keep(
         jax.tree.map(working.take, terms),
         checks.lams,
         points.coefs,
-        working.take(points.products) * working.take(factor),
+        working.take(points.products) * working.take(factor)[None],
         squares,
         problem.yy,
         terms.weight.min(),

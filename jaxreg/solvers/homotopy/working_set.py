@@ -3,10 +3,11 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg.linalg import graded, inverse_factor, matmul
+from jaxreg.linalg import aligned_to, graded, inverse_factor, matmul
 from jaxreg.penalties import ElasticNet
 from jaxreg.runtime import loops
 from jaxreg.solvers.homotopy.certificate import gaps
@@ -44,7 +45,9 @@ class WorkingSet(NamedTuple):
         # Each row is the vector of one pivot, had the active columns entered in turn.
         pivot_rows = jnp.where(active, -jnp.eye(len(gram), dtype=gram.dtype), gram)
         vectors = matmul(root, jnp.where(active[:, None], pivot_rows, 0))
-        tableau = jnp.where(~active & ~active[:, None], gram, 0) - matmul(vectors.T, vectors)
+        tableau = jnp.where((~active)[None] & ~active[:, None], gram, 0) - matmul(
+            vectors.T, vectors
+        )
         return self._replace(tableau=jnp.where(jnp.isfinite(tableau).all(), tableau, self.tableau))
 
     def swapped(
@@ -94,7 +97,8 @@ def swap_size(rows: int) -> int:
 
 def slack(terms: Terms, place: Array, lam: Array, correlation: Array) -> Array:
     """How far each correlation is inside the interval that its place allows."""
-    reach = lam * terms.weight
+    terms = jax.tree.map(lambda term: aligned_to(correlation, term), terms)
+    reach, place = lam * terms.weight, aligned_to(correlation, place)
     high, low = jnp.where(place < 0, -reach, reach), jnp.where(place > 0, reach, -reach)
     if terms.lower is not None and terms.upper is not None:
         high = jnp.where((place == 2) | ((place == 0) & (terms.upper == 0)), jnp.inf, high)

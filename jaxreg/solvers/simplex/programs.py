@@ -36,9 +36,9 @@ def dantzig_path(problem: Problem, path: Array, factor: Array | None, max_iter: 
     unit, factor = _unit_columns(problem, factor)
     p, kept, xy = len(unit), unit > 0, problem.xy * unit
     if isinstance(problem, GramProblem):
-        factors: tuple[Array, ...] = (jnp.tile(problem.gram * unit * unit[:, None], 2),)
+        factors: tuple[Array, ...] = (jnp.tile(problem.gram * unit[None] * unit[:, None], 2),)
     else:
-        rows = problem.weighted()[0] * unit
+        rows = problem.weighted()[0] * unit[None]
         factors = rows.T, jnp.tile(rows, 2)
     bound = jnp.where(kept, factor, 1)
     positive = jnp.where(bound > 0, bound, jnp.where(bound > 0, bound, jnp.inf).min())

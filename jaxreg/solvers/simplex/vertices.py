@@ -201,7 +201,7 @@ def _working_set(program: Program, cost: Array, vertex: Vertex, slots: int) -> A
 def _resided(side: Array, z: Array, terms: _Terms) -> Array:
     """Corrects the side of each term that drift has carried well over its kink."""
     size = terms.length * jnp.linalg.norm(z[-len(terms.matrix) :])
-    crossed = side * z < -_ROUND_OFFS * len(terms.matrix) * epsilon(z) * size
+    crossed = side.astype(z.dtype) * z < -_ROUND_OFFS * len(terms.matrix) * epsilon(z) * size
     return jnp.where(crossed & jnp.isfinite(terms.high - terms.low), -side, side)
 
 
@@ -210,7 +210,7 @@ def _noise(terms: _Terms, tableau: _Tableau) -> Array:
     slopes = _slopes(tableau.side, terms.low, terms.high)
     held = matmul(tableau.edges, terms.gain - matmul(terms.matrix, slopes))
     sizes = jnp.abs(slopes.at[tableau.tight].set(held))
-    sums = (jnp.abs(terms.matrix) * sizes).sum(1) + jnp.abs(terms.gain)
+    sums = (jnp.abs(terms.matrix) * sizes[None]).sum(1) + jnp.abs(terms.gain)
     return _ROUND_OFFS * epsilon(sums) * sums
 
 
@@ -230,12 +230,14 @@ def _descend(terms: _Terms, tableau: _Tableau, noise: Array, budget: Array) -> _
         slot = jnp.argmax(descent / lengths)
         sign = jnp.where(at(rising, slot) > 0, 1, -1).astype(side.dtype)
         edge = at(edges, slot)
-        rate = sign * matmul(edge, terms.matrix)
+        rate = sign.astype(z.dtype) * matmul(edge, terms.matrix)
 
         # A term whose rate is only round-off depends on the tight ones, and cannot join them.
         floor = 4 * _ROUND_OFFS * epsilon(z) * at(lengths, slot) * terms.length
-        nearing = side * rate < -floor
-        distance = jnp.where(nearing, jnp.maximum(side * z, 0) / jnp.abs(rate), jnp.inf)
+        nearing = side.astype(z.dtype) * rate < -floor
+        distance = jnp.where(
+            nearing, jnp.maximum(side.astype(z.dtype) * z, 0) / jnp.abs(rate), jnp.inf
+        )
         jump = jnp.where(nearing, (terms.high - terms.low) * jnp.abs(rate), 0)
         step = _turning_point(distance, jump, at(descent, slot), priority)
         entering = jnp.argmax(jnp.where(nearing & (distance == step), jnp.abs(rate), -1))
@@ -246,7 +248,7 @@ def _descend(terms: _Terms, tableau: _Tableau, noise: Array, budget: Array) -> _
             crossed = jnp.where(index == entering, 0, jnp.where(distance < step, -side, side))
             return _Tableau(
                 tight=put(tight, slot, entering),
-                edges=put(edges - rates[:, None] * new_edge, slot, new_edge),
+                edges=put(edges - rates[:, None] * new_edge[None], slot, new_edge),
                 side=put(crossed, at(tight, slot), sign),
                 z=z + step * rate,
                 pivots=tableau.pivots + 1,

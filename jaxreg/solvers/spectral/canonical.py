@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxreg.core import RowProblem
 from jaxreg.designs import Dense
-from jaxreg.linalg import drift, matmul, rank_tolerance
+from jaxreg.linalg import aligned_to, drift, matmul, rank_tolerance
 from jaxreg.solvers.spectral.spectrum import Spectrum, least_squares_spectrum
 
 
@@ -30,7 +30,10 @@ class OutputAxes(NamedTuple):
 
     def smooth(self, factors: Array, scores: Array) -> Array:
         """U diag(factors) U⁻ applied to `scores` (..., K, k), for `factors` (..., M)."""
-        return matmul(self.inverse.T, factors[..., None] * matmul(self.outputs, scores))
+        return matmul(
+            self.inverse.T,
+            factors[..., None] * aligned_to(factors[..., None], matmul(self.outputs, scores)),
+        )
 
 
 def output_axes(
@@ -50,9 +53,13 @@ def output_axes(
         left, inputs = matmul(rotation, left), matmul(rotation, inputs)
         strengths = jnp.minimum(strengths, 1)
     exists = strengths > rank_tolerance(scores) * (1 if canonical else strengths[0])
-    left, inputs = left * exists[:, None], inputs * exists[:, None]
+    left, inputs = jnp.where(exists[:, None], left, 0), jnp.where(exists[:, None], inputs, 0)
     return OutputAxes(
-        strengths * exists, matmul(left, whitener), matmul(left, colourer), inputs, outputs.rank
+        jnp.where(exists, strengths, 0),
+        matmul(left, whitener),
+        matmul(left, colourer),
+        inputs,
+        outputs.rank,
     )
 
 
@@ -62,7 +69,7 @@ def _order_perfect_pairs(correlations: Array, coef: Array) -> Array:
     Any order minimises the loss. This one is the limit of a vanishing ridge penalty.
     """
     perfect = correlations > 1 - drift(coef)
-    coef = coef * perfect[:, None]
+    coef = jnp.where(perfect[:, None], coef, 0)
     coef = coef / jnp.where(perfect.any(), jnp.linalg.norm(coef), 1)
     apart = jnp.where(perfect, 0, 2 + jnp.arange(len(coef))).astype(coef.dtype)
     return jnp.linalg.eigh(matmul(coef, coef.T) + jnp.diag(apart))[1].T

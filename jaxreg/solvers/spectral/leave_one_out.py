@@ -63,14 +63,18 @@ def left_out_residuals(
 
     `interpolated` marks rows that least squares is known to fit exactly.
     """
-    tolerance, rates = remnant(lam), spectrum.costs * spectrum.shrinkage(lam)
+    tolerance, rates = remnant(lam), spectrum.costs[None, None] * spectrum.shrinkage(lam)
     U = matmul(spectrum.directions, X.T)
     squares = U**2
-    slack = 1 - share * (intercept + matmul(jnp.ones_like(spectrum.costs), squares))
+    slack = 1 - share * (int(intercept) + matmul(jnp.ones_like(spectrum.costs), squares))
     exact = (slack < tolerance) | interpolated
     residual, scale = y.T - matmul(spectrum.scores, U), jnp.where(exact, 1, lam[..., None])
-    residual = jnp.where(exact, 0, residual) + scale * matmul(rates * spectrum.scores, U)
-    slack = jnp.where(exact, 0, slack) + scale * share * matmul(rates, squares)
+    residual = jnp.where(exact, 0, residual)[None] + scale * matmul(
+        rates * spectrum.scores[None], U
+    )
+    slack = jnp.where(exact, 0, slack)[None, None] + scale * share[None, None] * matmul(
+        rates, squares
+    )
     # Only unpenalised terms fit such a row, and without it nothing determines them.
     undefined = exact & (share * matmul(jnp.sign(spectrum.costs), squares) < tolerance)
     return divide_or_zero(residual, slack), undefined
@@ -80,19 +84,19 @@ def generalized_error(system: RidgeSystem, lam: Array, intercept: bool) -> Array
     """(RSS/n) / (1 − tr(H)/n)², (L, K); infinite where tr(H) exceeds n."""
     frozen = lax.stop_gradient(system)
     n, spectrum = frozen.problem.n, frozen.spectrum
-    rates = spectrum.costs * spectrum.shrinkage(lam)
-    spare = n - intercept - spectrum.rank
+    rates = spectrum.costs[None, None] * spectrum.shrinkage(lam)
+    spare = n - int(intercept) - spectrum.rank
     exact = _interpolates(frozen, intercept) & (jnp.abs(spare) <= 8 * epsilon(n) * n)
     scale = jnp.where(exact, 1, lam)
-    removed = ((scale[..., None] * rates * spectrum.scores) ** 2).sum(-1)
+    removed = ((scale[..., None] * rates * spectrum.scores[None]) ** 2).sum(-1)
     spare = jnp.where(exact, 0, spare) + scale * rates.sum(-1)
-    value = (jnp.where(exact, 0, spectrum.floor) + removed) * divide_or_zero(n, spare) ** 2
+    value = (jnp.where(exact, 0, spectrum.floor)[None] + removed) * divide_or_zero(n, spare) ** 2
     value = jnp.where(spare > 0, value, jnp.inf)
     return with_data_derivative(value, functools.partial(_smooth_gcv, intercept), system, lam)
 
 
 def _interpolates(system: RidgeSystem, intercept: bool) -> Array:
-    return system.spectrum.rank + intercept >= (system.problem.w > 0).sum()
+    return system.spectrum.rank + int(intercept) >= jnp.sign(system.problem.w).sum()
 
 
 def _share_left_out(system: RidgeSystem) -> Array:
@@ -104,20 +108,20 @@ def _share_left_out(system: RidgeSystem) -> Array:
 
 def _away_from_zero(system: RidgeSystem, lam: Array, needed: Array) -> Array:
     """Raises a tiny λ to where the plain ratios and their Hessians are not lost to cancellation."""
-    least = needed * divide_or_zero(noticeable(lam), system.spectrum.costs.max())
+    least = jnp.where(needed, divide_or_zero(noticeable(lam), system.spectrum.costs.max()), 0)
     return lam + lax.stop_gradient(jnp.maximum(least - lam, 0))
 
 
 def _smooth_loo(intercept: bool, system: RidgeSystem, lam: Array) -> Array:
     share, U = _share_left_out(system), system.problem.design.fitted(system.spectrum.directions)
-    nearly_exact = (share * (intercept + (U**2).sum(0))).max() > 1 - noticeable(lam)
+    nearly_exact = (share * (int(intercept) + (U**2).sum(0))).max() > 1 - noticeable(lam)
     lam = _away_from_zero(system, lam, nearly_exact)
-    slack = 1 - share * (intercept + smooth_quadratic_forms(system, lam))
+    slack = 1 - share[None, None] * (int(intercept) + smooth_quadratic_forms(system, lam))
     errors = divide_or_zero(smooth_residuals(system, lam), slack) ** 2
     return sum_over_rows(errors, system.problem.w)
 
 
 def _smooth_gcv(intercept: bool, system: RidgeSystem, lam: Array) -> Array:
     lam = _away_from_zero(system, lam, _interpolates(system, intercept))
-    slack = 1 - (intercept + smooth_df(system, lam)) / system.problem.n
+    slack = 1 - (int(intercept) + smooth_df(system, lam)) / system.problem.n
     return divide_or_zero(smooth_mean_square(system, lam), slack**2)

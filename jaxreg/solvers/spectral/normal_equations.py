@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from jaxreg.core import RowProblem
-from jaxreg.linalg import divide_or_zero, matmul, vanishing_ridge
+from jaxreg.linalg import aligned_to, divide_or_zero, matmul, vanishing_ridge
 from jaxreg.runtime import call_keeping_rule, elementwise_slope, keep_nan, partial_jvp
 from jaxreg.shapes import Flag, PyTree
 from jaxreg.solvers.spectral.spectrum import Spectrum
@@ -40,7 +40,7 @@ class RidgeSystem(NamedTuple):
     def gram_times(self, vectors: Array) -> Array:
         """G times each of `vectors` (..., p)."""
         design = self.problem.design
-        return design.correlations(design.fitted(vectors) * self.problem.w)
+        return design.correlations(design.fitted(vectors) * aligned_to(vectors, self.problem.w))
 
     def penalty_times(self, vectors: Array) -> Array:
         """Ω times each of `vectors` (..., p)."""
@@ -49,7 +49,10 @@ class RidgeSystem(NamedTuple):
     def inverse_on_range(self, lam: Array, vectors: Array) -> Array:
         """The part of (G + λΩ)⁻¹ times `vectors` that lies along the directions. It is frozen."""
         directions = self.spectrum.directions
-        return matmul(matmul(vectors, directions.T) * self.spectrum.shrinkage(lam), directions)
+        return matmul(
+            matmul(vectors, directions.T) * aligned_to(vectors, self.spectrum.shrinkage(lam)),
+            directions,
+        )
 
     def inverse_on_null(self, vectors: Array) -> Array:
         """Ω⁻¹ on the null space of X, times `vectors`. It is frozen."""
@@ -62,7 +65,9 @@ class RidgeSystem(NamedTuple):
     @property
     def deficient(self) -> Array:
         """Whether the columns that vary are linearly dependent. A prior covers the others too."""
-        return self.spectrum.rank < ((self.problem.diagonal > 0) | self.proper).sum()
+        return self.spectrum.rank < ((self.problem.diagonal > 0) | self.proper).sum(
+            dtype=self.problem.n.dtype
+        )
 
     def reciprocal(self, lam: Array) -> Array:
         """1/λ, or 0 where λ is too small to tell from zero."""
@@ -77,13 +82,15 @@ def follow_solution(system: RidgeSystem, lam: Array, start: Array, target: Array
     it: Ωβ = Gμ for a multiplier μ, which has derivatives as long as the rank does not change.
     """
     frozen, frozen_lam, start = lax.stop_gradient((system, lam, start))
-    reciprocal = frozen.reciprocal(frozen_lam)[..., None]
+    reciprocal = aligned_to(start, frozen.reciprocal(frozen_lam)[..., None])
     is_open = frozen.deficient & (reciprocal == 0)
 
     def equations(unknowns: Pair) -> Pair:
         coef, multiplier = unknowns
         pull = system.penalty_times(coef)
-        return system.gram_times(coef) + lam[..., None] * pull, pull - system.gram_times(multiplier)
+        return system.gram_times(coef) + aligned_to(
+            pull, lam[..., None]
+        ) * pull, pull - system.gram_times(multiplier)
 
     def multiplier_for(pull: Array) -> Array:
         return frozen.inverse_on_range(jnp.zeros_like(frozen_lam), jnp.where(is_open, pull, 0))
@@ -104,6 +111,7 @@ def follow_solution(system: RidgeSystem, lam: Array, start: Array, target: Array
     normal, least = equations((start, multiplier_for(frozen.penalty_times(start))))
     # Only the change in the residuals is solved for. Their round-off, over a small λ, is not small.
     # JAX fails if only one side has a tangent, as when y alone moves, so the second gets a zero.
+    target = aligned_to(normal, target)
     sides = target - normal, 0 * (target - normal) - least
     change = jax.tree.map(lambda side: side - lax.stop_gradient(side), sides)
     step, _ = lax.custom_linear_solve(equations, change, lambda _, b: solve(b), solve_transposed)
@@ -142,4 +150,4 @@ def _vanishing(formula: Callable[..., Array]) -> Callable[..., Array]:
 
 def times(vectors: Array, matrix: Array) -> Array:
     """`vectors @ matrix`, where a diagonal matrix is held as a vector."""
-    return vectors * matrix if matrix.ndim == 1 else matmul(vectors, matrix)
+    return vectors * aligned_to(vectors, matrix) if matrix.ndim == 1 else matmul(vectors, matrix)

@@ -27,10 +27,12 @@ def derived_inputs(variances: Array, scores: Array, count: Array) -> Array:
     noise = rank_tolerance(scores) * jnp.linalg.norm(scores, axis=1)
 
     def unfinished(state: _State) -> Array:
-        return (state.found < count) & (jnp.linalg.norm(state.residual, axis=1) > noise).any()
+        return (state.found < count.astype(jnp.int32)) & (
+            jnp.linalg.norm(state.residual, axis=1) > noise
+        ).any()
 
     def add_input(state: _State) -> _State:
-        covariances = _unit(state.residual * spread)
+        covariances = _unit(state.residual * spread[None])
         direction = covariances[0]
         if len(scores) > 1:
             # Several outputs share the direction with the largest total squared covariance.

@@ -52,16 +52,16 @@ def _cholesky(problem: RowProblem) -> tuple[Array, tuple[Array, Array]]:
     X, (rows, p) = problem.design.dense(), problem.design.shape
 
     def of_block(block: Block) -> Square:
-        return row_products(block.of(X).T * jnp.sqrt(block.once(problem.w)))
+        return row_products(block.of(X).T * jnp.sqrt(block.once(problem.w))[None])
 
     products = sum_blocks(of_block, rows, CACHED_SUM_ROWS)
     norms = jnp.sqrt(problem.diagonal)
     inverse = divide_or_zero(1, norms)
     identity = jnp.eye(p, dtype=norms.dtype)
-    gram = products * inverse * inverse[:, None] + identity * (norms == 0)
+    gram = products * inverse[None] * inverse[:, None] + jnp.where(norms == 0, identity, 0)
     # The shifted matrix has a factor exactly when every eigenvalue exceeds the shift.
     shift = least_safe_eigenvalue(jnp.abs(gram).sum(1).max())
     safe = jnp.isfinite(lax.linalg.cholesky(gram - shift * identity)[-1, -1])
     lower = lax.linalg.cholesky(gram)
     b = solve_triangular(lower, problem.xy * inverse[:, None], lower=True)
-    return safe, (lower.T * norms, b)
+    return safe, (lower.T * norms[None], b)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg.core import origin_of
-from jaxreg.linalg import epsilon, matmul, sum_over_rows
+from jaxreg.linalg import aligned_to, epsilon, matmul, sum_over_rows
 from jaxreg.runtime import loops
 
 _STEPS = 6
@@ -31,11 +31,11 @@ def refine(
     """Refines the coefficients `start`. The rows of `whitener` make the centred X orthonormal."""
     values, counts, total = jnp.column_stack([X, y]), weights[:, None] > 0, weights.sum()
     # Values within a factor of two of each other subtract exactly, which removes a large offset.
-    origin = origin_of(values, weights)
+    origin = origin_of(values, weights)[None]
     near = ~counts | (2 * jnp.abs(values - origin) <= jnp.abs(origin))
-    origin = jnp.where(near.all(0) & intercept, origin, 0)
+    origin = jnp.where(near.all(0, keepdims=True) & intercept, origin, 0)
     design = jnp.where(counts, jnp.column_stack([jnp.ones_like(y), values - origin]), 0)
-    means = sum_over_rows(weights / total, design)[1:] * intercept
+    means = sum_over_rows(weights / total, design)[1:] * int(intercept)
 
     def step(model: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], Refined]:
         coef, offset = model
@@ -44,7 +44,7 @@ def refine(
         weighted = _product(weights, *_renormalised(*residual))
         moments = _product(design[:, :-1].T, *_renormalised(*weighted))
         gradient = sum(_sum(*moments, axis=1)) / total
-        shift = gradient[0] * intercept
+        shift = gradient[0] * int(intercept)
         scores = matmul(whitener, gradient[1:] - means[:-1] * shift)
         change, rss = matmul(scores, whitener), sum_over_rows(weights, (sum(residual) - shift) ** 2)
         here = Refined(coef, offset + shift, rss, matmul(scores, scores))
@@ -56,7 +56,9 @@ def refine(
     best = Refined(
         *(part[jnp.where(settled, _STEPS - 1, jnp.nanargmin(each.gain))] for part in each)
     )
-    return best._replace(intercept=best.intercept + (origin[-1] - matmul(origin[:-1], best.coef)))
+    return best._replace(
+        intercept=best.intercept + (origin[0, -1] - matmul(origin[0, :-1], best.coef))
+    )
 
 
 def _leading_bits(values: Array, bits: int) -> Array:
@@ -65,6 +67,7 @@ def _leading_bits(values: Array, bits: int) -> Array:
 
 def _product(a: Array, b: Array, b_rest: Array | float = 0) -> tuple[Array, Array]:
     """a·(b + b_rest), as a part that is exact and a far smaller one."""
+    b, b_rest = aligned_to(a, b), aligned_to(a, b_rest)
     half = (jnp.finfo(a.dtype).nmant - 1) // 2
     a_high, b_high = _leading_bits(a, half), _leading_bits(b, half)
     return a_high * b_high, a_high * (b - b_high) + (a - a_high) * b + a * b_rest

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg.core import RowProblem
-from jaxreg.linalg import divide_or_zero, epsilon, matmul, sum_over_rows
+from jaxreg.linalg import aligned_to, divide_or_zero, epsilon, matmul, sum_over_rows
 from jaxreg.runtime import follow_root, loops
 from jaxreg.solvers.spectral.normal_equations import (
     RidgeSystem,
@@ -53,8 +53,13 @@ def coefficients(system: RidgeSystem, lam: Array) -> Array:
 def mean_square(system: RidgeSystem, lam: Array) -> Array:
     """RSS / n, (L, K)."""
     spectrum = system.spectrum
-    removed = lam[..., None] * spectrum.costs * spectrum.shrinkage(lam) * spectrum.scores
-    value = spectrum.floor + (removed**2).sum(-1)
+    removed = (
+        lam[..., None]
+        * spectrum.costs[None, None]
+        * spectrum.shrinkage(lam)
+        * spectrum.scores[None]
+    )
+    value = spectrum.floor[None] + (removed**2).sum(-1)
     return with_data_derivative(value, smooth_mean_square, system, lam)
 
 
@@ -76,7 +81,7 @@ def smooth_coefficients(system: RidgeSystem, lam: Array) -> Array:
 
 def smooth_residuals(system: RidgeSystem, lam: Array) -> Array:
     """y − Xβ, (L, K, rows), as a formula for `with_data_derivative`."""
-    return system.problem.y.T - system.problem.design.fitted(smooth_coefficients(system, lam))
+    return system.problem.y.T[None] - system.problem.design.fitted(smooth_coefficients(system, lam))
 
 
 def smooth_mean_square(system: RidgeSystem, lam: Array) -> Array:
@@ -109,7 +114,8 @@ def smooth_quadratic_forms(system: RidgeSystem, lam: Array) -> Array:
 
 def sampling_covariance(system: RidgeSystem, lam: Array) -> Array:
     """(G + λΩ)⁻¹ G (G + λΩ)⁻¹, (*lam.shape, p, p)."""
-    factor = system.spectrum.shrinkage(lam)[..., None] * system.spectrum.directions
+    shrinkage = system.spectrum.shrinkage(lam)[..., None]
+    factor = shrinkage * aligned_to(shrinkage, system.spectrum.directions)
     return with_data_derivative(matmul(factor.mT, factor), _smooth_covariance, system, lam)
 
 
@@ -137,7 +143,7 @@ def match_target(system: RidgeSystem, target: Array, bound: bool) -> Matched:
     """
     spectrum = system.spectrum
     if bound:
-        measure, power, terms = penalty_value, 2, spectrum.scores**2 * spectrum.costs
+        measure, power, terms = penalty_value, 2, spectrum.scores**2 * spectrum.costs[None]
         reducible = lax.stop_gradient(target)
     else:
         measure, power, terms = degrees_of_freedom, 1, jnp.sign(spectrum.costs)[None]
@@ -161,13 +167,13 @@ class _Newton(NamedTuple):
 
 def _solve_secular_equation(terms: Array, costs: Array, target: Array, power: int) -> Matched:
     """Newton's method on sum^(−1/power), which is concave, so that λ rises to the root."""
-    infinite = (target <= 0) & (terms.sum(-1) > 0)
+    infinite = (target <= 0) & ((terms.sum(-1) > 0)[None])
 
     def step(state: _Newton) -> _Newton:
-        shrinkage = 1 / (1 + state.lam[..., None] * costs)
-        parts = terms * shrinkage**power
+        shrinkage = 1 / (1 + state.lam[..., None] * costs[None, None])
+        parts = terms[None] * shrinkage**power
         total = parts.sum(-1)
-        rate = (divide_or_zero(parts, total[..., None]) * costs * shrinkage).sum(-1)
+        rate = (divide_or_zero(parts, total[..., None]) * costs[None, None] * shrinkage).sum(-1)
         excess = divide_or_zero(total, jnp.maximum(target, 0)) ** (1 / power) - 1
         move = jnp.where(state.done, 0, divide_or_zero(jnp.maximum(excess, 0), rate))
         done = state.done | (excess <= 4 * epsilon(costs)) | (move <= epsilon(costs) * state.lam)

@@ -13,6 +13,7 @@ from jax.scipy.linalg import solve_triangular
 from jaxreg.core import RowProblem
 from jaxreg.linalg import (
     Singular,
+    aligned_to,
     decompose,
     divide_or_zero,
     epsilon,
@@ -56,15 +57,17 @@ class Spectrum(NamedTuple):
 
     def shrinkage(self, lam: Array) -> Array:
         """The factor (..., k) on each direction."""
-        return jnp.where(self.kept, 1 / (1 + lam[..., None] * self.costs), 0)
+        return jnp.where(
+            self.kept, 1 / (1 + lam[..., None] * aligned_to(lam[..., None], self.costs)), 0
+        )
 
     def coef(self, lam: Array) -> Array:
         """Coefficients (L, K, p) for `lam` of shape (L, K) or (L, 1)."""
-        return matmul(self.shrinkage(lam) * self.scores, self.directions)
+        return matmul(self.shrinkage(lam) * self.scores[None], self.directions)
 
     def mean_square(self, fitted: Array) -> Array:
         """RSS / n over all outputs, for models with the coordinates `fitted` (L, K, k)."""
-        return self.floor.sum() + ((self.scores - fitted) ** 2).sum((1, 2))
+        return self.floor.sum() + ((self.scores[None] - fitted) ** 2).sum((1, 2))
 
 
 @in_turn
@@ -84,15 +87,15 @@ def least_squares_spectrum(problem: RowProblem, solver: str = "auto") -> Spectru
             largest = jnp.where(space.identified, 0, norms).max()
             cheap = jnp.where(largest > 0, largest, 1) * jnp.sqrt(space.noise / rank_tolerance(A))
             factor = jnp.where(space.identified, cheap * inverse, 1)
-        return _basis(decompose(A * factor, norms * factor), factor)
+        return _basis(decompose(A * factor[None], norms * factor), factor)
 
     if rows <= p or solver == "svd":
         basis = minimum_norm()
     else:
         identity = jnp.zeros_like(A) + jnp.eye(p, dtype=A.dtype)
-        whitener = solve_triangular(A * inverse, identity)
+        whitener = solve_triangular(A * inverse[None], identity)
         full_rank = jnp.linalg.norm(whitener) * p**0.5 * rank_tolerance(A) < 1
-        triangular = _Basis(whitener.T * inverse, identity, ones)
+        triangular = _Basis(whitener.T * inverse[None], identity, ones)
         basis = loops.cond(full_rank, lambda: triangular, minimum_norm)
     return _spectrum(problem, A, b, basis, ones)
 
@@ -119,7 +122,7 @@ def ridge_spectrum(
         matmul(A, axes), jnp.sqrt(matmul(problem.diagonal, axes**2)), penalty
     )
     basis = basis._replace(directions=matmul(basis.directions, axes.T))
-    return _spectrum(problem, A, b, basis, axes * root)
+    return _spectrum(problem, A, b, basis, axes * root[None])
 
 
 def penalty_axes(matrix: Array, varies: Array) -> tuple[Array, Array]:
@@ -131,7 +134,7 @@ def penalty_axes(matrix: Array, varies: Array) -> tuple[Array, Array]:
     unit = jnp.where(varies, jnp.where(diagonal > 0, diagonal, 1) ** -0.5, 0)
     # Constant columns are penalised, so that the round-off in their axes is not fitted freely.
     apart = jnp.diag(~varies).astype(matrix.dtype)
-    values, vectors = jnp.linalg.eigh(matrix * unit * unit[:, None] + apart)
+    values, vectors = jnp.linalg.eigh(matrix * unit[None] * unit[:, None] + apart)
     largest = jnp.maximum(values[-1], 1)
     zero = (values < 8 * epsilon(matrix) * largest) & (values > -(half_digits(matrix)) * largest)
     return unit[:, None] * vectors, jnp.where(zero, 0, values)
@@ -153,7 +156,7 @@ class RowSpace(NamedTuple):
 
 def row_space(A: Array, norms: Array) -> RowSpace:
     """The row space of A (k, p), k ≤ p, whose columns have these norms."""
-    _, values, right = plain_svd(A * divide_or_zero(1, norms), jnp.ones_like(norms))
+    _, values, right = plain_svd(A * divide_or_zero(1, norms)[None], jnp.ones_like(norms))
     condition = values[0] / jnp.where(values > 0, values, jnp.inf).min()
     noise = jnp.minimum(rank_tolerance(A) * jnp.maximum(condition, 1), well_conditioned(A))
     basis = jnp.where(values[:, None] > 0, right, 0)
@@ -173,8 +176,8 @@ class _Basis(NamedTuple):
 def _basis(singular: Singular, factor: Array) -> _Basis:
     """The basis for A, from the SVD of `A * factor`."""
     left, values, right = singular
-    directions = right * divide_or_zero(1, values)[:, None] * factor
-    return _Basis(directions, left * (values > 0)[:, None], values)
+    directions = right * divide_or_zero(1, values)[:, None] * factor[None]
+    return _Basis(directions, jnp.where(values[:, None] > 0, left, 0), values)
 
 
 def _with_free_columns(A: Array, norms: Array, penalty: Array) -> tuple[_Basis, Array]:
@@ -183,10 +186,12 @@ def _with_free_columns(A: Array, norms: Array, penalty: Array) -> tuple[_Basis, 
     root = jnp.where(norms > 0, divide_or_zero(1, jnp.sqrt(jnp.maximum(penalty, 0))), 0)
     nothing = _Basis(jnp.zeros_like(A), jnp.zeros_like(A[:, : len(A)]), jnp.zeros_like(A[:, 0]))
     free = loops.cond(
-        unit.any(), lambda: _basis(decompose(A * unit, norms * unit, True), unit), lambda: nothing
+        unit.any(),
+        lambda: _basis(decompose(A * unit[None], norms * unit, True), unit),
+        lambda: nothing,
     )
     overlap = matmul(free.images, A)
-    rest = _basis(decompose((A - matmul(free.images.T, overlap)) * root, norms * root), root)
+    rest = _basis(decompose((A - matmul(free.images.T, overlap)) * root[None], norms * root), root)
     adjustment = matmul(matmul(rest.directions, overlap.T), free.directions)
     rest = rest._replace(directions=rest.directions - adjustment)
     free = free._replace(lengths=jnp.where(free.lengths > 0, jnp.inf, free.lengths))

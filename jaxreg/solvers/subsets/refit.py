@@ -29,7 +29,7 @@ def _fit_nested_by_qr(rows: RowProblem, reduced: RowProblem, order: Array, count
     order = order[: len(reduced.w)]
     used = _leading(order, counts).any(0)
     triangle = jnp.linalg.qr(
-        jnp.column_stack([reduced.design.columns(order) * used, reduced.y]), mode="r"
+        jnp.column_stack([jnp.where(used, reduced.design.columns(order), 0), reduced.y]), mode="r"
     )
     size = len(order)
     return fit_nested_rows(rows, order, counts, triangle[:size, :size].T, triangle[:size, -1])

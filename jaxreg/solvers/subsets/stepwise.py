@@ -170,7 +170,9 @@ def _forward_on_rows(
             projections=put(state.projections, size, projection),
             correlations=state.correlations - loadings * (projection * per_unit_y),
             pivots=jnp.where(weak, 0, state.pivots - loadings**2),
-            measured=put(state.measured, column, at(state.measured, column) * ~eligible.any()),
+            measured=put(
+                state.measured, column, jnp.where(eligible.any(), 0, at(state.measured, column))
+            ),
             order=put(state.order, size, column),
             size=size + enters.astype(size.dtype),
         )

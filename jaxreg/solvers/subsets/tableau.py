@@ -27,6 +27,8 @@ from jaxreg.solvers.dependence import only_exactly_dependent
 # Orthogonalising leaves far less round-off for each unit of a regression than the rank tolerance.
 # Charging all of that would let a pair of columns that barely passed shut out the ordinary ones.
 GROWTH_SHARE = 1 / 16
+# Pivots within this share of each other count as equal.
+_ALIKE = 1e-3
 
 
 class Tableau(NamedTuple):
@@ -275,12 +277,19 @@ def best_entrant(
 ) -> Array:
     """The candidate whose entry lowers the RSS most.
 
-    Each is scored as if round-off, `noise` in a correlation and `floor` in a pivot, had favoured
-    it. So among ties, as when every column would complete an exact fit, the one least like the
-    model wins, wherever it stands in X.
+    Scores tie if round-off, `noise` in a correlation and `floor` in a pivot, could explain their
+    difference. Among ties, as when every column would complete an exact fit, the one least like the
+    model wins, wherever it stands in X; and of those alike in that too, the first.
     """
-    scores = (jnp.abs(correlations) - noise) * lax.rsqrt(jnp.abs(pivots) + floor)
-    return lax.argmax(jnp.where(candidates, scores, -jnp.inf), 0, jnp.int32)
+    sizes, pivots = jnp.abs(correlations), jnp.abs(pivots)
+    scores = jnp.where(candidates, (sizes - noise) * lax.rsqrt(pivots + floor), -jnp.inf)
+    best = lax.argmax(scores, 0, jnp.int32)
+    # A column with a far smaller pivot has a score too rough to tie with anything.
+    rivals = candidates & (pivots >= at(pivots, best) * (1 - _ALIKE))
+    rivals &= (sizes + noise) * lax.rsqrt(pivots + floor) >= at(scores, best)
+    longest = at(pivots, lax.argmax(jnp.where(rivals, pivots, -jnp.inf), 0, jnp.int32))
+    chosen = rivals & (pivots >= longest * (1 - _ALIKE))
+    return jnp.where(chosen.any(), lax.argmax(chosen, 0, jnp.int32), best)
 
 
 class _Growing(NamedTuple):
