@@ -18,6 +18,7 @@ from jaxreg.inference.bayes import Posterior, bayesian_regression
 from jaxreg.inference.least_squares import ols_inference
 from jaxreg.inference.result import Inference
 from jaxreg.inference.ridge_sampling import ridge_sampling
+from jaxreg.inference.survival import BaselineHazard, baseline_hazard
 from jaxreg.inputs import PrecisionWarning, dummies
 from jaxreg.losses import Loss
 from jaxreg.methods.paths.dantzig import dantzig
@@ -52,6 +53,7 @@ from jaxreg.studies._replicate import replicate
 __version__ = "0.1.0"
 
 __all__ = [
+    "BaselineHazard",
     "CanonicalCorrelation",
     "ConvergenceWarning",
     "Criteria",
@@ -67,6 +69,7 @@ __all__ = [
     "Tuning",
     "adaptive_lasso",
     "backward_stepwise",
+    "baseline_hazard",
     "bayesian_regression",
     "best_subset",
     "bridge",

@@ -7,6 +7,7 @@ _MOVED = {
     "core.arguments": "inputs.arguments",
     "core.data": "inputs.data",
     "core.dummies": "inputs.categories",
+    "core.fit": "core.predictions",
     "core.kernels": "runtime.kernels",
     "core.linalg": "linalg.products linalg.thresholds",
     "core.loops": "runtime.loops runtime.batching",
@@ -38,7 +39,7 @@ _MOVED = {
         f"methods.{name}": f"methods.spectral.{name}"
         for name in ("ols", "ridge", "directions", "outputs", "orthogonalize")
     },
-    "penalties.losses": "losses.base losses.named",
+    "penalties.losses": "losses.base losses.named losses.residuals",
     "selection.compression": "compression.rows",
     "selection.conditions": "selection.optimality",
     "selection.cross_validation": "selection.cv.cross_validation",

@@ -3,7 +3,7 @@
 import dataclasses
 import enum
 import pickle
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any
 
 import jax
@@ -11,23 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxreg.core.predictions import predict
 from jaxreg.core.table import Table, Tabular
-from jaxreg.designs import Design
 from jaxreg.inputs import (
     Argument,
     Forgotten,
     Part,
-    as_array,
-    check_finite,
-    chosen_columns,
-    column_names,
-    design_in,
-    load_lazily,
 )
-from jaxreg.linalg import matmul, promoted
-from jaxreg.losses import Loss, Unsaved, UnsavedWithLink, link_of
-from jaxreg.runtime import is_concrete, program, static_field
-from jaxreg.shapes import OneOrMore, Scalar, Values
+from jaxreg.losses import Binary, Labels, Loss, Unsaved, UnsavedWithLink, link_of
+from jaxreg.runtime import from_host, is_concrete, may_pass_through_host, program, static_field
+from jaxreg.shapes import Loaded, OneOrMore, Scalar, Values
 
 _GROWING = frozenset({"df", "s", "bound", "step", "size", "components", "rank"})
 
@@ -72,6 +65,8 @@ class Fit(Tabular):
         loss, penalty: What was minimised, with each scalar field shaped like `param`. Fields that
             are arrays are not kept. None where there is no penalty, or none was recorded.
         parameter: The range of the third argument, and which way it adds complexity.
+        labels: The classes as y named them, if not by number; see `classes`.
+        has_offset: Whether it was made with an offset.
     """
 
     coef: Array
@@ -89,6 +84,8 @@ class Fit(Tabular):
     loss: Loss | None = None
     penalty: Part | None = None
     parameter: Argument | None = dataclasses.field(default=None, metadata={"static": True})
+    labels: Labels | None = dataclasses.field(default=None, metadata={"static": True})
+    has_offset: bool = static_field(False)
 
     @classmethod
     def from_coef(
@@ -123,7 +120,7 @@ class Fit(Tabular):
 
     @property
     def link(self) -> str:
-        """The scale of `predict`: "identity", "logit", "log", or "custom" for a `Loss.mean`."""
+        """The scale of `predict`: "identity", "logit", "log", …, or "custom" for a `Loss.mean`."""
         return link_of(self.loss)
 
     @property
@@ -136,14 +133,32 @@ class Fit(Tabular):
         """The leading shape: () for one model, (L,) for a path of L."""
         return self.status.shape
 
-    def predict(self, X: Values) -> Array:
-        """`X @ coef + intercept`, of shape (..., rows) or (..., rows, K).
+    @property
+    def classes(self) -> Loaded | None:
+        """The labels of a loss for classes, in order; of two, the later is the event."""
+        if self.labels is not None:
+            return np.array(self.labels)
+        if isinstance(self.loss, Binary):
+            both = jnp.stack([jnp.asarray(self.loss.low), jnp.asarray(self.loss.high)], -1)
+            if (
+                not is_concrete(both)
+                or len(distinct := np.unique(np.reshape(both, (-1, 2)), axis=0)) > 1
+            ):
+                return both
+            return distinct[0].astype(int) if (distinct % 1 == 0).all() else distinct[0]
+        return np.arange(self.coef.shape[-1]) if self.loss and self.loss.couples_outputs else None
 
-        A frame's columns are matched by name if the fit has names.
+    def predict(
+        self, X: Values, *, kind: str = "link", offset: Values | float | None = None
+    ) -> Array:
+        """Predictions, (..., rows) or (..., rows, K). A frame's columns are matched by name.
+
+        Args:
+            kind: "link" is `X @ coef + intercept + offset`. "response" gives means or
+                probabilities, and "class" gives labels, in a NumPy array.
+            offset: A value for each row, or one for all. A fit that was made with one needs it.
         """
-        axis = len(self.shape)
-        rows = load_new_rows(X, self.names, self.coef.shape[axis], lazy=True)
-        return _predict(self.coef, self.intercept, rows, several=self.coef.ndim > axis + 1)
+        return predict(self, X, kind, offset)
 
     def __len__(self) -> int:
         if not self.shape:
@@ -164,7 +179,10 @@ class Fit(Tabular):
         parts = index if isinstance(index, tuple) else (index,)
         grid = np if all(map(is_concrete, parts)) else jnp
         positions = grid.arange(self.status.size).reshape(self.shape)[index]
-        return _take(without_stale_parts(self), positions)
+        fit = without_stale_parts(self)
+        if grid is np and may_pass_through_host(fit):
+            return from_host(_taken(jax.tree.map(np.asarray, fit), positions))
+        return _take(fit, positions)
 
     def __getstate__(self) -> dict[str, Any]:
         # A fit opens wherever jaxreg does, whether or not its user's classes can be found there.
@@ -243,45 +261,11 @@ def _unpacked(stored: Part | tuple[bytes, Part] | None) -> Part | None:
         return stored[1]
 
 
-@program("several")
-def _predict(coef: Array, intercept: Array, rows: Array | Design, several: bool) -> Array:
-    if isinstance(rows, Design):
-        fitted = load_lazily(rows, coef.dtype).fitted(coef.mT if several else coef)
-        return (fitted + intercept[..., None]).mT if several else fitted + intercept[..., None]
-    rows, coef, intercept = promoted(rows, coef, intercept)
-    if several:
-        return matmul(rows, coef) + (intercept[..., None, :] if rows.ndim == 2 else intercept)
-    return matmul(coef, rows.T) + (intercept[..., None] if rows.ndim == 2 else intercept)
-
-
-@program()
-def _take(fit: Fit, positions: Array) -> Fit:
+def _taken(fit: Fit, positions: Array) -> Fit:
     axes = len(fit.shape)
-    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[axes:])[positions], fit)
+    return jax.tree.map(
+        lambda leaf: leaf.reshape(fit.status.size, *leaf.shape[axes:])[positions], fit
+    )
 
 
-def load_new_rows(X: Any, names: Sequence[str] | None, p: int, lazy: bool = False) -> Any:
-    """Rows (m, p), or one row (p,), to predict at, in the order of the training columns."""
-    given = column_names(X)
-    if given is None and hasattr(X, "iloc") and p > 1:
-        given = tuple(map(str, X.index))
-    if names is not None and given is not None and given != tuple(names):
-        keys = set(given)
-        missing = [name for name in names if name not in keys]
-        if missing:
-            uncoded = any(name.partition("=")[0] in keys for name in missing)
-            remedy = " Code it first, with the .encode of jaxreg.dummies' result." * uncoded
-            raise ValueError(
-                f"X lacks the columns {missing}, which the model was fitted on.{remedy}"
-            )
-        X = chosen_columns(X, names)
-    kept = design_in(X) if lazy else None
-    rows = as_array("X", X) if kept is None else kept
-    if rows.ndim not in (1, 2) or rows.shape[-1] != p:
-        raise ValueError(f"X must have the model's {p} columns, but has shape {rows.shape}.")
-    if isinstance(rows, Design):
-        return rows
-    check_finite("X", rows.reshape(-1, p), names)
-    # With 64-bit mode off, JAX would wrap a large integer, such as a timestamp, around to 32 bits.
-    wraps = rows.dtype.kind in "iu" and jax.dtypes.canonicalize_dtype(rows.dtype) != rows.dtype
-    return rows.astype(np.float32) if wraps else rows
+_take = program()(_taken)

@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array
 
 from jaxreg.core.fit import Fit, Status
-from jaxreg.core.padding import GRID_LENGTH, Padding, Pads, is_repeated, may_pad, repeated
+from jaxreg.core.grids import Grid
+from jaxreg.core.padding import GRID_LENGTH, Padding, Pads, is_repeated, may_pad
 from jaxreg.core.problem import GramProblem
 from jaxreg.core.program import UNCHECKED, WORTH_LOOKING, Effort, Inputs, Result, Solution, run
 from jaxreg.inputs import (
@@ -21,6 +22,7 @@ from jaxreg.inputs import (
     Summarised,
     align_columns,
     align_to_columns,
+    check_count,
     check_flag,
     check_magnitudes,
     check_values,
@@ -29,8 +31,8 @@ from jaxreg.inputs import (
     small_weights,
     warn,
 )
-from jaxreg.runtime import is_concrete, is_eager, program, read
-from jaxreg.shapes import Keywords, OneOrMore, Options, Values
+from jaxreg.runtime import is_concrete, is_eager, program, read, repeated
+from jaxreg.shapes import Keywords, Number, OneOrMore, Options, Values
 
 __all__ = ["Method", "Solution"]
 
@@ -125,12 +127,15 @@ class Method:
         intercept: bool = True,
         standardize: bool = True,
         static: Options | None = None,
+        n_lam: int = GRID_LENGTH,
+        lam_min_ratio: Number | None = None,
         **arguments: Any,
     ) -> Fit:
         """Fits under this name. `static` holds the hashable options that select what is compiled.
 
         If `in_slices` is among the keywords, an eager call gives that function its data and its
-        program, to call until a long search ends.
+        program, to call until a long search ends. `n_lam` and `lam_min_ratio` reshape a geometric
+        default grid.
         """
         in_slices = arguments.pop("in_slices", None)
         moments, defers = (X.moments, X.defers) if isinstance(X, Summarised) else (None, False)
@@ -143,11 +148,17 @@ class Method:
             param = self.param.load(param, dtype, names, p)
         for argument in self.given(arguments):
             arguments[argument.name] = argument.load(arguments[argument.name], dtype, names, p)
-        static = dict(static or {})
+        static, grid = dict(static or {}), None
+        if (
+            check_count("n_lam", n_lam) != GRID_LENGTH or lam_min_ratio is not None
+        ) and param is None:
+            param, grid = np.ones(n_lam, dtype), Grid.of(n_lam, lam_min_ratio, dtype)
         if self.check is not None:
             self.check(data, names, param, arguments, static)
         flags = check_flag("intercept", intercept), check_flag("standardize", standardize)
-        inputs = Inputs(data, param, arguments, moments)
+        inputs = Inputs(data, param, arguments, moments, grid)
+        if isinstance(X, Summarised) and X.path_only:
+            return run(self, Effort.PATH_ONLY, flags, tuple(static.items()), inputs).fit
         padding, inputs = self._padded(inputs, static)
         fit, status = self._fit(flags, static, inputs, in_slices, defers)
         if padding is not None:
@@ -177,27 +188,24 @@ class Method:
 
     def _padded(self, inputs: Inputs, static: Keywords) -> tuple[Padding | None, Inputs]:
         """The inputs in a standard shape, unless they are large, traced or often repeated."""
-        data, param, arguments, moments, _ = inputs
+        data, param, arguments, moments, grid = inputs
         pads = self.pads if isinstance(self.pads, Pads) else self.pads(arguments, static)
         if not pads or moments is not None or not may_pad(data, param, arguments):
             return None, inputs
-        path = (static.get("grid_length", GRID_LENGTH),) if param is None else param.shape
+        path = (GRID_LENGTH,) if param is None else param.shape
         if is_repeated((self, data.X.shape, data.y.shape, path)):
             return None, inputs
         described = self.given(arguments)
         if any(a.shape == "any" and arguments[a.name].ndim > 1 for a in described):
             pads &= ~Pads.COLUMNS
         padding = Padding.of(pads, data, path)
-        inputs = Inputs(padding.data(data), param, padding.arguments(arguments, described))
-        if padding.models is None:
-            return padding, inputs
-        if "grid_length" in static:
-            static["grid_length"] = padding.models
-        shares = Pads.DEFAULT in pads and static.get("grid_length", GRID_LENGTH) == padding.models
-        if shares or param is not None:
-            grid = np.ones(1, data.X.dtype) if param is None else np.ravel(param)
-            inputs = inputs._replace(param=repeated(grid, padding.models))
-        return padding, inputs._replace(by_default=np.bool_(param is None) if shares else None)
+        if padding.models is not None and grid is None and Pads.DEFAULT in pads:
+            grid = Grid.of(GRID_LENGTH, None, data.y.dtype)._replace(wanted=np.bool_(param is None))
+            param = np.ones(1, data.y.dtype) if param is None else param
+        if padding.models is not None and param is not None:
+            param = repeated(np.ravel(param), padding.models)
+        arguments = padding.arguments(arguments, described)
+        return padding, Inputs(padding.data(data), param, arguments, None, grid)
 
     def _fit(
         self,

@@ -14,12 +14,18 @@ import numpy as np
 
 from jaxreg.core.fit import Fit
 from jaxreg.inputs import Argument, Data, Groups
-from jaxreg.runtime import Recent, is_eager
+from jaxreg.runtime import (
+    HOST_ELEMENTS,
+    Recent,
+    from_host,
+    may_pass_through_host,
+    padded,
+    repeated,
+    standard_size,
+)
 from jaxreg.shapes import Keywords, Loaded, Options, PyTree
 
 GRID_LENGTH = 100
-# Up to a megabyte, a copy and a few more rows cost next to nothing beside one compilation.
-_MOST_ELEMENTS = 1 << 17
 _FEWEST_ROWS, _FEWEST_COLUMNS = 256, 16
 _SHORT_PATHS = 1, 8, 32, GRID_LENGTH
 # After this many fits of one shape, it is worth an optimised program of its own.
@@ -31,7 +37,7 @@ class Pads(enum.Flag):
     """What may be added to a method's input.
 
     Attributes:
-        PATH: Its default grid has `GRID_LENGTH` values, or `static["grid_length"]`.
+        PATH: Values of its third argument, whose default grid is geometric.
         FREE_PATH: The same, and a longer path costs little more.
         DEFAULT: Its default grid is so cheap that a program for a given grid may include it.
     """
@@ -67,7 +73,7 @@ class Padding(NamedTuple):
             columns = p
         models, length = None, int(np.prod(path))
         if pads & (Pads.PATH | Pads.FREE_PATH):
-            few = columns * data.y[0].size * GRID_LENGTH <= _MOST_ELEMENTS
+            few = columns * data.y[0].size * GRID_LENGTH <= HOST_ELEMENTS
             short = (GRID_LENGTH,) if Pads.FREE_PATH in pads and few else _SHORT_PATHS
             models = next((size for size in short if size >= length), standard_size(length, 128))
         return cls(rows, columns, models, p, path)
@@ -106,11 +112,7 @@ class Padding(NamedTuple):
 
 def may_pad(data: Data, *more: PyTree) -> bool:
     """Whether the call is eager, and its arrays are small and free to pass through the host."""
-    if not isinstance(data.X, Loaded) or max(data.X.size, data.y.size) > _MOST_ELEMENTS:
-        return False
-    if not (is_eager() and jax.sharding.get_abstract_mesh().empty):
-        return False
-    return not any(getattr(leaf, "committed", False) for leaf in jax.tree.leaves((data, more)))
+    return isinstance(data.X, Loaded) and may_pass_through_host((data, more))
 
 
 def is_repeated(call: Hashable, fits: int = 1) -> bool:
@@ -118,30 +120,3 @@ def is_repeated(call: Hashable, fits: int = 1) -> bool:
     count = _fits.get(call, lambda: [0])
     count[0] += fits
     return count[0] > _REPEATED_FITS
-
-
-def standard_size(size: int, least: int) -> int:
-    """The next of four sizes in each doubling, which lie 14% to 25% apart."""
-    step = max((1 << (size - 1).bit_length()) // 8, 8)
-    return max(-(-size // step) * step, least)
-
-
-def padded(array: Loaded, size: int, axis: int = 0, value: float = 0) -> np.ndarray:
-    """`array` on the host, with `value` added along `axis` up to `size`."""
-    array = np.asarray(array)
-    shape = *array.shape[:axis], size - array.shape[axis], *array.shape[axis + 1 :]
-    return np.concatenate([array, np.full(shape, value, array.dtype)], axis)
-
-
-def repeated(array: Loaded, size: int, axis: int = 0) -> np.ndarray:
-    """The same with copies of the last element, which is as valid as the rest."""
-    return np.asarray(array).take(np.arange(size), axis, mode="clip")
-
-
-def from_host(tree: PyTree) -> PyTree:
-    """`tree` with each NumPy array as a JAX array. Slicing those instead would compile."""
-    leaves, structure = jax.tree.flatten(tree)
-    moved = iter(jax.device_put([leaf for leaf in leaves if not isinstance(leaf, jax.Array)]))
-    return jax.tree.unflatten(
-        structure, [x if isinstance(x, jax.Array) else next(moved) for x in leaves]
-    )

@@ -13,12 +13,13 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxreg.core.fit import Fit, Status
+from jaxreg.core.grids import Grid
 from jaxreg.core.moments import Moments
 from jaxreg.core.prepare import Units, prepare_gram, prepare_rows
 from jaxreg.core.problem import GramProblem, Problem, RowProblem
 from jaxreg.inputs import Argument, Data, Part, along_path, with_options
 from jaxreg.linalg import epsilon, half_digits, tolerance
-from jaxreg.losses import Squared
+from jaxreg.losses import Likelihood, Loss, Squared, reading
 from jaxreg.runtime import (
     SMALL_ELEMENTS,
     check_size,
@@ -44,12 +45,14 @@ class Effort(enum.IntEnum):
     """What a program does about round-off.
 
     Attributes:
+        PATH_ONLY: Solves nothing. Of its fit, only `param` is set.
         QUICK: Marks the doubtful models, so that an eager call compiles the checks only on demand.
         SECOND_LOOK: The same, after clearing those whose columns are just exactly dependent.
         CHECKED: Goes back to the rows for them.
         DOUBLE: The same, for float32 data solved in float64.
     """
 
+    PATH_ONLY = enum.auto()
     QUICK = enum.auto()
     SECOND_LOOK = enum.auto()
     CHECKED = enum.auto()
@@ -100,13 +103,13 @@ class Solution(NamedTuple):
 
 
 class Inputs(NamedTuple):
-    """The arrays of a call. Where `by_default` holds, the default path replaces `param`."""
+    """The arrays of a call. A `grid` that is wanted replaces the values of `param`."""
 
     data: Data
     param: Any
     arguments: Keywords
     moments: Moments | None = None
-    by_default: Array | np.bool_ | None = None
+    grid: Grid | None = None
 
 
 def _is_short(inputs: Inputs, **_: object) -> bool:
@@ -126,9 +129,11 @@ def run(
     static, stored = dict(static_items), inputs.data.y[:0]
     if not method.differentiable:
         inputs = without_derivative(method.name, inputs)
-    data, param, arguments, moments, by_default = inputs
+    data, param, arguments, moments, grid = inputs
     if effort is Effort.DOUBLE:
-        data, param, arguments = in_precision((data, param, arguments), jnp.float64)
+        data, param, arguments, grid = in_precision((data, param, arguments, grid), jnp.float64)
+    if isinstance(arguments.get("loss"), Loss):
+        arguments["loss"], data = reading(arguments["loss"], data, arguments.get("offset"))
     one_output = data.y.ndim == 1
     if method.joint and one_output:
         data = data._replace(y=data.y[:, None])
@@ -154,14 +159,16 @@ def run(
     if method.param is None:
         param = path = jnp.zeros((), data.X.dtype)
     elif param is not None:
-        if by_default is not None and method.default_path is not None:
-            param = jnp.where(by_default, method.default_path(problem, **options), param)
+        if grid is not None and method.default_path is not None:
+            param = grid.path(method.default_path(problem, **options), param)
         path, holds = _made_safe(method.param, param)
         valid &= holds.all()
     elif method.default_path is not None:
         param = path = method.default_path(problem, **options).astype(data.X.dtype)
     else:
         raise TypeError(f"{method.name} has no default path; pass {method.param.name}.")
+    if effort is Effort.PATH_ONLY:
+        return Result(Fit(*[param] * 8), jnp.bool_(False), None)
     check_size(
         "The coefficients",
         (path.size, data.X.shape[1], *data.y.shape[1:]),
@@ -180,6 +187,8 @@ def run(
         fit = loops.mend_if(rough, functools.partial(method.refine, data, fit, flags[0]), fit)
     if one_output and fit.coef.ndim == 3:
         fit = dataclasses.replace(fit, coef=fit.coef[..., 0], intercept=fit.intercept[..., 0])
+    if isinstance(parts["loss"], Likelihood):
+        fit = dataclasses.replace(fit, intercept=parts["loss"].settled(fit.intercept))
     kept: Options = {name: along_path(part, fit.shape) for name, part in parts.items()}
     fit = dataclasses.replace(fit, **kept)
     blurred = (solution.doubtful & (fit.status == Status.MAX_ITER.value)).any()

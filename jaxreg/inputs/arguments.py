@@ -30,6 +30,7 @@ class Argument:
             For the last three, the method checks the shape itself.
         whole: Whether only whole numbers are valid.
         shrinks: For a path's parameter, whether a larger value gives a simpler model.
+        blends: Whether it only mixes finished fits, so that its values can share one solve.
     """
 
     name: str
@@ -39,6 +40,7 @@ class Argument:
     shape: Literal["scalar", "path", "columns", "model", "rows", "any"] = "scalar"
     whole: bool = False
     shrinks: bool = False
+    blends: bool = False
 
     def load(self, value: object, dtype: DTypeLike, names: Sequence[str] | None, p: int) -> Loaded:
         """`value` as an array of `dtype`; raises if its shape is wrong."""

@@ -24,12 +24,14 @@ class Summarised(NamedTuple):
         moments: The `Moments` of the data, with which a Gram method skips its pass over the rows.
         names: The column names, which a traced array cannot carry.
         defers: Whether the caller reads the statuses, and will call again if one is unchecked.
+        path_only: Whether the caller wants only the default path, so that nothing is solved.
     """
 
     X: Any
     moments: Any = None
     names: tuple[str, ...] | None = None
     defers: bool = False
+    path_only: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -146,7 +148,7 @@ def _from_objects(name: str, array: Any) -> np.ndarray:
     found = "other objects" if text is None else f"text such as {str(text)!r}"
     remedy = "Convert it, drop it, or code its categories with jaxreg.dummies."
     if _is_response(name) and text is not None:
-        remedy = _coding_of_classes(str(text))
+        remedy = _coding_of_classes()
     raise TypeError(f"{name} must hold real numbers, but holds {found}. {remedy}")
 
 
@@ -154,9 +156,9 @@ def _is_response(name: str) -> bool:
     return name.partition(" ")[0] == "y"
 
 
-def _coding_of_classes(label: str = "yes") -> str:
+def _coding_of_classes() -> str:
     return (
-        f'For two classes, pass y == {label!r} to jaxreg.penalized with loss="logistic". For '
+        'For classes, use a method such as jaxreg.lasso with loss="logistic" or "multinomial". For '
         "numbers stored as text, convert them with astype(float)."
     )
 

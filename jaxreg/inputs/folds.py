@@ -11,13 +11,26 @@ import numpy as np
 from jax import Array
 
 from jaxreg.designs import Design
-from jaxreg.inputs.arguments import check_count
+from jaxreg.inputs.arguments import check_count, check_flag
 from jaxreg.inputs.data import Data
 from jaxreg.inputs.labels import check_indexes, has_row_labels
-from jaxreg.runtime import is_concrete, loops, program, splittable, static_field
+from jaxreg.runtime import (
+    HOST_ELEMENTS,
+    from_host,
+    is_concrete,
+    loops,
+    may_pass_through_host,
+    padded,
+    program,
+    repeated,
+    splittable,
+    standard_size,
+    static_field,
+)
 from jaxreg.shapes import Key, Loaded, Values
 
 Total = TypeVar("Total")
+ByRow = TypeVar("ByRow", bound=Any)
 
 _BLOCK_ELEMENTS = 1 << 19
 _MIN_BLOCK_ROWS = 1024
@@ -63,21 +76,41 @@ class Folds:
         held_out = jnp.zeros(n, bool).at[rows].set(True, mode="drop")
         return jnp.where(held_out, jnp.maximum(weights - 1, 0) if self.one_copy else 0, weights)
 
-    def reduce(self, data: Data, add: Callable[[Total, Data], Total], total: Total) -> Total:
-        """Runs `add` over one fold's held-out rows in blocks, so that X is not copied whole."""
+    def weights_on_host(self, data: Data) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Each fold's `training_weights` and `held_out_weights`, in NumPy."""
+        n, dtype = len(data.X), data.X.dtype
+        weights = np.ones(n, dtype) if data.weights is None else np.asarray(data.weights)
+        for fold, rows in enumerate(np.asarray(self.rows)):
+            counts = np.bincount(rows[rows >= 0], minlength=n).astype(dtype)
+            left = np.where(counts > 0, np.maximum(weights - 1, 0) * self.one_copy, weights)
+            training = left if self.train is None else weights * np.asarray(self.train)[fold]
+            yield training.astype(dtype), weights * counts
+
+    def held_out_weights(self, data: Data) -> Array:
+        """The weights that one fold is scored with."""
+        rows = jnp.where(self.rows < 0, len(data.X), self.rows)
+        counts = jnp.zeros(len(data.X), data.X.dtype).at[rows].add(1, mode="drop")
+        return counts * (1 if data.weights is None else data.weights)
+
+    def joined(self) -> "Folds":
+        """One fold as a single block."""
+        return dataclasses.replace(self, rows=self.rows.reshape(1, -1))
+
+    def reduce(self, data: ByRow, add: Callable[[Total, ByRow], Total], total: Total) -> Total:
+        """Runs `add` over one fold's held-out rows in blocks, so that X is not copied whole.
+
+        `data` is a named tuple of X, weights, and any other arrays with a value for each row.
+        """
         if isinstance(data.X, Design):
             # Its rows cannot be taken, so the others get no weight.
-            rows = jnp.where(self.rows < 0, len(data.X), self.rows)
-            counts = jnp.zeros(len(data.X), data.X.dtype).at[rows].add(1, mode="drop")
-            return add(
-                total, data._replace(weights=counts * (1 if data.weights is None else data.weights))
-            )
+            return add(total, data._replace(weights=self.held_out_weights(data)))
 
         def add_block(total: Total, rows: Array) -> Total:
             # Padding repeats a row of the block, so that no other fold's values come in.
             index = jnp.where(rows < 0, jnp.maximum(rows.max(), 0), rows)
             weights = jnp.ones((), data.X.dtype) if data.weights is None else data.weights[index]
-            return add(total, Data(data.X[index], data.y[index], jnp.where(rows < 0, 0, weights)))
+            block = jax.tree.map(lambda part: jnp.asarray(part)[index], data)
+            return add(total, block._replace(weights=jnp.where(rows < 0, 0, weights)))
 
         def add_unless_empty(total: Total, rows: Array) -> tuple[Total, None]:
             return loops.cond(rows[0] >= 0, lambda: add_block(total, rows), lambda: total), None
@@ -87,20 +120,25 @@ class Folds:
         return loops.scan(add_unless_empty, total, self.rows)[0]
 
 
-def load_folds(folds: Any, key: Key | None, data: Data, X: Values) -> Folds:
+def load_folds(folds: Any, key: Key | None, data: Data, X: Values, stratify: bool = False) -> Folds:
     """Checks any form of `folds`. X is `indexed(X, y, weights)`, for the sake of its index."""
     n, p = data.X.shape
+    is_count = not isinstance(folds, str) and (
+        np.isscalar(folds) or getattr(folds, "shape", None) == ()
+    )
+    if check_flag("stratify", stratify) and not is_count:
+        raise ValueError("stratify=True deals the rows itself, so folds must be a count.")
     if isinstance(folds, str):
         if folds != "loo":
             raise ValueError(f"folds must be {_FORMS}, not {folds!r}.")
         _check_enough_rows(2, data)
         _check_work(n, n, p)
-        return Folds(jnp.arange(n, dtype=jnp.int32).reshape(n, 1, 1), one_copy=True)
-    if np.isscalar(folds) or getattr(folds, "shape", None) == ():
+        return Folds(from_host(np.arange(n, dtype=np.int32).reshape(n, 1, 1)), one_copy=True)
+    if is_count:
         count = check_count("folds", folds, minimum=2)
         _check_enough_rows(count, data)
         _check_work(count, n, p)
-        return _shuffled(load_key(key), data.weights, n, count, *_blocks(n, p, count))
+        return _dealt(load_key(key), data, count, stratify)
     if hasattr(folds, "split"):
         folds = _split(folds, data)
     if isinstance(folds, Iterator):
@@ -222,16 +260,39 @@ def _blocks(n: int, p: int, count: int, at_least: int = 1) -> tuple[int, int]:
     return blocks, -(-rows // blocks)
 
 
-@program("n", "count", "blocks", "size")
-def _shuffled(key: Key, weights: Array | None, n: int, count: int, blocks: int, size: int) -> Folds:
-    """Deals shuffled rows into `count` folds. Rows of weight 0 do not affect the others' folds."""
-    key = jax.random.key(0, impl="threefry2x32") if key is None else key
-    counts = jnp.ones(n, bool) if weights is None else weights != 0
-    rank = jnp.arange(n, dtype=jnp.int32) if weights is None else jnp.cumsum(counts) - 1
-    draw = jax.vmap(lambda r: jax.random.key_data(jax.random.fold_in(key, r))[0])(rank)
-    order = jnp.argsort(jnp.where(counts, draw >> 1, jnp.uint32(1 << 31))).astype(jnp.int32)
-    dealt = jnp.pad(order, (0, count * blocks * size - n), constant_values=-1)
+def _dealt(key: Key | None, data: Data, count: int, stratify: bool) -> Folds:
+    """Deals shuffled rows into `count` folds, in turn."""
+    (n, p), y = data.X.shape, data.y if stratify else None
+    order: Loaded
+    if may_pass_through_host((data.weights, y, key)) and n <= HOST_ELEMENTS:
+        size, weights = standard_size(n, 256), np.ones(n) if data.weights is None else data.weights
+        y = None if y is None else repeated(y, size)
+        order = np.asarray(_shuffled(key, padded(np.asarray(weights) != 0, size), y, size))[:n]
+    else:
+        order = _shuffled(key, None if data.weights is None else data.weights != 0, y, n)
+    (blocks, size), arrays = _blocks(n, p, count), np if isinstance(order, np.ndarray) else jnp
+    dealt = arrays.pad(order, (0, count * blocks * size - n), constant_values=-1)
     return Folds(dealt.reshape(blocks * size, count).T.reshape(count, blocks, size))
+
+
+@program("n")
+def _shuffled(key: Key | None, counts: Array | None, y: Array | None, n: int) -> Array:
+    """The rows in a random order, within each value of y if that is given.
+
+    Those that `counts` leaves out come last, and do not affect the others.
+    """
+    key = jax.random.key(0, impl="threefry2x32") if key is None else key
+    position = jnp.arange(n, dtype=jnp.int32)
+    rank = position if counts is None else jnp.cumsum(counts) - 1
+    draw = jax.vmap(lambda r: jax.random.key_data(jax.random.fold_in(key, r))[0])(rank) >> 1
+    keys = [draw if counts is None else jnp.where(counts, draw, jnp.uint32(1 << 31))]
+    if y is not None:
+        # Rows of proportions go by their class, and survival times by their event.
+        y = jax.lax.stop_gradient(y).reshape(n, -1)
+        is_classes = (y.shape[1] > 1) & (jnp.abs(y.sum(1) - 1) < 0.01).all()
+        kind = jnp.where(is_classes, y.argmax(1).astype(y.dtype), y[:, -1])
+        keys.insert(0, kind if counts is None else jnp.where(counts, kind, jnp.inf))
+    return jax.lax.sort((*keys, position), num_keys=len(keys))[-1]
 
 
 def _table(held_out: list[np.ndarray], n: int, p: int) -> Any:

@@ -14,10 +14,14 @@ Result = TypeVar("Result")
 # Keywords of scikit-learn or glmnet, the option that the advice needs, and the advice.
 _TRANSLATIONS = (
     ("alpha alphas", "lam", "scikit-learn's alpha is lam here, and glmnet's is l1_ratio."),
-    ("lambda_ lambdas nlambda n_alphas", "lam", "Pass the values of lam after y."),
+    ("lambda_ lambdas", "lam", "Pass the values of lam after y."),
+    ("nlambda n_alphas", "n_lam", "Pass n_lam=."),
+    ("lambda_min_ratio eps", "n_lam", "Pass lam_min_ratio=."),
+    ("thresh", "tol", "Pass tol=."),
     ("positive", "lower", "Pass lower=0."),
     ("sample_weight", "weights", "Pass weights=."),
-    ("family", "weights", "Use the method jaxreg.penalized, with loss=."),
+    ("family loss", "weights", "Use the method jaxreg.penalized, with loss=."),
+    ("family", "loss", "Pass loss=."),
     ("cv nfolds foldid n_splits", "y", "Pass folds= to cross_validate or tune."),
     ("seed random_state", "y", "Pass key=jax.random.key(seed) to cross_validate or tune."),
     ("scoring type_measure", "y", "Pass error= to cross_validate or tune."),

@@ -6,10 +6,12 @@ import math
 from collections.abc import Callable
 from typing import ClassVar
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxreg.inputs import Part
-from jaxreg.shapes import PerRow
+from jaxreg.shapes import Flag, Loaded, Number, PerRow
 
 
 class Loss(Part, abc.ABC):
@@ -27,12 +29,14 @@ class Loss(Part, abc.ABC):
         couples_rows: Whether it needs other rows, as a partial likelihood does. `value` then takes
             a third argument, the rows' weights over their sum, and must ignore rows of weight 0.
             y may have any columns. The loss must be convex.
+        has_intercept: False if it ignores a shift of every prediction.
     """
 
     domain: ClassVar[tuple[float, float]] = (-math.inf, math.inf)
     of_residual: ClassVar[bool] = False
     couples_outputs: ClassVar[bool] = False
     couples_rows: ClassVar[bool] = False
+    has_intercept: ClassVar[bool] = True
     _link: ClassVar[str] = "identity"
 
     def __init_subclass__(cls) -> None:
@@ -47,6 +51,57 @@ class Loss(Part, abc.ABC):
     def mean(self, prediction: Array) -> Array:
         """The fitted y for a linear prediction, from which `Fit.rss` is computed."""
         return prediction
+
+
+class BuiltIn(Loss):
+    """One of jaxreg's own losses."""
+
+    is_built_in = True
+
+    @property
+    def rule(self) -> str:
+        """What y must be, for a message."""
+        return "in [{:g}, {:g}]".format(*self.domain)
+
+    def takes(self, y: Loaded) -> Loaded:
+        """Which values of y are valid, for NumPy and JAX arrays alike."""
+        return (y >= self.domain[0]) & (y <= self.domain[1])
+
+
+class Likelihood(BuiltIn):
+    """A convex loss whose curvature changes smoothly, so that one Hessian serves many steps.
+
+    Attributes:
+        is_deviance: Whether twice its excess over `saturated` is a deviance.
+        has_dispersion: Whether that deviance must be divided by a variance.
+    """
+
+    is_deviance: ClassVar[bool] = True
+    has_dispersion: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def null_fit(self, mean: Array) -> tuple[Array, Flag]:
+        """The best intercept for a y of this mean, kept finite; and whether it should not be."""
+
+    def saturated(self, y: Array) -> Number:
+        """The least value that any prediction gives each row."""
+        return 0
+
+    def row_hessians(self, y: Array, prediction: Array, w: PerRow) -> tuple[Array, Array | None]:
+        """`own` and `shared`, (K, rows): each row adds about diag(own) − shared·shared'."""
+        slopes = jax.grad(lambda prediction: self.value(y, prediction).sum())
+        return (w * jax.jvp(slopes, (prediction,), (jnp.ones_like(prediction),))[1])[None], None
+
+    def settled(self, intercept: Array) -> Array:
+        """The one to report, among intercepts that fit equally well."""
+        return intercept
+
+
+def usable(loss: Loss, y: Array) -> tuple[Array, PerRow]:
+    """y with a valid value in place of each that the loss does not take, and which rows it took."""
+    inside = (type(loss) if isinstance(loss, BuiltIn) else BuiltIn).takes(loss, y)  # type: ignore[arg-type]
+    stand_in = jnp.clip(jnp.ones_like(y), *loss.domain)
+    return jnp.where(inside, y, stand_in), jnp.reshape(inside, (len(y), -1)).all(1)
 
 
 def is_coupled(loss: Loss) -> bool:

@@ -10,7 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxreg.linalg import irregular
-from jaxreg.losses.base import Loss
+from jaxreg.losses.base import BuiltIn, Likelihood, Loss
+from jaxreg.losses.cox import Cox
 from jaxreg.runtime import is_concrete, program
 from jaxreg.shapes import Loaded, Scalar
 
@@ -76,16 +77,20 @@ def keeps_to_rows(loss: Loss, y: Array) -> Scalar:
 
 def check_domain(loss: Loss, y: Loaded, weights: Loaded | None) -> None:
     """Raises if a concrete y has a value that the loss does not take, in a row with weight."""
-    if loss.domain == Loss.domain or not is_concrete(y) or not is_concrete(weights):
+    unlimited = loss.domain == Loss.domain and not isinstance(loss, Likelihood)
+    if unlimited or not is_concrete(y) or not is_concrete(weights):
         return
-    y, (low, high) = np.asarray(y), loss.domain
-    outside = np.isfinite(y) & ((y < low) | (y > high))
-    if weights is not None:
-        outside = (outside.T & (np.asarray(weights) > 0)).T
+    y, counts = np.asarray(y), True if weights is None else np.asarray(weights) > 0
+    rules: Any = type(loss) if isinstance(loss, BuiltIn) else BuiltIn
+    if not np.isfinite(y).all():
+        return
+    outside = ~rules.takes(loss, y).reshape(len(y), -1).all(1) & counts
     if outside.any():
-        first = np.unravel_index(np.argmax(outside), y.shape)
-        remedy = "Code the two classes as 0 and 1." if high == 1 else "Use another loss."
+        row = int(np.argmax(outside))
+        found = ", ".join(f"{value:g}" for value in y[row].ravel())
         raise ValueError(
-            f"y must be in [{low:g}, {high:g}] for the {type(loss).__name__} loss, but row "
-            f"{first[0]} has {y[first]:g}. {remedy}"
+            f"y must be {rules.rule.fget(loss)} for the {type(loss).__name__} loss, but row {row} "
+            f"has {found}. Recode it, or use another loss."
         )
+    if isinstance(loss, Cox) and np.any(counts) and not (y[:, -1] * counts).any():
+        raise ValueError("y has no events, so there is nothing for the Cox loss to fit.")

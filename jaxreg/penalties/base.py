@@ -15,6 +15,9 @@ from jaxreg.penalties.posing import Posed, Regularizer, without_excluded
 from jaxreg.runtime import loops, static_field
 from jaxreg.shapes import Flag, Number, PerColumn, Scalar
 
+# Ridge zeroes nothing, so its grid starts where this much L1 would, as glmnet's does.
+RIDGE_GRID_RATIO = 1e-3
+
 
 class Penalty(Regularizer):
     """A penalty on the coefficients of the standardised columns.
@@ -84,6 +87,12 @@ class Penalty(Regularizer):
                 lambda leaf: jnp.tile(leaf, count) if jnp.ndim(leaf) else leaf, self
             )
         return (_EachOutput if self.convex else _EachOutputLocally)(self, count)
+
+    def across(self, count: int, p: int) -> "Penalty":
+        """The same penalty, but on the norm of each column's coefficients over `count` outputs."""
+        raise ValueError(
+            "grouped=True needs the lasso, the elastic net or the group lasso, with no bounds."
+        )
 
     def free_count(self, coef: PerColumn, lam: Scalar) -> Scalar:
         """How many values the data sets: the degrees of freedom, unless those are a trace."""
@@ -168,6 +177,10 @@ class PiecewiseSmooth(Penalty):
 
     def free_count(self, coef: PerColumn, lam: Scalar) -> Scalar:
         return (self.face(coef, lam).free & (coef != 0)).sum()
+
+    def restricted(self, index: Array) -> "PiecewiseSmooth":
+        """The penalty on these coefficients, with the others at zero."""
+        return jax.tree.map(lambda leaf: jnp.asarray(leaf)[index] if jnp.ndim(leaf) else leaf, self)
 
     def pooled(self, values: Array) -> Array:
         """For each coefficient, the sum of `values` over its group."""

@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxreg.linalg import ratio_or
 from jaxreg.penalties.separable import Separable
-from jaxreg.shapes import Number
+from jaxreg.shapes import Flag, Number
 
 
 class Scad(Separable):
@@ -70,3 +70,29 @@ class Mcp(Separable):
         # From a step of gamma on, this is hard thresholding.
         cut = level * jnp.where(bend > 0, self.gamma, jnp.sqrt(step * self.gamma))
         return jnp.where(size >= cut, size, firm)
+
+
+class Tangent(Separable):
+    """A concave penalty or, where `in_force`, the weighted lasso that touches it from above."""
+
+    concave: Separable
+    slopes: Array
+    in_force: Flag
+    convex: ClassVar[bool] = False
+
+    def height(self, size: Array, lam: Number) -> Array:
+        return jnp.where(self.in_force, self.slopes * size, self.concave.height(size, lam))
+
+    def slope(self, size: Array, lam: Number) -> Array:
+        return jnp.where(self.in_force, self.slopes, self.concave.slope(size, lam))
+
+    def curvature(self, size: Array, lam: Number) -> Array:
+        return jnp.where(self.in_force, 0, self.concave.curvature(size, lam))
+
+    def shrink(self, size: Array, lam: Number, step: Array) -> Array:
+        soft = jnp.maximum(size - step * self.slopes, 0)
+        return jnp.where(self.in_force, soft, self.concave.shrink(size, lam, step))
+
+    def error(self, coef: Array, lam: Number) -> Array:
+        """How far its slopes at `coef` are from the concave penalty's."""
+        return jnp.abs(self.slope(jnp.abs(coef), lam) - self.concave.slope(jnp.abs(coef), lam))

@@ -7,13 +7,12 @@ from jax import Array
 
 from jaxreg.core import Problem
 from jaxreg.linalg import epsilon, ratio_or
+from jaxreg.penalties.base import RIDGE_GRID_RATIO, Penalty
+from jaxreg.penalties.group import GroupNorms, RidgedNorms
 from jaxreg.penalties.posing import Posed, without_excluded
 from jaxreg.penalties.separable import Separable
 from jaxreg.runtime import static_field
 from jaxreg.shapes import Number, Square
-
-# Ridge zeroes nothing, so its grid starts where this much L1 would, as glmnet's does.
-_RIDGE_GRID_RATIO = 1e-3
 
 
 class ElasticNet(Separable):
@@ -52,6 +51,15 @@ class ElasticNet(Separable):
     def curved(self) -> bool:
         return not (isinstance(self.l1_ratio, float) and self.l1_ratio == 1)
 
+    def across(self, count: int, p: int) -> Penalty:
+        if self.lower is not None or self.upper is not None:
+            return super().across(count, p)
+        factor = self.factor * jnp.ones(p, jnp.result_type(self.factor, self.l1_ratio))
+        labels = jnp.tile(jnp.arange(p, dtype=jnp.int32), count)
+        if not self.curved:
+            return GroupNorms(labels, factor)
+        return RidgedNorms(labels, factor * self.l1_ratio, ridge=factor * (1 - self.l1_ratio))
+
     def limits(self) -> tuple[Any, Any]:
         lower = -jnp.inf if self.lower is None else self.lower
         return lower, jnp.inf if self.upper is None else self.upper
@@ -72,7 +80,7 @@ class ElasticNet(Separable):
         return jnp.where(size >= step * l1, size - step * l1, 0) / (1 + step * l2)
 
     def lam_max(self, correlation: Array) -> Array:
-        l1_ratio = jnp.where(self.l1_ratio > 0, self.l1_ratio, _RIDGE_GRID_RATIO)
+        l1_ratio = jnp.where(self.l1_ratio > 0, self.l1_ratio, RIDGE_GRID_RATIO)
         return Separable.lam_max(
             ElasticNet(l1_ratio, self.factor, self.lower, self.upper), correlation
         )

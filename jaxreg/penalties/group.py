@@ -6,9 +6,9 @@ import numpy as np
 from jax import Array, lax
 
 from jaxreg.core import Problem
-from jaxreg.inputs import Groups
+from jaxreg.inputs import Groups, with_fields
 from jaxreg.linalg import aligned_to, epsilon, matmul, ratio_or, safe_sqrt
-from jaxreg.penalties.base import Face, Penalty, PiecewiseSmooth, soft_threshold
+from jaxreg.penalties.base import RIDGE_GRID_RATIO, Face, Penalty, PiecewiseSmooth, soft_threshold
 from jaxreg.penalties.posing import Posed, Regularizer
 from jaxreg.runtime import loops, static_field
 from jaxreg.shapes import Number
@@ -110,6 +110,14 @@ class GroupNorms(PiecewiseSmooth):
         l1 = jnp.tile(self.l1, count) if jnp.ndim(self.l1) else self.l1
         return GroupNorms(labels, jnp.tile(self.weights, count), l1)
 
+    def across(self, count: int, p: int) -> Penalty:
+        l1 = jnp.tile(self.l1, count) if jnp.ndim(self.l1) else self.l1
+        return GroupNorms(jnp.tile(self.labels, count), self.weights, l1)
+
+    def restricted(self, index: Array) -> "GroupNorms":
+        l1 = jnp.asarray(self.l1)[index] if jnp.ndim(self.l1) else self.l1
+        return with_fields(self, {"labels": jnp.asarray(self.labels)[index], "l1": l1})
+
     def pooled(self, values: Array) -> Array:
         return self.spread(self.totals(values))
 
@@ -201,3 +209,37 @@ class GroupNorms(PiecewiseSmooth):
         radius = lam * self.weights + jax.ops.segment_min(l1, self.labels, len(self.weights))
         factor = jnp.where(excess > 0, radius / (radius + excess), 1).min()
         return factor, jnp.zeros_like(factor)
+
+
+class RidgedNorms(GroupNorms):
+    """The same plus lam · Σ ridge_g·‖β_g‖²/2, with no L1 term: the elastic net of groups."""
+
+    ridge: Number = 0.0
+
+    def value(self, coef: Array, lam: Array) -> Array:
+        return super().value(coef, lam) + matmul(self._bend(lam), coef**2) / 2
+
+    def prox(self, point: Array, lam: Array, step: Array) -> Array:
+        return super().prox(point, lam, step) / (1 + step * self._bend(lam))
+
+    def lam_max(self, correlation: Array) -> Array:
+        weights = jnp.where(self.weights > 0, self.weights, RIDGE_GRID_RATIO * self.ridge)
+        return ratio_or(self.norms(correlation), weights, 0).max()
+
+    def unpenalized(self, coef: Array) -> Array:
+        return self.spread(self.weights + self.ridge) == 0
+
+    def face(self, coef: Array, lam: Array) -> Face:
+        face, bend = super().face(coef, lam), self._bend(lam)
+        return face._replace(gradient=face.gradient + bend * coef, curvature=face.curvature + bend)
+
+    def violation(self, coef: Array, correlation: Array, lam: Array) -> Array:
+        return super().violation(coef, correlation - self._bend(lam) * coef, lam)
+
+    def dual(self, correlation: Array, lam: Array) -> tuple[Array, Array]:
+        norms, radius, bend = self.norms(correlation), lam * self.weights, lam * self.ridge
+        factor = jnp.where((bend == 0) & (norms > radius), radius / norms, 1).min()
+        return factor, ratio_or(jnp.maximum(factor * norms - radius, 0) ** 2, 2 * bend, 0).sum()
+
+    def _bend(self, lam: Array) -> Array:
+        return self.spread(lam * self.ridge)

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxreg.core import Problem
 from jaxreg.inputs import Part
-from jaxreg.shapes import Coefs, Number, PerColumn
+from jaxreg.shapes import Coefs, Number, PerColumn, Scalar
 
 if TYPE_CHECKING:
     from jaxreg.penalties.base import Penalty
@@ -37,15 +37,17 @@ class Posed(NamedTuple):
     from_solver: Callable[[Coefs], Array] = _unchanged
     learnt: PerColumn | None = None
 
-    def for_outputs(self, count: int) -> "Posed":
-        """The same penalty on each of `count` outputs, which are solved together."""
+    def for_outputs(self, count: int, together: bool) -> "Posed":
+        """The penalty on each of `count` outputs, or on each column's `together`."""
 
         def from_solver(flat: Coefs) -> Array:
             each = self.from_solver(flat.reshape(len(flat) * count, -1))
             return each.reshape(len(flat), count, -1).mT
 
         return self._replace(
-            penalty=self.penalty.for_outputs(count),
+            penalty=self.penalty.across(count, len(self.problem.diagonal))
+            if together
+            else self.penalty.for_outputs(count),
             to_solver=lambda coef: jax.vmap(self.to_solver)(coef.T).ravel(),
             from_solver=from_solver,
         )
@@ -72,6 +74,10 @@ class Regularizer(Part, abc.ABC):
     @property
     def unverifiable(self) -> tuple[str, str] | None:
         """What `optimality` cannot check and why, if its fit meets no first-order conditions."""
+        return None
+
+    def ridge_needed(self, problem: Problem) -> Scalar | None:
+        """The λ of a ridge fit whose magnitudes it needs as `pilot`, unless the loss is squared."""
         return None
 
     @abc.abstractmethod

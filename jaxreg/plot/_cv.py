@@ -54,7 +54,7 @@ def cv(result: CrossValidation, ax: "Axes | None" = None, *, against: str | None
         order = curve.along.order
         style: Any = {"label": curve.label} if len(curves) <= _MOST_IN_LEGEND else {"color": "0.75"}
         ax.plot(curve.along.values[order], curve.mean[order], linewidth=1, zorder=1, **style)
-    ax.set_ylabel("cross-validated error")
+    ax.set_ylabel(f"cross-validated {result.measure}")
     ax.set_title(literal(result.path.method))
     ax.legend(fontsize="small", framealpha=0.75, edgecolor="none")
     return ax

@@ -14,11 +14,20 @@ from jaxreg.runtime.derivatives import (
     elementwise_slope,
     follow_root,
     keep_nan,
+    known,
     moving_jvp,
     partial_jvp,
     without_derivative,
 )
 from jaxreg.runtime.extras import import_extra
+from jaxreg.runtime.host import (
+    HOST_ELEMENTS,
+    from_host,
+    may_pass_through_host,
+    padded,
+    repeated,
+    standard_size,
+)
 from jaxreg.runtime.kernels import (
     argmax_magnitude,
     at,

@@ -1,5 +1,6 @@
 """Tools for writing derivative rules that hold to any order."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -30,6 +31,23 @@ def call_keeping_rule(function: Callable[..., Result], *arguments: Any) -> Resul
         lambda: function(*arguments),
         lambda: jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes),
     )
+
+
+def known(value: Result, formula: Callable[[PyTree], Result], inputs: PyTree) -> Result:
+    """`formula(inputs)`, which is `value`. The formula is traced only if a derivative is taken."""
+    return _known(formula, lax.stop_gradient(value), inputs)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _known(formula: Callable[[PyTree], PyTree], value: PyTree, inputs: PyTree) -> PyTree:
+    return value
+
+
+def _known_jvp(formula: Callable[[PyTree], PyTree], primals: PyTree, tangents: PyTree) -> PyTree:
+    return moving_jvp(formula, primals[1], tangents[1])
+
+
+_known.defjvp(_known_jvp, symbolic_zeros=True)
 
 
 def without_derivative(name: str, tree: PyTree) -> PyTree:

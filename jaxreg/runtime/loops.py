@@ -68,6 +68,13 @@ def cond(predicate: Flag, if_true: Callable[[], State], if_false: Callable[[], S
     return lax.cond(predicate, lambda: _vary(if_true(), axes), lambda: _vary(if_false(), axes))
 
 
+def once_if(needed: Flag, make: Callable[[], State], state: State) -> State:
+    """`make()` if `needed`. Unlike a conditional, this loop of one trip does not copy `state`."""
+    return while_loop(lambda pair: pair[0], lambda _: (jnp.bool_(False), make()), (needed, state))[
+        1
+    ]
+
+
 def mend_if(needed: Flag, mend: Callable[[], State], state: State) -> State:
     """`mend()` if `needed`, and otherwise `state`.
 

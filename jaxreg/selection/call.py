@@ -5,7 +5,7 @@ import functools
 import inspect
 import numbers
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,10 +20,12 @@ from jaxreg.inputs import (
     align_to_columns,
     column_names,
     has_row_labels,
+    load_data,
     unknown_keyword,
 )
+from jaxreg.losses import LOSSES, Labels, Loss, load_by_row, load_loss, load_response
 from jaxreg.runtime import is_concrete, is_eager, static_field
-from jaxreg.shapes import Keywords, OneOrMore, Options, PyTree
+from jaxreg.shapes import Keywords, OneOrMore, Options, PyTree, Values
 
 # Floats and JAX arrays are traced and all else is static, except for these options.
 _ALWAYS_STATIC = frozenset({"groups", "force"})
@@ -93,12 +95,14 @@ class Call:
         names: The names of the columns of X.
         param_name: The name of the method's third argument, if its signature shows one.
         defers: Whether a built-in method may leave a fit unchecked, to save compiling.
+        labels: The classes that y's codes stand for.
     """
 
     method: Bound
     names: tuple[str, ...] | None = static_field(None)
     param_name: str | None = static_field(None)
     defers: bool = static_field(False)
+    labels: Labels | None = dataclasses.field(default=None, metadata={"static": True})
 
     @property
     def built_in(self) -> bool:
@@ -135,7 +139,50 @@ class Call:
         if not isinstance(fit, Fit):
             raise TypeError(f"method must return a jaxreg.Fit, but returned {type(fit).__name__}.")
         fit = fit if self.built_in else without_stale_parts(fit)
-        return fit if self.names is None else dataclasses.replace(fit, names=self.names)
+        return dataclasses.replace(
+            fit, names=self.names or fit.names, labels=self.labels or fit.labels
+        )
+
+    def default_path(self, data: Data, **options: Any) -> Array:
+        """The third argument of the default path. A built-in method is not even traced for it."""
+        if self.built_in:
+            data = data._replace(X=Summarised(data.X, None, self.names, path_only=True))
+            return self.method(*data[:2], None, weights=data.weights, **options).param
+        return self.fit(data, None, None, **options).param
+
+
+class Given(NamedTuple):
+    """A user's method, data and third argument, read."""
+
+    call: Call
+    data: Data
+    param: Any
+
+
+def load_given(
+    method: Callable[..., Fit],
+    data: tuple[Values, Values, Values | None],
+    param: OneOrMore | None,
+    options: Options,
+    lazy: bool = True,
+) -> Given:
+    """`load_data` and `load_call`. Labels, offset and strata are coded once for all fits."""
+    (X, y, weights), labels = data, None
+    method, options = unwrap(method, options)
+    loss = options.get("loss")
+    if isinstance(loss, Loss) or (isinstance(loss, str) and loss in LOSSES):
+        response = load_response(load_loss(loss), y, weights)
+        y, labels = response.y, response.labels
+    loaded, names = load_data(X, y, weights, lazy)
+    # A user's method may mean something else by these names, unless it takes one of our losses.
+    ours = description_of(method) or isinstance(loss, str)
+    by_row = (
+        options
+        if ours
+        else {k: v for k, v in options.items() if k == "offset" and hasattr(v, "iloc")}
+    )
+    call, param = load_call(method, param, {**options, **load_by_row(by_row, X, y)}, names)
+    return Given(dataclasses.replace(call, labels=labels), loaded, param)
 
 
 def load_call(
@@ -171,13 +218,17 @@ def load_call(
     return call, param
 
 
-def with_progress(method: Callable[..., Fit], options: Options, progress: bool | None) -> Options:
-    """`options`, with `progress` if a user's method has an option of that name."""
-    function = unwrap(method, {})[0]
-    own = (
-        callable(function) and not description_of(function) and accepts(function, "progress", True)
-    )
-    return {**options, "progress": progress} if own and progress is not None else options
+def with_progress(
+    method: Callable[..., Fit], options: Options, progress: bool | None, **more: object
+) -> Options:
+    """`options`, with `progress` and `more` where a user's method has options of those names."""
+    function, given = unwrap(method, {})[0], {"progress": progress, **more}
+    if not callable(function) or description_of(function):
+        return options
+    return {
+        **options,
+        **{k: v for k, v in given.items() if v is not None and accepts(function, k, True)},
+    }
 
 
 def check_keywords(call: Call, keywords: Iterable[str]) -> None:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg.core import Fit, Table, Tabular, load_new_rows, prepare_rows
+from jaxreg.core import Fit, Status, Table, Tabular, load_new_rows, prepare_rows
 from jaxreg.inputs import (
     Argument,
     Data,
@@ -22,9 +22,19 @@ from jaxreg.inputs import (
     warn,
 )
 from jaxreg.linalg import divide_or_zero, exact_fit, resolution, smallest_square, sum_over_rows
+from jaxreg.losses import (
+    Cox,
+    Likelihood,
+    Squared,
+    check_domain,
+    load_by_row,
+    load_response,
+    reading,
+)
 from jaxreg.methods.spectral.ols import ols
-from jaxreg.runtime import in_pieces, is_concrete, program
-from jaxreg.shapes import Loaded, Values
+from jaxreg.runtime import in_pieces, in_precision, is_concrete, program
+from jaxreg.selection.deviances import Deviances, deviances
+from jaxreg.shapes import Keywords, Number, Options, Values
 
 _NAMES = ("cp", "aic", "bic", "adjusted_r2", "gcv")
 _NOISE_VARIANCE = Argument("noise_variance", 0, ends="()")
@@ -42,6 +52,8 @@ class Criteria(Tabular):
         gcv: (RSS / n) / (1 − d / n)²; inf if d ≥ n.
         noise_variance: The σ² that was used; NaN if each model used its own.
         path: The fit that was scored.
+
+    For a likelihood, its deviance D replaces RSS and its dispersion σ², and AIC is D / σ² + 2 d.
     """
 
     cp: Array
@@ -87,18 +99,21 @@ def criteria(
     noise_variance: Any = None,
     weights: Values | None = None,
     intercept: bool = True,
+    offset: Values | None = None,
+    strata: Values | None = None,
 ) -> Criteria:
-    """Cp, AIC, BIC, adjusted R² and GCV along the path of any squared-loss method.
+    """Cp, AIC, BIC, adjusted R² and GCV along the path of least squares or of a likelihood.
 
     They use `fit.df`, which for a subset method leaves out the cost of the search. K outputs
     count as n·K observations with one variance.
 
     Args:
         fit: One model or a path.
-        X, y, weights, intercept: As they were given to the method.
+        X, y, weights, intercept, offset, strata: As they were given to the method.
         noise_variance: σ². None estimates it from the residuals of least squares on all columns.
             "each" lets every model use its own: RSS / n in AIC and BIC, as statsmodels and R do,
-            and RSS / (n − d) in Cp.
+            and RSS / (n − d) in Cp. For the gamma and Tweedie losses, None is Pearson's estimate
+            from the largest model of `fit`; for other likelihoods it is 1.
 
     Example:
         >>> import jaxreg, numpy as np
@@ -109,7 +124,9 @@ def criteria(
         [0, 5]
     """
     intercept = check_flag("intercept", intercept)
-    data = _load(fit, X, y, weights)
+    data, by_row = _load(fit, X, y, weights, {"offset": offset, "strata": strata})
+    if isinstance(fit.loss, Likelihood):
+        return _by_deviance(fit, deviances(fit, data, by_row, intercept), noise_variance)
     full = None
     if isinstance(noise_variance, str):
         check_choice("noise_variance", noise_variance, ("each",))
@@ -138,14 +155,47 @@ def criteria(
     return result
 
 
-def _load(fit: Fit, X: Loaded, y: Values, weights: Values | None) -> Data:
+def _by_deviance(fit: Fit, found: Deviances, variance: Number | None) -> Criteria:
+    if variance is not None:
+        variance = _NOISE_VARIANCE.load(variance, found.n.dtype, None, 0)  # type: ignore[assignment]
+        _NOISE_VARIANCE.check(variance)
+    elif is_concrete(found.dispersion) and np.isnan(found.dispersion):
+        raise ValueError("No degrees of freedom are left for the dispersion. Pass noise_variance.")
+    return _scored(fit, found if variance is None else found._replace(dispersion=variance))  # type: ignore[arg-type]
+
+
+@program()
+def _scored(fit: Fit, found: Deviances) -> Criteria:
+    (deviance, null, n, constants, variance), d = found, fit.df + found.constants
+    # A model without an optimum has a deviance that only its solver's limit kept above zero.
+    deviance = jnp.where(fit.status == Status.NO_OPTIMUM.value, jnp.nan, deviance)
+    unbiased = jnp.where(n > d, divide_or_zero(deviance, n - d), jnp.inf)
+    return Criteria(
+        cp=(deviance + 2 * d * variance) / n,
+        aic=deviance / variance + 2 * d,
+        bic=deviance / variance + jnp.log(n) * d,
+        adjusted_r2=1 - unbiased * divide_or_zero(n - constants, null),
+        gcv=jnp.where(n > d, unbiased * divide_or_zero(n, n - d), jnp.inf),
+        noise_variance=variance,
+        path=fit,
+    )
+
+
+def _load(
+    fit: Fit, X: Values, y: Any, weights: Values | None, by_row: Options
+) -> tuple[Data, Keywords]:
     if not isinstance(fit, Fit):
         raise TypeError(f"fit must be a jaxreg.Fit, not {type(fit).__name__}. It comes before X.")
-    if "loss" in fit.details:
+    loss = fit.loss
+    if "loss" in fit.details and not (isinstance(loss, Likelihood) and loss.is_deviance):
         raise ValueError(
-            "These criteria are for squared error, but the fit minimises another loss. Choose its "
-            "model with cross_validate."
+            "These criteria are for squared error or a likelihood, but the fit minimises another "
+            "loss. Choose its model with cross_validate."
         )
+    for name, needed in ("offset", fit.has_offset), ("strata", getattr(loss, "stratified", False)):
+        if needed != (by_row[name] is not None):
+            raise TypeError(f"Pass {name}= exactly if the fit was made with it.")
+    y = y if loss is None else load_response(loss, y, weights, fit.labels).y
     if len(fit.shape) > 1:
         raise ValueError(
             f"fit must be one model or one path, but has shape {fit.shape}. Use jax.vmap."
@@ -153,12 +203,20 @@ def _load(fit: Fit, X: Loaded, y: Values, weights: Values | None) -> Data:
     data, names = load_data(X, y, weights)
     check_values(data, names)
     model_shape = fit.coef.shape[len(fit.shape) :]
-    if model_shape[1:] != data.y.shape[1:]:
+    if model_shape[1:] != data.y.shape[1:] and not isinstance(loss, Cox):
         raise ValueError(
             f"y has shape {data.y.shape}, but the fit's models have shape {model_shape}."
         )
     rows = load_new_rows(data.X if names is None else X, fit.names, model_shape[0])
-    return data._replace(X=rows.astype(data.X.dtype))
+    data = data._replace(X=rows.astype(data.X.dtype))
+    loaded = in_precision(load_by_row(by_row, X, y), data.X.dtype)
+    if any(value.shape[:1] != data.y.shape[:1] for value in loaded.values()):
+        raise ValueError(f"offset and strata must have a value for each of the {len(data.y)} rows.")
+    if isinstance(loss, Likelihood):
+        check_domain(loss, data.y, data.weights)
+    return reading(loss, data, loaded.get("offset"))[1] if isinstance(
+        loss, Squared
+    ) else data, loaded
 
 
 @program("intercept")
@@ -169,7 +227,7 @@ def _criteria(
         data._replace(y=data.y.reshape(len(data.y), -1)), intercept, False
     )
     (p, outputs), dtype = problem.xy.shape, data.X.dtype
-    n, constants = problem.n * outputs, outputs * intercept
+    n, constants = problem.n * outputs, outputs * int(intercept)
 
     def mean_squares(models: tuple[Array, Array]) -> Array:
         coef, offset = models

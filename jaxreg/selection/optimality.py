@@ -27,8 +27,17 @@ from jaxreg.inputs import (
     with_options,
 )
 from jaxreg.linalg import epsilon, matmul, sum_over_rows
-from jaxreg.losses import Quantile, Squared, is_coupled, load_loss
-from jaxreg.methods.penalized.solution import is_joint, pose
+from jaxreg.losses import (
+    Kinked,
+    Squared,
+    is_coupled,
+    load_by_row,
+    load_loss,
+    load_response,
+    reading,
+)
+from jaxreg.methods.penalized.routes import Route, follow_route
+from jaxreg.methods.penalized.solution import Setup, is_joint, pose, set_out
 from jaxreg.methods.penalized.two_stage import Adaptive
 from jaxreg.penalties import (
     PENALTIES,
@@ -44,9 +53,12 @@ from jaxreg.penalties import (
 from jaxreg.runtime import in_pieces, in_precision, map_batch, program, without_derivative
 from jaxreg.shapes import Keywords, Options, Scalar, Values
 from jaxreg.solvers.descent.quadratic import flat_correlation
-from jaxreg.solvers.glm.coupled import smooth_of
+from jaxreg.solvers.descent.working_set import Settings
+from jaxreg.solvers.glm.multipliers import null_slopes
 
-_SOLVER_OPTIONS = frozenset({"solver", "tol", "max_iter", "max_steps", "init"})
+_SOLVER_OPTIONS = frozenset(
+    {"solver", "tol", "max_iter", "max_steps", "init", "n_lam", "lam_min_ratio"}
+)
 # A fit from the first release, or one that a user has built, has only its name to go by.
 _BY_NAME: dict[str, type[Regularizer]] = {
     **{name: PENALTIES[name] for name in PENALTIES.keys() - {"ridge", "sup_norm"}},
@@ -75,8 +87,8 @@ def optimality(
     duality gap of ε allows it to be about √ε. For a non-convex penalty, 0 means a stationary point.
 
     It raises for a fit that has no such conditions: the subset, stagewise and derived-direction
-    methods, `relaxed_lasso`, and those whose check would need dual variables (`dantzig`,
-    overlapping groups, the absolute and quantile losses).
+    methods, `relaxed_lasso`, and those whose check would need dual variables (`dantzig` and
+    overlapping groups). For a loss with a kink, the slopes of the rows on it are solved for.
 
     Args:
         fit: One model or a path. The result has `fit.shape`, and is the worst over outputs.
@@ -90,7 +102,13 @@ def optimality(
     """
     if not isinstance(fit, Fit):
         raise TypeError(f"fit must be a Fit, such as cv.best, not a {type(fit).__name__}.")
-    data, names = load_data(X, y, weights)
+    loss = load_loss(options["loss"]) if "loss" in options else fit.loss or Squared()
+    y = load_response(loss, y, weights, fit.labels).y
+    options |= load_by_row(options, X, y)
+    for name, needed in ("offset", fit.has_offset), ("strata", getattr(loss, "stratified", False)):
+        if needed and options.get(name) is None:
+            raise TypeError(f"This fit was made with {name}=. Pass it again.")
+    data, names = load_data(X, y, weights, lazy=True)
     check_values(data, names)
     if options.get("output_factor") is not None:
         options["output_factor"] = align_to_columns(
@@ -102,9 +120,13 @@ def optimality(
     assert isinstance(fit.penalty, Regularizer)
     if refusal := with_options(fit.penalty, given).unverifiable:
         raise _refuse(*refusal)
-    static = {name: given.pop(name) for name in list(given) if is_static(fit.penalty, name)}
-    fit = dataclasses.replace(fit, penalty=with_fields(fit.penalty, static))
-    flags = check_flag("intercept", intercept), check_flag("standardize", standardize)
+    for name in "loss", "penalty":
+        part = getattr(fit, name)
+        static = {key: given.pop(key) for key in list(given) if is_static(part, key)}
+        fit = dataclasses.replace(fit, **{name: with_fields(part, static)})
+        given |= {name: with_fields(given[name], static)} if name in given else {}
+    centred = check_flag("intercept", intercept) or not loss.has_intercept
+    flags = centred, check_flag("standardize", standardize)
     return _residuals(flags, fit, data, given)
 
 
@@ -131,8 +153,6 @@ def _with_parts(fit: Fit, options: Keywords) -> Fit:
         lost = any(isinstance(value, Forgotten) for value in (part, *vars(part).values()))
         if lost and name not in options:
             raise TypeError(f"The fit could not keep all of its {name}. Pass it again, as {name}=.")
-    if isinstance(loss, Quantile):
-        raise _refuse("this loss", "its gradient at a zero residual is a dual variable")
     return dataclasses.replace(fit, loss=loss, penalty=penalty)
 
 
@@ -150,7 +170,14 @@ def _check_match(fit: Fit, data: Data, names: Sequence[str] | None) -> None:
 def _load_options(fit: Any, options: Options, names: Sequence[str] | None, data: Data) -> Keywords:
     """Those options that state the objective, as arrays."""
     given, p = {k: v for k, v in options.items() if k not in _SOLVER_OPTIONS}, data.X.shape[1]
-    known = {"loss", "penalty", "penalty_factor", *fit.loss.option_names, *fit.penalty.option_names}
+    known = {
+        "loss",
+        "penalty",
+        "penalty_factor",
+        "offset",
+        *fit.loss.option_names,
+        *fit.penalty.option_names,
+    }
     for name in given.keys() - known:
         raise TypeError(f"{fit.method} has no option {name!r}.")
     if "groups" in known:
@@ -159,7 +186,9 @@ def _load_options(fit: Any, options: Options, names: Sequence[str] | None, data:
         given["penalty_matrix"] = align_matrix("penalty_matrix", given["penalty_matrix"], names)
     ranges = {argument.name: argument for argument in PENALTY_ARGUMENTS}
     for name in given.keys() - {"groups", "loss", "penalty"}:
-        if given[name] is not None and not is_static(fit.penalty, name):
+        if given[name] is not None and not any(
+            is_static(part, name) for part in (fit.loss, fit.penalty)
+        ):
             argument = ranges.get(name, Argument(name, ends="[]", shape="any"))
             given[name] = argument.load(given[name], data.X.dtype, names, p)
             argument.check(given[name], names)
@@ -169,6 +198,8 @@ def _load_options(fit: Any, options: Options, names: Sequence[str] | None, data:
 @program("flags")
 def _residuals(flags: tuple[bool, bool], fit: Fit, data: Data, given: Options) -> Array:
     fit, data, given = without_derivative("optimality", (fit, data, given))
+    stated = given.get("loss", fit.loss)
+    data = reading(stated.blank(), data, given.get("offset"))[1] if stated.is_built_in else data
     data = data._replace(y=data.y.reshape(len(data.y), -1))
     problem, units = prepare_rows(data, *flags)
     if getattr(fit.penalty, "reads_rows", False):
@@ -200,21 +231,38 @@ def _of_model(
         lam = jnp.minimum(lam / problem.n, float(jnp.finfo(dtype).max) ** 0.5)
     lam = jnp.broadcast_to(lam, offset.shape)
 
-    linear = problem.design.fitted(coef.T)
-    prediction = linear + offset[:, None]
+    linear, slack, each = problem.design.fitted(coef.T), 0 * lam, None
+    intercept &= loss.has_intercept
     if isinstance(loss, Squared):
         score = problem.y.T - linear - (offset - y_mean)[:, None]
-    elif is_coupled(loss):
-        score = -smooth_of(problem._replace(y=y), loss, intercept).derivatives(prediction)[0]
     else:
-        slope = jax.grad(lambda prediction, y: loss.value(y, prediction).sum())
-        score = jnp.where(problem.w[None] > 0, -jax.vmap(slope)(prediction, y.T), 0)
+        rows = problem._replace(y=y)
+        stated = {
+            "loss": loss,
+            "fits_offset": intercept,
+            "penalty_factor": factor,
+            "offset": given.get("offset"),
+        }
+
+        def scores(k: Scalar | None) -> tuple[Array, Scalar, Regularizer]:
+            own = rows if k is None else rows.output(k)
+            setup = set_out(own, penalty=penalty, **stated)
+            prediction = linear + offset[:, None] if k is None else linear[k] + offset[k]
+            return *_scores(
+                setup, prediction - setup.center, lam[0], coef[:, 0 if k is None else k]
+            ), setup.penalty
+
+        if is_coupled(loss):
+            score, slack, penalty = scores(None)
+        else:
+            score, slack, each = map_batch(scores, jnp.arange(len(offset)))
     excess = jnp.maximum(jnp.abs(sum_over_rows(score, problem.w)) - rounding, 0) * int(intercept)
     # Least squares on this response has the loss's gradient at the fit.
     working = (linear + score).T
 
     def of_output(k: Scalar) -> Scalar:
-        posed = penalty.posed_on(problem.output(k), factor)
+        own = penalty if each is None else jax.tree.map(lambda leaf: leaf[k], each)
+        posed = own.posed_on(problem.output(k), factor)
         return _worst_column(penalty, posed, working[:, k], coef[:, k], lam[k])
 
     if is_joint(loss, penalty):
@@ -225,8 +273,26 @@ def _of_model(
         size = jnp.ones_like(lam[0]) if loss.couples_rows else problem.yy.mean()
     else:
         columns, size = map_batch(of_output, jnp.arange(len(offset))), problem.yy
+        size = jnp.ones_like(size) if isinstance(loss, Kinked) else size
     residual = (jnp.maximum(excess, columns) / _root_or_one(size)).max()
+    residual = jnp.maximum(residual, jnp.max(slack))
     return jnp.where(units.valid & jnp.isfinite(offset).all(), residual, jnp.nan)
+
+
+def _scores(setup: Setup, prediction: Array, lam: Scalar, coef: Array) -> tuple[Array, Scalar]:
+    """Each row's negative slope, and for a kinked loss how far those are from being its slopes."""
+    task, smooth = setup.task, setup.task.smooth
+    if not isinstance(task.loss, Kinked):
+        slope = smooth.derivatives(smooth.where_weighted(prediction))[0]
+        return smooth.where_weighted(-slope), jnp.where(setup.valid, 0 * lam, jnp.nan)
+    # Any solution's slopes certify every other, and wrong ones certify nothing.
+    start = setup.posed.to_solver(coef)
+    slopes = follow_route(Route.MULTIPLIERS, task, lam[None], start, Settings()).slopes
+    assert slopes is not None
+    score, residual = jnp.clip(-slopes[0], *task.loss.slopes()), task.problem.y - prediction
+    null = smooth.mean_loss(smooth.level(null_slopes(task.problem, task.loss, task.intercept)[0]))
+    slack = smooth.mean_loss(prediction) - smooth.average(score * residual)
+    return score, jnp.where(setup.valid, slack / jnp.where(null > 0, null, 1), jnp.nan)
 
 
 def _worst_column(

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxreg.runtime import loops
+from jaxreg.shapes import PyTree
 
 State = TypeVar("State")
 
@@ -27,12 +28,19 @@ class Models(NamedTuple):
     slopes: Array | None = None  # (L, rows), the dual solution of a loss with kinks.
     null_offset: Array | None = None  # The intercept of the null model of a smooth loss.
     mean_square: Array | None = None  # RSS / n, from a solver that has it at hand.
+    mean_loss: Array | None = None  # Likewise.
+    doubtful: Array | None = None  # Which models need an audit, from a solver that can tell.
 
 
 def in_falling_order(
-    solve: Callable[[State, Array], tuple[State, Models]], start: State, lams: Array
+    solve: Callable[[State, PyTree], tuple[State, Models]], start: State, lams: Array, *more: Models
 ) -> tuple[State, Models]:
-    """Solves from the largest λ down, each from the last, and answers in the order given."""
+    """Solves from the largest λ down, each from the last, and answers in the order given.
+
+    With `more`, `solve` gets each λ in a tuple with its part of those.
+    """
     order = jnp.argsort(-lams)
-    end, models = loops.scan(solve, start, lams[order])
-    return end, jax.tree.map(lambda leaf: leaf[jnp.argsort(order)], models)
+    items = jax.tree.map(lambda leaf: leaf[order], (lams, *more) if more else lams)
+    end, models = loops.scan(solve, start, items)
+    places = jnp.argsort(order)
+    return end, jax.tree.map(lambda leaf: leaf[places], models)

@@ -12,11 +12,11 @@ from jax.sharding import Mesh
 from jax.tree_util import Partial
 
 from jaxreg.core import Fit, Table, Tabular
-from jaxreg.inputs import Argument, Data, check_count, check_values, load_data, warn
+from jaxreg.inputs import Argument, Data, check_count, check_values, warn
 from jaxreg.linalg import safe_sqrt
 from jaxreg.runtime import is_concrete, without_derivative
-from jaxreg.selection.call import Call, load_call
-from jaxreg.selection.errors import load_error, total_error
+from jaxreg.selection.call import Call, load_given
+from jaxreg.selection.errors import Measure, Rows, load_error
 from jaxreg.selection.leaks import check_leak
 from jaxreg.shapes import OneOrMore, Values
 from jaxreg.studies._diagnostics import shared_grid
@@ -101,11 +101,10 @@ def bootstrap(
         mesh, batch_size: As in `replicate`.
         **options: Passed to `method`.
     """
-    data, names = load_data(X, y, weights)
-    check_values(data, names)
+    call, data, param = load_given(method, (X, y, weights), param, options)
+    check_values(data, call.names)
     _check_counts(data.weights)
     replicates = check_count("replicates", replicates, minimum=2)
-    call, param = load_call(method, param, options, names)
     fit = call.fit(data, None, param)
     check_leak(call, data, shared_grid(fit, param), {})
     refit = Partial(_refit, call, load_error(None, call), data, shared_grid(fit, param))
@@ -131,7 +130,7 @@ def _check_counts(weights: Values | None) -> None:
 
 
 def _refit(
-    call: Call, error: Any, data: Data, param: OneOrMore | None, key: Array
+    call: Call, error: Measure, data: Data, param: OneOrMore | None, key: Array
 ) -> tuple[Fit, Array, Array]:
     """The fit to one resample, its total error on the rows left out, and their weight."""
     rows, dtype = len(data.X), data.X.dtype
@@ -146,7 +145,9 @@ def _refit(
         # Of a row's copies, this many are expected to be missed by all of its draws.
         left_out = weights * (1 - 1 / jnp.maximum(weights, 1)) ** counts
     fit = call.fit(data._replace(weights=counts), None, param)
-    return fit, total_error(error, fit, data._replace(weights=left_out)), left_out.sum()
+    scored = error.coded(fit, Rows.of(data, call.method.keywords))._replace(weights=left_out)
+    total, weight = error.total(fit, scored)
+    return fit, total, weight
 
 
 def _solved_coef(draws: Fit) -> Array:

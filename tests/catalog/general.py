@@ -51,7 +51,7 @@ ENTRIES = [
         "absolute_net",
         partial(jaxreg.penalized, loss="absolute", penalty="elastic_net"),
         SMALL_LAMS,
-        ("wide", "lam", "convex"),
+        ("wide", "lam", "convex", "differentiable"),
         penalties.elastic_net,
     ),
 ]

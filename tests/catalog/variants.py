@@ -2,12 +2,10 @@
 
 from functools import partial
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxreg
-from tests.catalog import penalties
 from tests.catalog.entry import Entry
 
 LAMS = (0.5, 0.2, 0.05)
@@ -30,12 +28,6 @@ def overlapping(X, y, lam=None, **options):
     return jaxreg.group_lasso(X, y, lam, groups=groups, **options)
 
 
-def poisson(X, y, lam=None, **options):
-    """Turns y into rates, but leaves its bad values for the method to find."""
-    y = jnp.where(jnp.isfinite(y), 4 * jax.nn.sigmoid(y / 2), y)
-    return jaxreg.penalized(X, y, lam, loss="poisson", **options)
-
-
 def uneven_ridge(X, y, lam=None, **options):
     factor = 1.0 + np.arange(np.shape(X)[-1]) % 3
     return jaxreg.ridge(X, y, lam, penalty_factor=factor, **options)
@@ -52,9 +44,6 @@ ENTRIES = [
     Entry("multitask", partial(jaxreg.group_lasso, multitask=True), LAMS, (*CONVEX, "outputs")),
     Entry("overlapping", overlapping, LAMS, (*CONVEX, "ordered")),
     Entry("own_penalty", partial(jaxreg.penalized, penalty=Lopsided()), LAMS, (*CONVEX, "ordered")),
-    Entry(
-        "poisson", poisson, (0.1, 0.03, 0.01), ("wide", "convex", "differentiable"), penalties.l1
-    ),
     Entry("uneven_ridge", uneven_ridge, RIDGE_LAMS, (*SMOOTH, "ordered")),
     Entry("smoothing_ridge", smoothing_ridge, RIDGE_LAMS, (*SMOOTH, "ordered")),
 ]

@@ -3,7 +3,7 @@
 import jax
 import pytest
 
-from tests.catalog import all_entries, variants
+from tests.catalog import all_entries, losses, variants
 from tests.contract.harness import MODES, PATH_MODES, runner
 from tests.datasets import WIDE
 
@@ -18,7 +18,7 @@ SLOW = {
     "logistic_sup_norm",
     "mcp",
     "relaxed_lasso",
-    *(entry.name for entry in variants.ENTRIES),
+    *(entry.name for entry in (*variants.ENTRIES, *losses.ENTRIES[1:])),
 }
 
 

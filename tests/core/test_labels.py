@@ -91,5 +91,5 @@ def test_arrow_tables_and_arrays_work_and_keep_their_names():
 
 @pytest.mark.parametrize("form", [list, pd.Series, pd.Categorical, pa.array])
 def test_a_text_response_is_told_how_to_become_numbers(form):
-    with pytest.raises(TypeError, match=r"y == 'yes' .* loss=.logistic"):
+    with pytest.raises(TypeError, match=r"For classes.* loss=.logistic"):
         jaxreg.ridge(X, form(["yes", "no"] * 20), 1.0)

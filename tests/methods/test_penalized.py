@@ -186,9 +186,8 @@ def test_a_smooth_loss_is_twice_differentiable():
 def test_labels_outside_the_domain_are_refused_or_flagged():
     X, y, weights = weighted_data("tall")
     signs = np.where(np.arange(len(y)) == 3, -1.0, 1.0)
-    with pytest.raises(
-        ValueError, match=r"\[0, 1\] for the Logistic loss, but row 3 has -1.*0 and 1"
-    ):
+    signs[4] = 0
+    with pytest.raises(ValueError, match=r"two labels.* Logistic loss, but has 3 values"):
         jaxreg.penalized(X, signs, loss="logistic")
     with pytest.raises(ValueError, match=r"\[0, inf\] for the Poisson loss, but row 3 has -1"):
         jaxreg.penalized(X, signs, loss="poisson")

@@ -91,7 +91,6 @@ def test_an_invalid_model_gets_nan():
         ("best_subset", {}, "cannot check best_subset: it has no first-order conditions"),
         ("lar", {"variant": "stagewise"}, "cannot check a stagewise path"),
         ("elastic_net", {"corrected": True}, "cannot check a corrected"),
-        ("penalized", {"loss": "quantile"}, "cannot check this loss"),
         ("group_lasso", {"groups": [range(5), range(4, 8)]}, "cannot check overlapping"),
         ("group_lasso", {}, "groups"),
         ("lasso", {"l1_ratio": 0.5}, "lasso has no option 'l1_ratio'"),

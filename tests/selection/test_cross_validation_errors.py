@@ -71,7 +71,7 @@ def test_a_bad_method_or_traced_labels_are_explained():
         ("random_state", "jax.random.key"),
         ("fit_intercept", "Did you mean intercept"),
         ("standardise", "Did you mean standardize"),
-        ("thresh", "It takes lam, .*tol"),
+        ("warm_start", "It takes lam, .*tol"),
     ],
 )
 def test_an_unknown_keyword_is_translated(keyword, advice):

@@ -160,7 +160,7 @@ def test_a_penalty_for_each_group_beats_one_for_all_on_fresh_data(name):
 
     # With independent unit columns, the error on fresh rows is known exactly.
     def risk(fit):
-        return 4 + ((fit.coef - coef) ** 2).sum(-1) + fit.intercept**2
+        return 4 + ((np.asarray(fit.coef) - coef) ** 2).sum(-1) + fit.intercept**2
 
     assert risk(each.fit) < risk(path).min()
     assert each.params["penalty_factor"].shape == (20,)

@@ -1,28 +1,22 @@
 """SCAD, MCP and the bridge (ESL 3.53), which shrink large coefficients less than the lasso."""
 
-from jaxreg.core import Fit, describe
-from jaxreg.inputs import explains_keywords
-from jaxreg.losses import Squared
-from jaxreg.methods.penalized.driver import fit_penalized, method_for
+from typing import Unpack
+
+from jaxreg.core import Fit
+from jaxreg.methods.penalized.driver import describe_penalized, fit_penalized
+from jaxreg.methods.penalized.keywords import Shared, with_shared_keywords
 from jaxreg.penalties import Bridge, Mcp, Scad
-from jaxreg.shapes import ByColumn, Number, OneOrMore, Values
+from jaxreg.shapes import Number, OneOrMore, Values
 
 
-@explains_keywords
+@with_shared_keywords
 def scad(
     X: Values,
     y: Values,
     lam: OneOrMore | None = None,
     *,
     a: Number = 3.7,
-    weights: Values | None = None,
-    intercept: bool = True,
-    standardize: bool = True,
-    penalty_factor: ByColumn | None = None,
-    solver: str = "auto",
-    tol: Number | None = None,
-    max_iter: Number | None = None,
-    init: ByColumn | None = None,
+    **options: Unpack[Shared],
 ) -> Fit:
     """Finds a local minimum of RSS/(2n) + Σ J(|β_j|), with Fan and Li's penalty J.
 
@@ -38,24 +32,17 @@ def scad(
         penalty_factor: Multiplies lam for each column.
         solver: "auto", "cd" or "prox".
     """
-    return fit_penalized("scad", Squared.blank(), Scad.blank(), locals())
+    return fit_penalized("scad", Scad.blank(), (X, y, lam), {**options, "a": a})
 
 
-@explains_keywords
+@with_shared_keywords
 def mcp(
     X: Values,
     y: Values,
     lam: OneOrMore | None = None,
     *,
     gamma: Number = 3.0,
-    weights: Values | None = None,
-    intercept: bool = True,
-    standardize: bool = True,
-    penalty_factor: ByColumn | None = None,
-    solver: str = "auto",
-    tol: Number | None = None,
-    max_iter: Number | None = None,
-    init: ByColumn | None = None,
+    **options: Unpack[Shared],
 ) -> Fit:
     """Finds a local minimum of RSS/(2n) + Σ J(|β_j|), with Zhang's minimax concave penalty J.
 
@@ -65,24 +52,17 @@ def mcp(
     Args:
         gamma: Above 1. Hard thresholding is the limit as it falls, and the lasso as it grows.
     """
-    return fit_penalized("mcp", Squared.blank(), Mcp.blank(), locals())
+    return fit_penalized("mcp", Mcp.blank(), (X, y, lam), {**options, "gamma": gamma})
 
 
-@explains_keywords
+@with_shared_keywords
 def bridge(
     X: Values,
     y: Values,
     lam: OneOrMore | None = None,
     *,
     q: Number = 0.5,
-    weights: Values | None = None,
-    intercept: bool = True,
-    standardize: bool = True,
-    penalty_factor: ByColumn | None = None,
-    solver: str = "auto",
-    tol: Number | None = None,
-    max_iter: Number | None = None,
-    init: ByColumn | None = None,
+    **options: Unpack[Shared],
 ) -> Fit:
     """Minimises RSS/(2n) + lam·Σ |β_j|^q.
 
@@ -93,9 +73,9 @@ def bridge(
     Args:
         q: The exponent, above 0. 1 gives the lasso; above 1 no coefficient is set to zero.
     """
-    return fit_penalized("bridge", Squared.blank(), Bridge.blank(), locals())
+    return fit_penalized("bridge", Bridge.blank(), (X, y, lam), {**options, "q": q})
 
 
-describe(scad, method_for(Squared.blank(), Scad.blank()))
-describe(mcp, method_for(Squared.blank(), Mcp.blank()))
-describe(bridge, method_for(Squared.blank(), Bridge.blank()))
+describe_penalized(scad, Scad)
+describe_penalized(mcp, Mcp)
+describe_penalized(bridge, Bridge)

@@ -1,44 +1,46 @@
 """The lasso (ESL 3.52) and its convex relatives (3.54, 3.80)."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreg.core import Fit, Problem, Solution, describe
-from jaxreg.inputs import check_flag, explains_keywords
+from jaxreg.core import Fit, Problem, Solution
+from jaxreg.inputs import check_flag
 from jaxreg.linalg import divide_or_zero
-from jaxreg.losses import Squared
-from jaxreg.methods.penalized.driver import ONE_STAGE, Stages, fit_penalized, method_for
+from jaxreg.losses import Squared, load_loss
+from jaxreg.methods.penalized.driver import (
+    ONE_STAGE,
+    Stages,
+    describe_penalized,
+    fit_penalized,
+)
+from jaxreg.methods.penalized.keywords import Shared, with_shared_keywords
 from jaxreg.methods.penalized.solution import solve
 from jaxreg.penalties import ElasticNet, Fused, GroupLasso, Lasso
 from jaxreg.shapes import ByColumn, Loaded, Number, OneOrMore, PerModel, Values
 
 
-@explains_keywords
+@with_shared_keywords
 def lasso(
     X: Values,
     y: Values,
     lam: OneOrMore | None = None,
     *,
-    weights: Values | None = None,
-    intercept: bool = True,
-    standardize: bool = True,
-    penalty_factor: ByColumn | None = None,
     lower: ByColumn | None = None,
     upper: ByColumn | None = None,
-    solver: str = "auto",
-    tol: Number | None = None,
-    max_iter: Number | None = None,
-    init: ByColumn | None = None,
+    **options: Unpack[Shared],
 ) -> Fit:
     """Minimises RSS/(2n) + lam·‖β‖₁, where n is the sum of the weights.
 
+    Another `loss` replaces RSS/(2n) by its weighted mean, so that `lam` is glmnet's.
+
     Args:
         X: (rows, p), an array or a data frame.
-        y: (rows,), or (rows, K) for K separate fits.
-        lam: A scalar or a vector. None gives 100 values from λ_max down.
+        y: (rows,), or (rows, K) for K separate fits; or what the `loss` takes.
+        lam: A scalar or a vector. None gives `n_lam` values from λ_max down to `lam_min_ratio`
+            times it: by default 1e-4, or 1e-2 if there are more columns than rows.
         weights: (rows,). A weight of 2 equals repeating the row.
         intercept: Whether to fit an intercept, which is never penalised.
         standardize: Whether to penalise the columns as scaled to unit variance.
@@ -49,28 +51,30 @@ def lasso(
         tol: The relative duality gap to reach: by default 1e-8 in float64 and 1e-4 in float32.
         max_iter: The most steps for each λ, by default 100,000; for the homotopy, the most knots.
         init: Coefficients to start from, shaped like one model's. The homotopy needs none.
+        loss: "squared", "huber", "absolute", "quantile", "logistic", "multinomial", "hinge",
+            "squared_hinge", "exponential", "poisson", "gamma", "tweedie" or "cox"; a smooth
+            function `(y, prediction) -> one value for each row`; or a `Loss`.
+        offset: (rows,), added to the linear prediction.
+        delta, quantile, power: Huber's threshold, in the units of y (1); the quantile (0.5); and
+            Tweedie's power, between 1 and 2 (1.5).
+        grouped: For "multinomial", whether a column is kept or dropped for all classes together.
+        ties, strata: For "cox": "efron" (the default) or "breslow", and a label for each row.
     """
-    return fit_penalized("lasso", Squared.blank(), Lasso.blank(), locals())
+    own = {"lower": lower, "upper": upper}
+    return fit_penalized("lasso", Lasso.blank(), (X, y, lam), {**options, **own})
 
 
-@explains_keywords
+@with_shared_keywords
 def elastic_net(
     X: Values,
     y: Values,
     lam: OneOrMore | None = None,
     *,
     l1_ratio: Number = 0.5,
-    weights: Values | None = None,
-    intercept: bool = True,
-    standardize: bool = True,
-    penalty_factor: ByColumn | None = None,
     lower: ByColumn | None = None,
     upper: ByColumn | None = None,
     corrected: bool = False,
-    solver: str = "auto",
-    tol: Number | None = None,
-    max_iter: Number | None = None,
-    init: ByColumn | None = None,
+    **options: Unpack[Shared],
 ) -> Fit:
     """Minimises RSS/(2n) + lam·(l1_ratio·‖β‖₁ + (1 − l1_ratio)·‖β‖²/2).
 
@@ -87,16 +91,14 @@ def elastic_net(
     """
     if check_flag("corrected", corrected) and (lower is not None or upper is not None):
         raise ValueError("corrected=True could break lower or upper. Pass one or the other.")
-    return fit_penalized(
-        "elastic_net",
-        Squared.blank(),
-        ElasticNet.blank(),
-        locals(),
-        _CORRECTED if corrected else ONE_STAGE,
-    )
+    if corrected and not isinstance(load_loss(options.get("loss", "squared")), Squared):
+        raise ValueError("corrected=True undoes the shrinkage of least squares only.")
+    own = {"l1_ratio": l1_ratio, "lower": lower, "upper": upper, "corrected": corrected}
+    stages = _CORRECTED if corrected else ONE_STAGE
+    return fit_penalized("elastic_net", ElasticNet.blank(), (X, y, lam), {**options, **own}, stages)
 
 
-@explains_keywords
+@with_shared_keywords
 def group_lasso(
     X: Loaded,
     y: Values,
@@ -106,14 +108,7 @@ def group_lasso(
     l1_ratio: Number = 0.0,
     group_weights: ByColumn | None = None,
     multitask: bool = False,
-    weights: Values | None = None,
-    intercept: bool = True,
-    standardize: bool = True,
-    penalty_factor: ByColumn | None = None,
-    solver: str = "auto",
-    tol: Number | None = None,
-    max_iter: Number | None = None,
-    init: ByColumn | None = None,
+    **options: Unpack[Shared],
 ) -> Fit:
     """Minimises RSS/(2n) + lam·((1 − l1_ratio)·Σ √p_g·‖β_g‖ + l1_ratio·‖β‖₁).
 
@@ -136,24 +131,23 @@ def group_lasso(
     """
     if groups is None and not multitask and np.shape(lam) == np.shape(X)[1:]:
         raise TypeError("The third argument is lam. Pass the columns' labels by name, as groups=.")
-    return fit_penalized("group_lasso", Squared.blank(), GroupLasso.blank(), locals())
+    own = {
+        "groups": groups,
+        "l1_ratio": l1_ratio,
+        "group_weights": group_weights,
+        "multitask": multitask,
+    }
+    return fit_penalized("group_lasso", GroupLasso.blank(), (X, y, lam), {**options, **own})
 
 
-@explains_keywords
+@with_shared_keywords
 def fused_lasso(
     X: Values,
     y: Values,
     lam: OneOrMore | None = None,
     *,
     l1_ratio: Number = 0.5,
-    weights: Values | None = None,
-    intercept: bool = True,
-    standardize: bool = True,
-    penalty_factor: ByColumn | None = None,
-    solver: str = "auto",
-    tol: Number | None = None,
-    max_iter: Number | None = None,
-    init: ByColumn | None = None,
+    **options: Unpack[Shared],
 ) -> Fit:
     """Minimises RSS/(2n) + lam·(l1_ratio·Σ |β_j| + (1 − l1_ratio)·Σ |β_{j+1} − β_j|).
 
@@ -167,7 +161,9 @@ def fused_lasso(
         penalty_factor: (p,), multiplies each |β_j| but not the differences; inf excludes a column.
         solver: "auto" or "prox", which are the same.
     """
-    return fit_penalized("fused_lasso", Squared.blank(), Fused.blank(), locals())
+    return fit_penalized(
+        "fused_lasso", Fused.blank(), (X, y, lam), {**options, "l1_ratio": l1_ratio}
+    )
 
 
 def _solve_corrected(problem: Problem, path: PerModel, **options: Any) -> Solution:
@@ -182,7 +178,7 @@ def _solve_corrected(problem: Problem, path: PerModel, **options: Any) -> Soluti
 
 _CORRECTED = Stages(_solve_corrected)
 
-describe(lasso, method_for(Squared.blank(), Lasso.blank()))
-describe(elastic_net, method_for(Squared.blank(), ElasticNet.blank()))
-describe(group_lasso, method_for(Squared.blank(), GroupLasso.blank()))
-describe(fused_lasso, method_for(Squared.blank(), Fused.blank()))
+describe_penalized(lasso, Lasso)
+describe_penalized(elastic_net, ElasticNet)
+describe_penalized(group_lasso, GroupLasso)
+describe_penalized(fused_lasso, Fused)

@@ -1,17 +1,13 @@
 """Any built-in or user-written loss, with any built-in or user-written penalty."""
 
-from collections.abc import Callable
 from typing import Any
 
-from jax import Array
-
 from jaxreg.core import Fit, Method, describe
-from jaxreg.losses import Loss, load_loss
+from jaxreg.losses import LossLike, load_loss
 from jaxreg.methods.penalized.driver import fit_penalized, method_for
+from jaxreg.methods.penalized.keywords import DEFAULTS
 from jaxreg.penalties import Penalty, load_penalty
 from jaxreg.shapes import ByColumn, Number, OneOrMore, Options, Values
-
-_PARTS = ("loss", "penalty", "options")
 
 
 def penalized(
@@ -19,7 +15,7 @@ def penalized(
     y: Values,
     lam: OneOrMore | None = None,
     *,
-    loss: str | Loss | Callable[[Array, Array], Array] = "squared",
+    loss: LossLike = "squared",
     penalty: str | Penalty = "lasso",
     weights: Values | None = None,
     intercept: bool = True,
@@ -29,34 +25,30 @@ def penalized(
     tol: Number | None = None,
     max_iter: Number | None = None,
     init: ByColumn | None = None,
+    offset: Values | None = None,
     **options: Any,
 ) -> Fit:
     """Minimises the weighted mean of loss(y, intercept + Xβ), plus penalty(β, lam).
 
-    `predict` gives the linear prediction: log-odds for the logistic loss and the log of the mean
-    for the Poisson. For a loss other than the squared, `details["loss"]` is its mean on the
-    training rows and `gap` is the relative optimality residual. The absolute and quantile losses
-    have no derivative. The arguments not listed here are those of `lasso`.
+    For a loss other than the squared, `details["loss"]` is its mean on the training rows, and `gap`
+    is the relative optimality residual. The arguments not listed here are those of `lasso`.
 
     Args:
-        loss: "squared", "huber", "absolute", "quantile", "logistic" or "poisson"; a smooth
-            function `(y, prediction) -> one value for each row`; or a `Loss`.
         penalty: "lasso", "ridge", "elastic_net", "group_lasso", "scad", "mcp", "fused_lasso",
             "bridge" or "sup_norm"; or a `Penalty`.
         penalty_factor: (p,). A `Penalty` takes it by having a field named `factor`.
-        **options: Those of a named loss or penalty: `delta=1.0` for "huber", in the units of y;
-            `quantile=0.5`; and `l1_ratio`, `lower`, `upper`, `groups`, `group_weights`, `a`,
-            `gamma` and `q`, as in the function of the same name as the penalty.
+        **options: Those of a named penalty: `l1_ratio`, `lower`, `upper`, `groups`,
+            `group_weights`, `a`, `gamma` and `q`, as in the function of the same name.
     """
-    given = {name: value for name, value in locals().items() if name not in _PARTS}
+    given = {name: value for name, value in locals().items() if name in DEFAULTS}
     chosen, family = load_loss(loss), load_penalty(penalty, penalty_factor)
     known = {*chosen.option_names, *family.option_names} - {"corrected"}
-    for name in options.keys() - known:
+    for name in options.keys() - known - {"n_lam", "lam_min_ratio"}:
         raise TypeError(
             f"penalized has no option {name!r} with this loss and penalty; their options are: "
             f"{', '.join(sorted(known)) or 'none'}."
         )
-    return fit_penalized("penalized", chosen, family, given | options)
+    return fit_penalized("penalized", family, (X, y, lam), given | options)
 
 
 def _method_for(options: Options) -> Method:

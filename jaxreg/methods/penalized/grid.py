@@ -3,12 +3,12 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg.core import Problem
+from jaxreg.core import GRID_LENGTH, Problem
 from jaxreg.linalg import divide_or_zero, drift, epsilon, matmul, noticeable
-from jaxreg.losses import Quantile, Squared
+from jaxreg.losses import Kinked, Squared
 from jaxreg.methods.penalized.routes import Task, follow_route, general_route
 from jaxreg.penalties import Bridge, Fused, PiecewiseSmooth, Regularizer
-from jaxreg.shapes import PerColumn, Scalar
+from jaxreg.shapes import Number, PerColumn, Scalar
 from jaxreg.solvers.descent.path import solve_path
 from jaxreg.solvers.descent.quadratic import correlation_noise, flat_correlation
 from jaxreg.solvers.descent.working_set import Settings
@@ -16,12 +16,13 @@ from jaxreg.solvers.glm.multipliers import null_slopes
 from jaxreg.solvers.glm.proximal_newton import null_model
 from jaxreg.solvers.glm.smooth import Profiled
 
-GRID_LENGTH = 100
 
-
-def default_grid(problem: Problem, top: Array) -> Array:
+def default_grid(
+    problem: Problem, top: Array, p: Number | None = None, deeper: Number = 1.0
+) -> Array:
     """Geometric values from `top` to 1e-4 of it, or 1e-2 when p > n. A `top` of 0 becomes 1."""
-    depth = jnp.where(len(problem.diagonal) > problem.row_count, 1e-2, 1e-4).astype(top.dtype)
+    p = len(problem.diagonal) if p is None else p
+    depth = jnp.where(p > problem.row_count, 1e-2, 1e-4).astype(top.dtype) * deeper
     return jnp.where(top > 0, top, 1) * depth ** jnp.linspace(0, 1, GRID_LENGTH, dtype=top.dtype)
 
 
@@ -33,17 +34,20 @@ def squared_lam_max(problem: Problem, penalty: Regularizer, factor: PerColumn | 
 
 def lam_max(task: Task) -> Scalar:
     """The least λ at which every penalised coefficient is zero."""
-    problem, loss, penalty, intercept, may_be_free = task
+    problem, loss, penalty, intercept, may_be_free, _ = task
     if task.is_squared:
         diagonal, offset = jnp.tile(problem.diagonal, problem.yy.size), jnp.zeros_like(problem.n)
         correlation, square = problem.xy.T.ravel(), problem.yy.sum()
-    elif isinstance(loss, Quantile):
+    elif isinstance(loss, Kinked):
         diagonal, (offset, slopes) = problem.diagonal, null_slopes(problem, loss, intercept)
-        correlation, square = task.smooth.gradient(slopes), loss.height**2
+        correlation, square = (
+            task.smooth.gradient(slopes),
+            jnp.square(loss.slopes()[1] - loss.slopes()[0]).max().astype(offset.dtype),
+        )
     else:
         null, size = null_model(task.smooth)
         diagonal, offset, square = task.smooth.diagonal, null.offset, size**2
-        correlation = Profiled(task.smooth, offset).correlation(null.coef)
+        correlation = -task.smooth.gradient(task.smooth.derivatives(task.smooth.level(offset))[0])
 
     coef, exact = jnp.zeros_like(diagonal), task.is_squared and penalty.has_faces
     if may_be_free and task.is_squared and isinstance(penalty, PiecewiseSmooth):
@@ -66,13 +70,13 @@ def lam_max(task: Task) -> Scalar:
     else:
         top = penalty.lam_max(correlation)
     # The margin keeps the solver's own error from letting a coefficient in.
-    rough = isinstance(loss, Quantile) or (may_be_free and not task.is_squared)
+    rough = isinstance(loss, Kinked) or (may_be_free and not task.is_squared)
     return top if exact else top * (1 + (noticeable if rough else drift)(coef))
 
 
 def curved(task: Task, coef: PerColumn, offset: Array) -> Problem:
     """The least-squares problem that has the loss's Hessian at this model."""
-    if task.is_squared or isinstance(task.loss, Quantile):
+    if task.is_squared or isinstance(task.loss, Kinked):
         return task.problem
     prediction = task.smooth.predict(coef, offset)
     curvature = task.smooth.derivatives(prediction)[1]

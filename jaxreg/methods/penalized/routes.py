@@ -5,17 +5,19 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+from jax import Array
 
 from jaxreg.inputs import check_choice
-from jaxreg.losses import Loss, Quantile, Squared
-from jaxreg.penalties import ElasticNet, Lasso, Penalty, Regularizer
+from jaxreg.losses import Hinge, Kinked, Likelihood, Loss, Squared, is_coupled
+from jaxreg.penalties import ElasticNet, Lasso, Penalty, PiecewiseSmooth, Regularizer, Ridge
 from jaxreg.runtime import MAX_GRAM_COLUMNS, check_gram
 from jaxreg.shapes import PerColumn, PerModel
 from jaxreg.solvers.descent.path import solve_path
 from jaxreg.solvers.descent.working_set import Settings
 from jaxreg.solvers.glm.coupled import smooth_of
 from jaxreg.solvers.glm.multipliers import kinked_path
-from jaxreg.solvers.glm.proximal_newton import smooth_path
+from jaxreg.solvers.glm.path import likelihood_path, working_size
+from jaxreg.solvers.glm.proximal_newton import polished, smooth_path, with_derivatives
 from jaxreg.solvers.glm.smooth import Smooth
 from jaxreg.solvers.homotopy.elastic_net import exact_path
 from jaxreg.solvers.homotopy.paths import suits_gram
@@ -36,6 +38,8 @@ _SINGLE_GRAM_LIMIT = 1024
 _LARGE_ELEMENTS = 1_000_000
 _LARGE_ACTIVE_LIMIT = 256
 _MIN_PATH_LENGTH = 4
+# Newton's method takes a coupled loss through the Gram matrix of all its coefficients.
+_MOST_COUPLED = 4096
 
 
 class Route(enum.Enum):
@@ -43,6 +47,7 @@ class Route(enum.Enum):
 
     HOMOTOPY = enum.auto()
     DESCENT = enum.auto()
+    QUASI_NEWTON = enum.auto()
     NEWTON = enum.auto()
     MULTIPLIERS = enum.auto()
     SIMPLEX = enum.auto()
@@ -56,6 +61,7 @@ class Task(NamedTuple):
     penalty: Penalty
     intercept: bool
     may_be_free: bool
+    base: Array | None = None
 
     @property
     def is_squared(self) -> bool:
@@ -65,21 +71,21 @@ class Task(NamedTuple):
     @property
     def smooth(self) -> Smooth:
         """The mean loss."""
-        return smooth_of(self.problem, self.loss, self.intercept)
+        return smooth_of(self.problem, self.loss, self.intercept, self.base)
 
     @property
     def program(self) -> QuantileProgram:
-        """The linear program of a quantile loss with the lasso."""
-        assert isinstance(self.loss, Quantile)
+        """The linear program of a kinked loss with the lasso."""
+        assert isinstance(self.loss, Kinked)
         assert isinstance(self.penalty, ElasticNet)
-        return quantile_program(self.problem, self.loss, self.penalty.factor, self.intercept)
+        return quantile_program(self.problem, self.loss, self.penalty.factor, self.intercept)  # type: ignore[arg-type]
 
 
 def general_route(loss: Loss) -> Route:
     """The solver that takes this loss with any penalty."""
     if isinstance(loss, Squared):
         return Route.DESCENT
-    return Route.MULTIPLIERS if isinstance(loss, Quantile) else Route.NEWTON
+    return Route.MULTIPLIERS if isinstance(loss, Kinked | Hinge) else Route.NEWTON
 
 
 def choose_route(
@@ -88,12 +94,18 @@ def choose_route(
     """The fastest solver for `length` values of λ, or the one that `solver` asks for."""
     has_knots = isinstance(loss, Squared) and isinstance(penalty, ElasticNet)
     check_choice("solver", solver, (*SOLVERS, "homotopy") if has_knots else SOLVERS)
-    linear, (rows, p) = isinstance(penalty, Lasso), shape
-    if isinstance(loss, Quantile) and isinstance(penalty, Lasso) and solver == "auto":
+    linear, (rows, p, *outputs) = isinstance(penalty, Lasso), shape
+    if isinstance(loss, Kinked | Hinge) and isinstance(penalty, Lasso) and solver == "auto":
         if penalty.lower is None and penalty.upper is None:
-            alternative = 'Use loss="huber", or fewer rows or columns.'
-            check_program_size("The quantile loss", min(shape), rows, alternative)
+            alternative = 'Use loss="huber" or "squared_hinge", or fewer rows or columns.'
+            check_program_size(
+                f"The {type(loss).__name__.lower()} loss", min(rows, p), rows, alternative
+            )
             return Route.SIMPLEX
+    elif isinstance(loss, Likelihood) and penalty.has_faces and solver == "auto":
+        slots = working_size(rows, p, outputs[0] if loss.couples_outputs else 1, curved=True)
+        if slots == p or not isinstance(penalty, Ridge):
+            return Route.QUASI_NEWTON
     elif solver == "homotopy" or (
         has_knots and solver == "auto" and _suits_homotopy(linear, rows, p, length, warm)
     ):
@@ -118,7 +130,7 @@ def follow_route(
     polish: bool | None = None,
 ) -> Models:
     """The solution at each λ of `path`."""
-    problem, loss, penalty, intercept, _ = task
+    problem, loss, penalty, intercept, *_ = task
     if route is Route.HOMOTOPY:
         assert isinstance(penalty, ElasticNet)
         return exact_path(problem, penalty, path, settings._replace(solver="auto"), polish)
@@ -127,9 +139,18 @@ def follow_route(
         return Models(coef, jnp.zeros_like(path), gap, n_iter)
     if route is Route.SIMPLEX:
         return quantile_path(task.program, path, settings.max_iter)
-    if isinstance(loss, Quantile):
+    if isinstance(loss, Kinked):
         return kinked_path(problem, loss, intercept, penalty, path, start, settings)
-    return smooth_path(task.smooth, penalty, path, start, settings)
+    if route is Route.NEWTON:
+        models = smooth_path(task.smooth, penalty, path, start, settings)
+    else:
+        assert isinstance(penalty, PiecewiseSmooth)
+        models = likelihood_path(task.smooth, penalty, path, start, settings)
+        (rows, p), outputs = problem.design.shape, task.smooth.no_offset.size
+        may_outgrow = polish is None and working_size(rows, p, outputs, penalty.curved) < p
+        if (polish or may_outgrow) and not (is_coupled(loss) and outputs * p > _MOST_COUPLED):
+            models = polished(task.smooth, penalty, path, models, settings)
+    return with_derivatives(task.smooth, penalty, path, models)
 
 
 def _suits_homotopy(linear: bool, rows: int, p: int, length: int, warm: bool) -> bool:

@@ -1,27 +1,28 @@
 """Lassos that build on a first fit: Zou's adaptive and Meinshausen's relaxed (ESL 3.8.5)."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg.core import Fit, Problem, RowProblem, Solution, describe
-from jaxreg.inputs import explains_keywords
-from jaxreg.linalg import epsilon
+from jaxreg.core import Fit, Problem, RowProblem, Solution
+from jaxreg.inputs import Argument
+from jaxreg.linalg import aligned_to, epsilon
 from jaxreg.losses import Squared
-from jaxreg.methods.penalized.driver import Stages, fit_penalized, method_for
-from jaxreg.methods.penalized.solution import audit, solve
+from jaxreg.methods.penalized.driver import Stages, describe_penalized, fit_penalized
+from jaxreg.methods.penalized.keywords import Shared, with_shared_keywords
+from jaxreg.methods.penalized.solution import audit, solve, with_errors
 from jaxreg.penalties import ElasticNet, Lasso, Posed, without_excluded
 from jaxreg.runtime import map_batch
-from jaxreg.shapes import ByColumn, Coefs, Number, OneOrMore, PerColumn, PerModel, Scalar, Values
+from jaxreg.shapes import Coefs, Keywords, Number, OneOrMore, PerColumn, PerModel, Scalar, Values
 from jaxreg.solvers.audit import with_doubts
 from jaxreg.solvers.descent.path import Solved, solve_path
 from jaxreg.solvers.descent.working_set import Settings
 from jaxreg.solvers.spectral.ridge import coefficients, ridge_system
 
 
-@explains_keywords
+@with_shared_keywords
 def adaptive_lasso(
     X: Values,
     y: Values,
@@ -29,14 +30,7 @@ def adaptive_lasso(
     *,
     nu: Number = 1.0,
     pilot_lam: Number | None = None,
-    weights: Values | None = None,
-    intercept: bool = True,
-    standardize: bool = True,
-    penalty_factor: ByColumn | None = None,
-    solver: str = "auto",
-    tol: Number | None = None,
-    max_iter: Number | None = None,
-    init: ByColumn | None = None,
+    **options: Unpack[Shared],
 ) -> Fit:
     """Minimises RSS/(2n) + lam·Σ |β_j| / |b_j|^nu, where b is a pilot fit to the same rows.
 
@@ -47,26 +41,21 @@ def adaptive_lasso(
         nu: The exponent; 0 gives the lasso.
         pilot_lam: The `lam` of a `ridge` pilot. By default the pilot is least squares if p < n,
             and otherwise ridge with `lam` equal to the sum of the columns' variances, which is p
-            once they are standardised.
+            once they are standardised. With another loss, the pilot minimises that loss.
     """
-    return fit_penalized("adaptive_lasso", Squared.blank(), Adaptive.blank(), locals())
+    own = {"nu": nu, "pilot_lam": pilot_lam}
+    return fit_penalized("adaptive_lasso", Adaptive.blank(), (X, y, lam), {**options, **own})
 
 
-@explains_keywords
+@with_shared_keywords
 def relaxed_lasso(
     X: Values,
     y: Values,
     lam: OneOrMore | None = None,
     *,
-    phi: Number = 0.5,
-    weights: Values | None = None,
-    intercept: bool = True,
-    standardize: bool = True,
-    penalty_factor: ByColumn | None = None,
-    solver: str = "auto",
-    tol: Number | None = None,
-    max_iter: Number | None = None,
-    init: ByColumn | None = None,
+    phi: Number | None = None,
+    gamma: Number | None = None,
+    **options: Unpack[Shared],
 ) -> Fit:
     """Selects columns with the lasso at `lam`, and fits the lasso at `phi * lam` on those alone.
 
@@ -74,9 +63,17 @@ def relaxed_lasso(
     not listed here are those of `lasso`.
 
     Args:
-        phi: In [0, 1]. 1 gives the lasso, and 0 refits the selection by least squares.
+        phi: In [0, 1]. 1 gives the lasso, and 0 refits the selection with no penalty. The
+            default is 0.5.
+        gamma: In place of `phi`, glmnet's blend: gamma times the lasso, plus 1 − gamma times that
+            refit. A `vmap` over it, or `over={"gamma": ...}`, solves both only once.
     """
-    return fit_penalized("relaxed_lasso", Squared.blank(), Relaxed.blank(), locals(), _RELAXED)
+    if phi is not None and gamma is not None:
+        raise TypeError("phi and gamma are two ways to relax the lasso. Pass one or the other.")
+    own = {"phi": (0.5 if gamma is None else 0.0) if phi is None else phi, "gamma": gamma}
+    return fit_penalized(
+        "relaxed_lasso", Relaxed.blank(), (X, y, lam), {**options, **own}, _RELAXED
+    )
 
 
 class Adaptive(Lasso):
@@ -84,15 +81,26 @@ class Adaptive(Lasso):
 
     nu: Number = 1.0
     pilot_lam: Scalar | None = None
+    pilot: PerColumn | None = None
     option_names = ("nu", "pilot_lam")
     reads_rows = True
+
+    def ridge_needed(self, problem: Problem) -> Scalar:
+        if self.pilot_lam is not None:
+            return self.pilot_lam / problem.n
+        # The trace is the Bayes choice when signal and noise have the same variance.
+        wide = jnp.sign(problem.diagonal).sum() >= problem.row_count
+        return jnp.where(wide, problem.diagonal.sum(), 0) / problem.n
 
     def posed_on(self, problem: Problem, penalty_factor: Array | None) -> Posed:
         problem, factor = without_excluded(problem, penalty_factor)
         assert isinstance(problem, RowProblem)
-        size = jnp.abs(_pilot(problem, self.pilot_lam))
+        size, unit = self.pilot, jnp.ones_like(problem.n)
+        if size is None:
+            lam = jnp.reshape(self.ridge_needed(problem), (1, 1))
+            size, unit = jnp.abs(coefficients(ridge_system(problem), lam)[0, 0]), problem.yy
         # A pilot of zero, up to round-off, means an infinite penalty.
-        counts = size * jnp.sqrt(problem.diagonal) > 4 * epsilon(size) * jnp.sqrt(problem.yy)
+        counts = size * jnp.sqrt(problem.diagonal) > 4 * epsilon(size) * jnp.sqrt(unit)
         problem = problem.scaled(counts | (factor == 0) | (self.nu == 0))
         factor *= jnp.where(counts, size, 1) ** -self.nu
         learnt = jnp.where(problem.diagonal > 0, factor, jnp.inf)
@@ -103,24 +111,64 @@ class Relaxed(Lasso):
     """The lasso at phi·lam, on the columns that it selects at lam."""
 
     phi: Number = 0.5
-    option_names = ("phi",)
+    gamma: Number | None = None
+    option_names = ("phi", "gamma")
 
     @property
     def unverifiable(self) -> tuple[str, str]:
         return "relaxed_lasso", "it has no first-order conditions in the coefficients alone"
 
 
-def _pilot(problem: RowProblem, pilot_lam: Array | None) -> Array:
-    """Ridge coefficients, which at λ = 0 are those of least squares with the least norm."""
-    if pilot_lam is None:
-        # The trace is the Bayes choice when signal and noise have the same variance.
-        wide = jnp.sign(problem.diagonal).sum() >= problem.row_count
-        pilot_lam = jnp.where(wide, problem.diagonal.sum(), 0)
-    return coefficients(ridge_system(problem), jnp.reshape(pilot_lam / problem.n, (1, 1)))[0, 0]
-
-
 def _solve_relaxed(problem: Problem, path: PerModel, **options: Any) -> Solution:
-    first, phi = solve(problem, path, **options), options["phi"]
+    first = solve(problem, path, **options)
+    squared = isinstance(options["loss"], Squared)
+    second = (_refit_squared if squared else _refit)(problem, path, first, **options)
+    if (gamma := options["gamma"]) is None:
+        return second
+
+    def blend(lasso: Array, refit: Array) -> Array:
+        return gamma * lasso + (1 - gamma) * refit
+
+    coef, needed = blend(first.coef, second.coef), gamma < 1
+    blended = second._replace(
+        coef=coef,
+        df=jnp.count_nonzero(coef.reshape(len(coef), -1), 1),
+        solved=jnp.where(needed, second.solved, first.solved),
+        unbounded=jnp.where(needed, second.unbounded, first.unbounded),
+        mean_square=None,
+    )
+    if squared:
+        return blended
+    offset = jax.tree.map(blend, first.offset, second.offset)
+    return with_errors(blended._replace(offset=offset), problem, **options)
+
+
+def _refit(problem: Problem, path: PerModel, first: Solution, **options: Any) -> Solution:
+    """The second stage for any loss."""
+
+    def relax(model: tuple[Scalar, Array]) -> Solution:
+        lam, coef = model
+        chosen = problem.scaled(coef.reshape(len(coef), -1).any(1))
+        start: Keywords = {
+            "init": (coef.T / aligned_to(coef, problem.scale)).T,
+            "polish": options["polish"] or None,
+        }
+        return solve(chosen, options["phi"] * lam[None], **(options | start))
+
+    second = jax.tree.map(
+        lambda leaf: leaf[:, 0] if leaf.ndim > 1 else leaf, map_batch(relax, (path, first.coef))
+    )
+    return second._replace(
+        solved=first.solved & second.solved,
+        n_iter=first.n_iter + second.n_iter,
+        gap=jax.tree.map(jnp.maximum, first.gap, second.gap),
+        doubtful=first.doubtful | second.doubtful,
+        unbounded=first.unbounded | second.unbounded,
+    )
+
+
+def _refit_squared(problem: Problem, path: PerModel, first: Solution, **options: Any) -> Solution:
+    phi = options["phi"]
     # The second stage starts from the first, which a homotopy cannot.
     solver = "auto" if options["solver"] == "homotopy" else options["solver"]
     settings = Settings(options["tol"], options["max_iter"], solver)
@@ -163,7 +211,9 @@ def _audit_relaxed(
     return jnp.maximum(first, map_batch(relaxed, (path, *evidence)))
 
 
-_RELAXED = Stages(_solve_relaxed, _audit_relaxed)
+_RELAXED = Stages(
+    _solve_relaxed, _audit_relaxed, (Argument("gamma", 0, 1, ends="[]", blends=True),)
+)
 
-describe(adaptive_lasso, method_for(Squared.blank(), Adaptive.blank()))
-describe(relaxed_lasso, method_for(Squared.blank(), Relaxed.blank()))
+describe_penalized(adaptive_lasso, Adaptive)
+describe_penalized(relaxed_lasso, Relaxed, _RELAXED)

@@ -15,7 +15,15 @@ from jax.sharding import Mesh
 from jax.typing import DTypeLike
 
 from jaxreg.compression.triangle import blocks_of, factor_of_fold, is_sound
-from jaxreg.core import UNCHECKED, ConvergenceWarning, Fit, Status, pool_moments
+from jaxreg.core import (
+    UNCHECKED,
+    ConvergenceWarning,
+    Fit,
+    Status,
+    is_repeated,
+    may_pad,
+    pool_moments,
+)
 from jaxreg.inputs import (
     Folds,
     align_columns,
@@ -24,13 +32,21 @@ from jaxreg.inputs import (
     check_values,
     has_row_labels,
     indexed,
-    load_data,
     load_folds,
     load_placement,
     warning_as,
 )
-from jaxreg.runtime import is_concrete, is_eager, map_batch, program, run_batch
-from jaxreg.selection.call import Call, load_call, with_progress
+from jaxreg.runtime import (
+    SMALL_ELEMENTS,
+    Placement,
+    is_concrete,
+    is_eager,
+    map_batch,
+    may_pass_through_host,
+    program,
+    run_batch,
+)
+from jaxreg.selection.call import Call, load_given, with_progress
 from jaxreg.selection.cv.curve import CrossValidation, summarise
 from jaxreg.selection.cv.held_out import (
     Experiment,
@@ -41,10 +57,11 @@ from jaxreg.selection.cv.held_out import (
     shares_blocks,
     shares_moments,
 )
+from jaxreg.selection.cv.one_by_one import score_one_by_one
 from jaxreg.selection.cv.verdicts import report
-from jaxreg.selection.errors import load_error
+from jaxreg.selection.errors import ErrorLike, load_error
 from jaxreg.selection.leaks import check_leak, traced_fit
-from jaxreg.shapes import Key, Keywords, OneOrMore, Options, Values
+from jaxreg.shapes import Key, Keywords, Loaded, OneOrMore, Options, Values
 
 # With fewer values than this in all the folds together, threads cost more than they save.
 _WORTH_THREADS = 1 << 16
@@ -59,7 +76,8 @@ def cross_validate(
     folds: Any = 10,
     key: Key | None = None,
     weights: Values | None = None,
-    error: Any = None,
+    error: ErrorLike = None,
+    stratify: bool | None = None,
     over: Options | None = None,
     mesh: Mesh | None = None,
     batch_size: int | None = None,
@@ -79,10 +97,11 @@ def cross_validate(
             pairs of row numbers or boolean masks; or a scikit-learn splitter.
         key: Shuffles the rows when `folds` is a count. Without it the shuffle is fixed.
         weights: (n,). They count rows, in the fits and in the errors.
-        error: The held-out loss: `"squared"`, `"absolute"`, a loss of `penalized`, or a function
-            `error(y, prediction)` that gives a value for each row. The default is the method's
-            `loss` if it was given one, and otherwise squared error. A named error compares y with
-            the fitted mean; a function gets `Fit.predict`'s value.
+        error: `"deviance"`, `"misclassification"`, `"auc"`, `"concordance"`, the name of a loss,
+            or a function `error(y, prediction)` that gives a value for each row. The default is the
+            method's `loss`, or squared error. A named error compares y with the fitted mean. A
+            function gets the link, and classes as 0 and 1.
+        stratify: Whether to balance the classes, or the events, across a count of `folds`.
         over: Further options to search, such as `{"l1_ratio": [0.2, 0.5, 1.0]}`. Each adds an
             axis in front of the grid, and each value gets its own default path.
         mesh: The devices to spread the folds over. The default is all local accelerators.
@@ -101,34 +120,71 @@ def cross_validate(
         >>> float(cv.best.param), cv.fold_errors.shape
         (1.0, (4, 3))
     """
-    data, names = load_data(X, y, weights, lazy=True)
-    call, param = load_call(method, param, with_progress(method, options, progress), names)
+    options = dict(with_progress(method, options, progress, stratify=stratify))
+    call, data, param = load_given(method, (X, y, weights), param, options)
     if not call.built_in:
-        check_values(data, names)
-    plan = load_folds(folds, key, data, indexed(X, y, weights))
+        check_values(data, call.names)
+    stratify = "stratify" not in options and stratify is not None and stratify
+    plan = load_folds(folds, key, data, indexed(X, y, weights), stratify)
     axes, settings = _load_settings(
-        over, call.method.keywords, call.param_name, data.X.dtype, names
+        over, call.method.keywords, call.param_name, data.X.dtype, call.names
     )
     param = None if param is None else as_array(call.param_name or "param", param)
-    experiment = Experiment(call, load_error(error, call), on_device(data))
+    experiment = Experiment(call, load_error(error, call), data)
     threaded = data.X.size * len(plan.rows) >= _WORTH_THREADS
     placement = load_placement(mesh, batch_size, progress)._replace(threaded=threaded)
-    each_fold = functools.partial(run_batch, placement=placement._replace(progress=False), unit="")
 
-    if shares_moments(call, data, plan):
-        experiment = experiment._replace(moments=each_fold(held_out_moments, experiment.data, plan))
-    elif shares_blocks(call, data, plan):
-        factors = each_fold(factor_of_fold, lax.stop_gradient(experiment.data), plan)
-        blocks = blocks_of(factors, data.y.shape[1:])
-        # Bad values are left to the method, which finds them in the rows as they were given.
-        if not is_eager() or is_sound(blocks):
-            experiment = experiment._replace(blocks=blocks)
+    small = call.built_in and data.X.size <= SMALL_ELEMENTS and may_pad(data, call, param, plan)
+    fits = len(plan.rows) * math.prod(axes)
+    if small and placement[:2] == (None, None) and not _blend(call, settings):
+        small = not is_repeated(
+            (call.method.rest, data.X.shape, getattr(param, "shape", None)), fits
+        )
+    else:
+        small = False
+    experiment = (
+        experiment if small else _shared(experiment._replace(data=on_device(data)), plan, placement)
+    )
     path = _fit_all(experiment, param, settings)
     grid = _grid(path, param, call.param_name)
+    if small:
+        scores = score_one_by_one(experiment, path, grid, settings, plan, progress)
+    else:
+        scores = _score_batch(experiment, grid, settings, plan, placement)
+    used = path.param if grid is None else grid
+    result = summarise(path, used, scores, settings, axes, plan.one_copy, experiment.error)
+    report(result, data, plan)
+    return result
+
+
+def _shared(experiment: Experiment, plan: Folds, placement: Placement) -> Experiment:
+    """With what one pass over tall data can do for every fold."""
+    call, data = experiment.call, experiment.data
+    each_fold = functools.partial(run_batch, placement=placement._replace(progress=False), unit="")
+    if shares_moments(call, data, plan):
+        return experiment._replace(moments=each_fold(held_out_moments, data, plan))
+    if shares_blocks(call, data, plan):
+        blocks = blocks_of(
+            each_fold(factor_of_fold, lax.stop_gradient(data), plan), data.y.shape[1:]
+        )
+        # Bad values are left to the method, which finds them in the rows as they were given.
+        if not is_eager() or is_sound(blocks):
+            return experiment._replace(blocks=blocks)
+    return experiment
+
+
+def _score_batch(
+    experiment: Experiment,
+    grid: Loaded | None,
+    settings: Keywords,
+    plan: Folds,
+    placement: Placement,
+) -> Scores:
+    """Every fold and setting, through one program."""
+    call, numbered = experiment.call, (np.arange(len(plan.rows), dtype=np.int32), plan)
     if is_eager():
         first = {name: values[0] for name, values in settings.items()}
         check_leak(call, experiment.data, None if grid is None else grid[0], first)
-    numbered = np.arange(len(plan.rows), dtype=np.int32), plan
 
     def scored(call: Call) -> Scores:
         shared = experiment._replace(call=call), grid, settings
@@ -144,14 +200,16 @@ def cross_validate(
             call=dataclasses.replace(call, method=call.method.frozen())
         )
         scores = scored(experiment.call)
-    if is_eager():
-        scores = scored(call) if (np.asarray(scores.status) == UNCHECKED).any() else scores
-        scores = _retry_unsolved(experiment, grid, settings, plan, scores)
-    result = summarise(
-        path, path.param if grid is None else grid, scores, settings, axes, plan.one_copy
-    )
-    report(result)
-    return result
+    if not is_eager():
+        return scores
+    scores = scored(call) if (np.asarray(scores.status) == UNCHECKED).any() else scores
+    return _retry_unsolved(experiment, grid, settings, plan, scores)
+
+
+def _blend(call: Call, settings: Keywords) -> bool:
+    """Whether the settings only mix finished fits, so that under `vmap` they share each solve."""
+    arguments = call.described.arguments if call.described else ()
+    return bool(settings) and set(settings) <= {a.name for a in arguments if a.blends}
 
 
 def _load_settings(
@@ -205,14 +263,20 @@ def _fit_all(experiment: Experiment, param: Array | None, settings: Keywords) ->
             f"method must return one model or one path, but its Fit has shape {first.shape}. "
             "Search a second parameter with over=."
         )
+    if _blend(experiment.call, settings):
+        for argument in experiment.call.described.given(settings):  # type: ignore[union-attr]
+            argument.check(settings[argument.name])
+        return jax.vmap(fit)(settings)
     if settings and not is_concrete(first.coef):
         return map_batch(fit, settings)
     count = max(map(len, settings.values()), default=1)
     rest = [fit({name: values[i] for name, values in settings.items()}) for i in range(1, count)]
+    if may_pass_through_host((first, rest)):
+        return jax.tree.map(lambda *leaves: np.stack(leaves), first, *rest)
     return _stacked([first, *rest])
 
 
-_pooled = jax.jit(pool_moments)
+_pooled = program()(pool_moments)
 
 
 @program()
@@ -237,14 +301,19 @@ def _score_settings(
         return score_fold(experiment, *line, *fold)
 
     if settings:
-        scores = map_batch(score, (grid, settings))
+        if _blend(experiment.call, settings):
+            scores = jax.vmap(lambda setting: score((None if grid is None else grid[0], setting)))(
+                settings
+            )
+        else:
+            scores = map_batch(score, (grid, settings))
         return scores._replace(weight=scores.weight.max(0))
     error, status, weight = score((None if grid is None else grid[0], {}))
     return Scores(error[None], status[None], weight)
 
 
 def _retry_unsolved(
-    experiment: Experiment, grid: Array | None, settings: Keywords, plan: Folds, scores: Scores
+    experiment: Experiment, grid: Loaded | None, settings: Keywords, plan: Folds, scores: Scores
 ) -> Scores:
     """Refits unsolved folds one by one, since only a direct call compiles a method's fallback."""
     status = np.asarray(scores.status)

@@ -1,17 +1,19 @@
 """The result of cross-validation: the error curve, and the two models chosen from it."""
 
 import dataclasses
+from types import ModuleType
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxreg.core import Fit, Status, Table, Tabular, shrinks
-from jaxreg.linalg import safe_sqrt
-from jaxreg.runtime import program
+from jaxreg.runtime import from_host, may_pass_through_host, program, static_field
 from jaxreg.selection.cv.held_out import Scores, mean_error
+from jaxreg.selection.errors import Measure
+from jaxreg.shapes import Loaded
 
 
 @jax.tree_util.register_dataclass
@@ -29,11 +31,12 @@ class CrossValidation(Tabular):
             its fit has no optimum.
         fold_status: (folds, *grid), the `Status` of each fold's fit.
         path: The fits to all the data.
-        best: The fit with the least `mean`. Among equals, the simplest.
-        one_se: The simplest fit on `best`'s path whose `mean` is within one `se` of the least.
+        best: The fit with the best `mean`. Among equals, the simplest.
+        one_se: The simplest fit on `best`'s path whose `mean` is within one `se` of the best.
         best_index, one_se_index: Their positions along that path.
         over: For each entry of `over`, its value at each point of the grid.
         best_options: For each entry of `over`, its value at `best` and `one_se`.
+        measure, maximize: The name of what `mean` holds, and whether larger is better.
     """
 
     param: Array
@@ -48,6 +51,8 @@ class CrossValidation(Tabular):
     one_se_index: Array
     over: dict[str, Array]
     best_options: dict[str, Array]
+    measure: str = static_field("error")
+    maximize: bool = static_field(False)
 
     @property
     def converged(self) -> Array:
@@ -89,83 +94,109 @@ class CrossValidation(Tabular):
         return [(start + int(self.best_index), "best"), (start + int(self.one_se_index), "one_se")]
 
 
-@program("axes", "one_copy")
 def summarise(
     path: Fit,
-    param: Array,
+    param: Loaded,
     scores: Scores,
     settings: dict[str, Array],
     axes: tuple[int, ...],
     one_copy: bool,
+    measure: Measure,
 ) -> CrossValidation:
     """The curve and its choices.
 
     `path`, `param` and `settings` have one leading axis, over the flattened `axes` of the further
     parameters. In `scores` the folds come before that.
     """
-    mean = mean_error(scores)
-    # With one copy held out at a time, a row of weight 3 stands for three equal folds.
-    folds = jnp.where(scores.weight > 0, jnp.maximum(scores.weight, 1) if one_copy else 1, 0).sum()
-    se = safe_sqrt(
-        mean_error(scores, (scores.error - mean[None]) ** 2)
-        / jnp.maximum(folds - 1, 1).astype(mean.dtype)
+    given, static = (
+        (path, param, scores, settings),
+        (axes, one_copy, measure.name, measure.maximize),
     )
-    se = jnp.where(folds > 1, se, jnp.nan)
+    if not may_pass_through_host(given):
+        return _compiled(jnp, *given, *static)
+    with np.errstate(all="ignore"):
+        return from_host(_summary(np, *jax.tree.map(np.asarray, given) + static))
+
+
+def _summary(
+    xp: ModuleType,
+    path: Fit,
+    param: Any,
+    scores: Scores,
+    settings: dict[str, Array],
+    axes: tuple[int, ...],
+    one_copy: bool,
+    measure: str,
+    maximize: bool,
+) -> CrossValidation:
+    """`summarise` in NumPy or in JAX, which is `xp`."""
+    mean, weight = mean_error(scores), scores.weight
+    # With one copy held out at a time, a row of weight 3 stands for three equal folds.
+    folds = xp.where(weight > 0, xp.maximum(weight, 1) if one_copy else 1, 0).sum(dtype=mean.dtype)
+    variance = mean_error(scores, (scores.error - mean[None]) ** 2) / xp.maximum(folds - 1, 1)
+    se = xp.where(variance <= 0, 0, xp.sqrt(xp.where(variance <= 0, 1, variance)))
+    se = xp.where(folds > 1, se, np.nan)
 
     lines = len(mean)
     models = jax.tree.map(lambda leaf: leaf.reshape(lines, -1, *leaf.shape[mean.ndim :]), path)
-    line, best, one_se, found = _choose(models, mean.reshape(lines, -1), se.reshape(lines, -1))
-    empty = (scores.weight == 0).reshape(-1, *[1] * mean.ndim)
+    cost = (-mean if maximize else mean).reshape(lines, -1)
+    line, best, one_se, found = _choose(xp, models, cost, se.reshape(lines, -1))
+    empty = (weight == 0).reshape(-1, *[1] * mean.ndim)
 
     def grid(array: Array, axis: int = 0) -> Array:
         return array.reshape((*array.shape[:axis], *axes, *array.shape[axis + 1 :]))
 
     def along_path(values: Array) -> Array:
         spread = values.reshape(lines, *[1] * (mean.ndim - 1), *values.shape[1:])
-        return grid(jnp.broadcast_to(spread, (*mean.shape, *values.shape[1:])))
+        return grid(xp.broadcast_to(spread, (*mean.shape, *values.shape[1:])))
+
+    def chosen(position: Array) -> Fit:
+        """That model, or if none could be chosen, NaN with the status that says so."""
+        fit = jax.tree.map(lambda leaf: leaf[line, position], models)
+        poison = xp.where(found, 1, np.nan).astype(fit.coef.dtype)
+        arrays = {name: getattr(fit, name) * poison for name in ("coef", "intercept", "df", "rss")}
+        status = xp.where(found, fit.status, Status.INVALID.value)
+        return dataclasses.replace(fit, status=status, **arrays)
 
     return CrossValidation(
         param=grid(param),
         mean=grid(mean),
         se=grid(se),
-        fold_errors=grid(jnp.where(empty, jnp.nan, scores.error), axis=1),
+        fold_errors=grid(xp.where(empty, np.nan, scores.error), axis=1),
         fold_status=grid(scores.status, axis=1),
         path=jax.tree.map(grid, path),
-        best=invalid_unless(found, models[line, best]),
-        one_se=invalid_unless(found, models[line, one_se]),
+        best=chosen(best),
+        one_se=chosen(one_se),
         best_index=best,
         one_se_index=one_se,
         over={name: along_path(values) for name, values in settings.items()},
         best_options={name: values[line] for name, values in settings.items()},
+        measure=measure,
+        maximize=maximize,
     )
 
 
-def invalid_unless(valid: Array, fit: Fit) -> Fit:
-    """One model, or if it is not `valid`, NaN with the status that says so."""
-    poison = jnp.where(valid, 1, jnp.nan).astype(fit.coef.dtype)
-    arrays: dict[str, Any] = {
-        name: getattr(fit, name) * poison for name in ("coef", "intercept", "df", "rss")
-    }
-    status = jnp.where(valid, fit.status, Status.INVALID.value)
-    return dataclasses.replace(fit, status=status, **arrays)
+_compiled = program("xp", "axes", "one_copy", "measure", "maximize")(_summary)
 
 
-def _choose(models: Fit, mean: Array, se: Array) -> tuple[Array, Array, Array, Array]:
+def _choose(
+    xp: ModuleType, models: Fit, cost: Array, se: Array
+) -> tuple[Array, Array, Array, Array]:
     """The best line, the two positions along it, and whether any model had a finite error."""
-    usable = jnp.isfinite(mean) & (models.status != Status.INVALID.value)
-    mean = lax.stop_gradient(jnp.where(usable, mean, jnp.inf))
-    line = jnp.argmin(mean.min(1))
-    mean, se, simplicity = mean[line], se[line], _simplicity(models)[line]
+    usable = xp.isfinite(cost) & (models.status != Status.INVALID.value)
+    cost = xp.where(usable, cost, np.inf)
+    line = xp.argmin(cost.min(1))
+    cost, se, simplicity = cost[line], se[line], _simplicity(models)[line]
 
     def simplest(within: Array) -> Array:
-        candidates = mean <= within
-        first = jnp.where(candidates, simplicity, -jnp.inf)
+        candidates = cost <= within
+        first = xp.where(candidates, simplicity, -np.inf)
         # A user's method may vary something else at one `lam`; the looser fit is then simpler.
         tied = candidates & (first == first.max())
-        return jnp.argmax(jnp.where(tied, models.rss[line], -jnp.inf)).astype(jnp.int32)
+        return xp.argmax(xp.where(tied, models.rss[line], -np.inf)).astype(np.int32)
 
-    best = simplest(mean.min())
-    return line, best, simplest(mean[best] + jnp.nan_to_num(se[best])), usable.any()
+    best = simplest(cost.min())
+    return line, best, simplest(cost[best] + xp.nan_to_num(se[best])), usable.any()
 
 
 def _simplicity(models: Fit) -> Array:

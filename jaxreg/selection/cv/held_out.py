@@ -14,8 +14,8 @@ from jaxreg.designs import Design
 from jaxreg.inputs import Data, Folds
 from jaxreg.linalg import divide_or_zero
 from jaxreg.runtime import MAX_GRAM_COLUMNS, copy_to_mesh, is_eager, map_batch, moving_jvp, program
-from jaxreg.selection.call import Bound, Call
-from jaxreg.selection.errors import total_error
+from jaxreg.selection.call import Call
+from jaxreg.selection.errors import Measure, Rows
 from jaxreg.shapes import OneOrMore, Options, PyTree
 
 # Below this many products for one Gram matrix, sharing moments saves less than compiling it costs.
@@ -33,7 +33,7 @@ class Experiment(NamedTuple):
     """
 
     call: Call
-    error: Bound
+    error: Measure
     data: Data
     moments: Moments | None = None
     blocks: Data | None = None
@@ -51,15 +51,17 @@ class Scores(NamedTuple):
     A fold on which no model has an optimum, such as one of a single class, has weight 0.
     """
 
-    error: Array
-    status: Array
-    weight: Array
+    error: Any
+    status: Any
+    weight: Any
 
 
 def shares_moments(call: Call, data: Data, folds: Folds | None = None) -> bool:
     """Whether to take the moments once for many fits. Folds must be a partition of tall data."""
     rows, p = data.X.shape
     if not (call.described and call.described.uses_gram) or isinstance(data.X, Design):
+        return False
+    if call.method.keywords.get("offset") is not None:
         return False
     if folds is not None and not folds.is_partition:
         return False
@@ -94,7 +96,7 @@ def score_fold(
     training = data._replace(weights=fold.training_weights(data))
     moments = None if moments is None else pool_moments(moments, without=number)
     fit = Experiment(call, error, training, moments, blocks).fit(param, options)
-    return _scores(error, fit, data, fold)
+    return _scores(error, fit, Rows.of(data, {**call.method.keywords, **options}), fold)
 
 
 @jax.custom_jvp
@@ -112,12 +114,27 @@ _fit_blocks.defjvp(_fit_blocks_jvp, symbolic_zeros=True)
 
 
 @program()
-def _scores(error: Bound, fit: Fit, data: Data, fold: Folds) -> Scores:
-    def add(total: tuple[Array, Array], block: Data) -> tuple[Array, Array]:
-        return total[0] + total_error(error, fit, block), total[1] + block.weights.sum()
+def _scores(measure: Measure, fit: Fit, rows: Rows, fold: Folds) -> Scores:
+    rows = measure.coded(fit, rows)
+    if measure.needs_training_rows(fit):
+        data = Data(*rows[:3])
+        held_out = rows._replace(weights=fold.held_out_weights(data))
+        return _as_scores(fit, *measure.total(fit, held_out, fold.training_weights(data)))
 
-    zero = jnp.zeros((), data.X.dtype)
-    total, weight = fold.reduce(data, add, (jnp.broadcast_to(zero, fit.shape), zero))
+    def add(so_far: tuple[Array, Array], block: Rows) -> tuple[Array, Array]:
+        return jax.tree.map(jnp.add, so_far, measure.total(fit, block))
+
+    zero, fold = jnp.zeros((), rows.y.dtype), fold.joined() if measure.maximize else fold
+    return _as_scores(fit, *fold.reduce(rows, add, (jnp.broadcast_to(zero, fit.shape), zero)))
+
+
+@program()
+def scores_of(measure: Measure, fit: Fit, rows: Rows, training: Array | None) -> Scores:
+    """The scores on `rows`, whose y is coded already."""
+    return _as_scores(fit, *measure.total(fit, rows, training))
+
+
+def _as_scores(fit: Fit, total: Array, weight: Array) -> Scores:
     unbounded = fit.status == Status.NO_OPTIMUM.value
     unusable = unbounded | (fit.status == Status.INVALID.value)
     mean = jnp.where(unusable, jnp.nan, 0) + divide_or_zero(total, weight)
@@ -137,7 +154,8 @@ def mean_error(scores: Scores, errors: Array | None = None) -> Array:
     """The mean over folds of their errors, or of `errors`, weighted by their held-out weight."""
     errors = scores.error if errors is None else errors
     weight = scores.weight.reshape(-1, *[1] * (errors.ndim - 1))
-    return (jnp.where(weight != 0, errors, 0) * (weight / weight.sum())).sum(0)
+    arrays = np if isinstance(errors, np.ndarray) else jnp
+    return (arrays.where(weight != 0, errors, 0) * (weight / weight.sum())).sum(0)
 
 
 def on_device(data: Data) -> Data:

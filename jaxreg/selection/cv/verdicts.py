@@ -3,7 +3,8 @@
 import numpy as np
 
 from jaxreg.core import NO_OPTIMUM, ConvergenceWarning, Status, shrinks
-from jaxreg.inputs import warn
+from jaxreg.inputs import Data, Folds, warn
+from jaxreg.losses import Cox
 from jaxreg.runtime import is_concrete
 from jaxreg.selection.cv.curve import CrossValidation
 
@@ -13,14 +14,15 @@ _END_SHARE, _GAIN_IN_MEAN, _GAIN_IN_SE = 0.1, 1e-3, 0.05
 _SHORTEST_GRID = 3
 
 
-def report(result: CrossValidation) -> None:
+def report(result: CrossValidation, data: Data, plan: Folds) -> None:
     """Raises if no model can be chosen, and warns of anything that may have bent the choice."""
     if not is_concrete(result.mean) or not result.mean.is_fully_addressable:
         return
     name, mean = result.path.method, np.asarray(result.mean)
     status = np.asarray(result.fold_status).reshape(len(result.fold_status), -1)
     if not np.isfinite(mean).any():
-        raise ValueError(f"No model has a finite cross-validated error: {_cause(name, status)}")
+        cause = _cause(result, status) + _lacking(result, data, plan, status)
+        raise ValueError(f"No model has a finite cross-validated {result.measure}: {cause}")
     unsolved, unbounded = status == Status.MAX_ITER, status == Status.NO_OPTIMUM
     if unsolved.any():
         warn(
@@ -37,15 +39,48 @@ def report(result: CrossValidation) -> None:
         effects += ["Those models cannot be chosen."] * bool(unbounded[~whole].any())
         warn(
             f"{name} has no optimum for {unbounded.sum()} models in {unbounded.any(1).sum()} of "
-            f"{len(status)} folds: {NO_OPTIMUM}. {' '.join(effects)} Stratified folds may help.",
+            f"{len(status)} folds: {NO_OPTIMUM}. {' '.join(effects)}"
+            f"{_lacking(result, data, plan, status) or ' stratify=True may help.'}",
             ConvergenceWarning,
         )
+    unscored = np.isnan(np.asarray(result.fold_errors)).reshape(status.shape).all(
+        1
+    ) & ~unbounded.all(1)
+    if (
+        unscored.any()
+        and (result.maximize or isinstance(result.path.loss, Cox))
+        and not plan.one_copy
+    ):
+        warn(
+            f"Folds {np.flatnonzero(unscored).tolist()} hold out no events, or only one class, so "
+            "they are left out of the curve. Pass stratify=True, or fewer folds.",
+            UserWarning,
+        )
     if shrinks(result.path) and mean.ndim:
-        _check_edge(result, mean)
+        _check_edge(result, -mean if result.maximize else mean)
 
 
-def _cause(name: str, status: np.ndarray) -> str:
-    unfit = np.flatnonzero((status == Status.INVALID).all(1))
+def _lacking(result: CrossValidation, data: Data, plan: Folds, status: np.ndarray) -> str:
+    """A sentence on the first class, or the events, that some fold has none of to train on."""
+    loss, y = result.path.loss, np.asarray(data.y)
+    if isinstance(loss, Cox):
+        names, y = ["events"], y[:, -1:]
+    elif result.path.classes is not None and result.path.classes.ndim == 1:
+        names = [f"rows of the class {label!r}" for label in result.path.classes.tolist()]
+        y = y if y.ndim == 2 else np.column_stack([y < y.max(), y > y.min()])
+    else:
+        return ""
+    for fold, (training, _) in enumerate(plan.weights_on_host(data)):
+        if status[fold].any() and not (counts := training @ y).all() and len(counts) == len(names):
+            return (
+                f" Fold {fold} trains on no {names[np.argmin(counts)]}. Pass stratify=True; "
+                "a class of one row must be merged or dropped."
+            )
+    return ""
+
+
+def _cause(result: CrossValidation, status: np.ndarray) -> str:
+    name, unfit = result.path.method, np.flatnonzero((status == Status.INVALID).all(1))
     if unfit.size:
         return (
             f"{name} cannot fit the training rows of fold {unfit[0]}. Use more folds, so that "
@@ -53,6 +88,11 @@ def _cause(name: str, status: np.ndarray) -> str:
         )
     if (status == Status.NO_OPTIMUM).any():
         return f"{name} has no optimum in the folds, where {NO_OPTIMUM}."
+    if result.maximize:
+        return (
+            "it needs pairs of held-out rows to compare, and a y of two classes or of survival "
+            "times. Use fewer folds, with stratify=True."
+        )
     return (
         "the error is NaN or infinite. Check that error= gives each row a finite value from that "
         "row alone, and that the test rows have weight."

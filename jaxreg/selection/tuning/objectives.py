@@ -1,17 +1,31 @@
 """The criteria that `tune` minimises. Each gives a model or a path its values and statuses."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxreg.core import UNCHECKED, Fit, Moments, Status, description_of, load_new_rows, moments_of
+from jaxreg.core import (
+    UNCHECKED,
+    Fit,
+    Moments,
+    Padding,
+    Pads,
+    Status,
+    description_of,
+    load_new_rows,
+    may_pad,
+    moments_of,
+)
+from jaxreg.designs import Design
 from jaxreg.inputs import Argument, Data, Folds, check_choice, check_values, load_data, load_folds
-from jaxreg.losses import traceable
+from jaxreg.losses import load_by_row, load_loss, load_response, traceable
 from jaxreg.methods.spectral.ols import ols
-from jaxreg.runtime import map_batch
+from jaxreg.runtime import from_host, in_precision, map_batch, padded, standard_size
 from jaxreg.selection.call import Bound, Call
 from jaxreg.selection.criteria import criteria
 from jaxreg.selection.cv.held_out import (
@@ -21,7 +35,7 @@ from jaxreg.selection.cv.held_out import (
     score_folds,
     shares_moments,
 )
-from jaxreg.selection.errors import load_error, total_error
+from jaxreg.selection.errors import Measure, Rows, load_error
 from jaxreg.shapes import Key, OneOrMore, Options, Values
 
 _NOISE_VARIANCE = Argument("noise_variance", 0, ends="()")
@@ -40,6 +54,23 @@ class CrossValidated(NamedTuple):
             return self
         moments = map_batch(lambda fold: held_out_moments(data, fold), self.folds)
         return self._replace(experiment=self.experiment._replace(moments=moments))
+
+    def in_standard_shape(self) -> "CrossValidated":
+        """With small tall data padded by rows of weight 0, so that nearby sizes share a search."""
+        (call, _, data, *_), folds = self.experiment, self.folds
+        by_row = any(call.method.keywords.get(name) is not None for name in ("offset", "strata"))
+        named = call.built_in and isinstance(call.method.keywords.get("loss", ""), str)
+        if by_row or folds.one_copy or not (named and may_pad(data, folds)):
+            return self
+        padding = Padding.of(Pads.ROWS, data, ())
+        table = np.reshape(np.asarray(folds.rows), (len(folds.rows), 1, -1))
+        width = standard_size(
+            max(int((table >= 0).sum(2).max()), -(-padding.rows // len(table))), 8
+        )
+        table = padded(-np.sort(-table)[..., :width], width, 2, -1)
+        train = None if folds.train is None else padded(folds.train, padding.rows, 1)
+        experiment = self.experiment._replace(data=padding.data(data))
+        return CrossValidated(experiment, *from_host([Folds(table, train)]))  # type: ignore[arg-type]
 
     def __call__(self, param: OneOrMore | None, options: Options) -> tuple[Array, Array]:
         scores = score_folds(self.experiment, param, options, self.folds)
@@ -104,6 +135,7 @@ def load_objective(
     key: Key | None,
     error: Any,
     noise_variance: Any,
+    stratify: bool,
 ) -> tuple[Objective, str]:
     """The objective that `tune`'s arguments describe, and its name."""
     if not callable(criterion):
@@ -112,6 +144,10 @@ def load_objective(
         raise TypeError('noise_variance is used only by criterion="sure".')
     if criterion not in ("cv", "loo") and error is not None:
         raise TypeError("error is the loss on held-out rows, and this criterion holds none out.")
+    if isinstance(error, str) and error in ("misclassification", "auc", "concordance"):
+        raise ValueError(
+            f'error={error!r} has no gradient. Tune "deviance", or use cross_validate.'
+        )
     if validation is not None:
         if criterion != "cv":
             raise TypeError("validation is a criterion in itself. Pass only one of the two.")
@@ -127,7 +163,7 @@ def load_objective(
     if criterion == "loo" and closed_form and error in (None, "squared"):
         errors = Bound.of(closed_form, {**call.method.keywords, "per_output": True})
         return ClosedForm(dataclasses.replace(call, method=errors), data), "leave-one-out error"
-    plan = load_folds("loo" if criterion == "loo" else folds, key, data, X)
+    plan = load_folds("loo" if criterion == "loo" else folds, key, data, X, stratify)
     name = "leave-one-out error" if plan.one_copy else f"{len(plan.rows)}-fold cross-validation"
     return CrossValidated(Experiment(call, load_error(error, call), data), plan), name
 
@@ -145,6 +181,8 @@ def _load_estimate(criterion: str, call: Call, data: Data, noise_variance: Any) 
     if keywords.get("loss", "squared") != "squared":
         raise ValueError(f'{criterion.upper()} holds only for squared loss. Use criterion="cv".')
     shared = {"weights": data.weights, "intercept": keywords.get("intercept", True)}
+    if keywords.get("offset") is not None:
+        raise ValueError(f"{criterion.upper()} takes no offset. Subtract it from y.")
     if criterion == "gcv":
         # GCV uses no variance, and any number saves estimating one.
         noise_variance = 1.0
@@ -168,25 +206,49 @@ def _sure(fit: Fit, **given: Any) -> Array:
     return criteria(fit, **given).cp
 
 
-def _load_validation(validation: Any, call: Call, data: Data, error: Bound) -> Bound:
-    """The mean error on held-out `(X, y)` or `(X, y, weights)`, as a score."""
-    if not isinstance(validation, tuple | list) or len(validation) not in (2, 3):
+def _load_validation(validation: Any, call: Call, data: Data, error: Measure) -> Bound:
+    """The mean error on held-out `(X, y)` or `(X, y, weights)`, as a score.
+
+    A last element may be a dict of their offset and strata.
+    """
+    if not isinstance(validation, tuple | list) or len(validation) < 2:
         raise TypeError("validation must be (X, y) or (X, y, weights).")
+    (X, y, *rest), options = validation, call.method.keywords
+    beside = rest.pop() if rest and isinstance(rest[-1], Mapping) else {}
+    wanted = {name for name in ("offset", "strata") if options.get(name) is not None}
+    if (
+        len(rest) > 1
+        or set(beside) - {"offset", "strata"}
+        or (call.built_in and set(beside) != wanted)
+    ):
+        last = f", and then a dict of its own {' and '.join(sorted(wanted))}" * bool(wanted)
+        raise TypeError(f"validation must be (X, y) or (X, y, weights){last}.")
+    weights = rest[0] if rest else None
     try:
-        rows, _ = load_data(*validation)
-        rows = rows._replace(X=load_new_rows(validation[0], call.names, data.X.shape[1]))
+        if call.labels is not None:
+            y = load_response(load_loss(options["loss"]), y, weights, call.labels).y
+        rows, _ = load_data(X, y, weights, lazy=True)
+        rows = rows._replace(X=load_new_rows(X, call.names, data.X.shape[1], lazy=True))
         check_values(rows, call.names)
+        beside = load_by_row(beside, X, y)
     except (TypeError, ValueError) as cause:
         raise type(cause)(f"In validation: {cause}") from None
     if rows.y.shape[1:] != data.y.shape[1:]:
         raise ValueError(
             f"In validation: y has shape {rows.y.shape}, but the training y has {data.y.shape}."
         )
+    if any(value.shape[:1] != rows.y.shape[:1] for value in beside.values()):
+        raise ValueError(f"In validation: the offset and the strata must have {len(rows.y)} rows.")
     if rows.weights is None:
-        rows = rows._replace(weights=jnp.ones(len(rows.X)))
-    rows = jax.tree.map(lambda part: part.astype(data.X.dtype), rows)
-    return Bound.of(_validation_error, {"error": error, "rows": rows})
+        rows = rows._replace(weights=np.ones(len(rows.X)))
+    if not isinstance(rows.X, Design):
+        rows = rows._replace(X=rows.X.astype(data.X.dtype))
+    return Bound.of(
+        _validation_error,
+        {"error": error, "rows": in_precision(Rows.of(rows, beside), data.X.dtype)},
+    )
 
 
-def _validation_error(fit: Fit, error: Bound, rows: Data) -> Array:
-    return total_error(error, fit, rows) / rows.weights.sum()
+def _validation_error(fit: Fit, error: Measure, rows: Rows) -> Array:
+    total, weight = error.total(fit, error.coded(fit, rows))
+    return total / weight

@@ -163,8 +163,7 @@ def _survey(
         """`raw` at its path's best point, the highest and first values, and the least status."""
         name = scanned or ""
         options, domain = arguments(space.values(raw))[1], space.domains[name]
-        # Only the grid is used, so the compiler drops this solve.
-        grid = arguments.call.fit(data, None, None, **options).param
+        grid = arguments.call.default_path(data, **options)
         if name == "lam":
             grid = jnp.concatenate([grid.max() * _ABOVE_THE_PATH[::-1].astype(grid.dtype), grid])
         path = domain.clip(domain.coordinate(jnp.clip(grid, *domain)) / space.units[name])
@@ -264,6 +263,8 @@ def _scanned(arguments: Arguments, data: Data, init: dict[str, Array]) -> str | 
     name = arguments.call.param_name
     if name is None or name not in init or init[name].ndim:
         return None
+    if method := arguments.call.described:
+        return name if method.default_path else None
 
     def refit() -> Array:
         options = arguments(init)[1]

@@ -31,6 +31,7 @@ def sign_descent(first_step: Number) -> Any:
 
     Each coordinate's step grows while its slope keeps its sign, and shrinks when the sign turns.
     The size of the slope plays no part, so there is no learning rate and a kink does no harm.
+    `optax.rprop` applies each step one update late, so after every restart it would stand still.
     """
     import optax
 
@@ -201,14 +202,16 @@ def advance(
             loops.select(starting | goes_back, best, here),
         )
         afresh = starting | (stalled & (optimizer is None))
-        moves, state = transform.update(
-            origin.slope,
-            loops.select(afresh, transform.init(origin.raw), search.optimizer),
-            origin.raw,
-            value=origin.value,
-            grad=origin.slope,
-            value_fn=lambda raw: function(clip(raw))[0],
-        )
+        # Some of optax's own optimisers and schedules mix integers with floats.
+        with jax.numpy_dtype_promotion("standard"):
+            moves, state = transform.update(
+                origin.slope,
+                loops.select(afresh, transform.init(origin.raw), search.optimizer),
+                origin.raw,
+                value=origin.value,
+                grad=origin.slope,
+                value_fn=lambda raw: function(clip(raw))[0],
+            )
         slot = jnp.where(starting, max_steps + 1, search.evaluations - n_starts + 1)
         slot = jnp.where(search.evaluations == 0, 0, slot)
         return search._replace(

@@ -21,14 +21,21 @@ from jaxreg.inputs import (
     column_names,
     has_row_labels,
     indexed,
-    load_data,
     load_groups,
     small_weights,
     warn,
 )
-from jaxreg.runtime import is_concrete, static_field
-from jaxreg.selection.call import accepts, check_keywords, load_call, unwrap, with_progress
+from jaxreg.runtime import is_concrete, read, static_field
+from jaxreg.selection.call import (
+    accepts,
+    check_keywords,
+    load_call,
+    load_given,
+    unwrap,
+    with_progress,
+)
 from jaxreg.selection.cv.held_out import on_device
+from jaxreg.selection.errors import ErrorLike
 from jaxreg.selection.leaks import check_leak
 from jaxreg.selection.tuning.domains import load_domains
 from jaxreg.selection.tuning.objectives import CrossValidated, load_objective, with_call
@@ -101,7 +108,8 @@ def tune(
     validation: Any = None,
     key: Key | None = None,
     weights: Values | None = None,
-    error: Any = None,
+    error: ErrorLike = None,
+    stratify: bool | None = None,
     noise_variance: Number | str | None = None,
     bounds: Options | None = None,
     max_steps: int = 300,
@@ -116,14 +124,15 @@ def tune(
 
     Args:
         method: Any differentiable `method(X, y, param, weights=..., **options) -> Fit`.
-        X, y, weights, folds, key, error: As for `cross_validate`.
+        X, y, weights, folds, key, error, stratify: As for `cross_validate`.
         init: The arguments to tune, with their starts: `{"lam": 0.1, "l1_ratio": 0.5}`. With
             `groups` among the options, `"penalty_factor"` has one value for each group.
         optimizer: Any optax optimiser. It moves logarithms of positive arguments and logits of
             those in [0, 1]. It is given the criterion and its gradient as they are. The default
             needs no learning rate.
         criterion: `"cv"`, `"loo"`, `"gcv"`, `"sure"`, or a function from one `Fit` to a number.
-        validation: `(X, y)` or `(X, y, weights)`, to minimise the error there instead.
+        validation: `(X, y)` or `(X, y, weights)`, to minimise the error there instead. With an
+            offset or strata, end it with a dict of those for its own rows.
         noise_variance: σ², for `"sure"`. The default comes from least squares.
         bounds: `{name: (low, high)}`, with None for no end. An argument that jaxreg does not know
             is otherwise kept positive if it starts so.
@@ -136,12 +145,15 @@ def tune(
     Returns:
         The tuned `.params`, the criterion's `.loss` and `.history`, and the `.fit` to all rows.
     """
-    data, names = load_data(X, y, weights, lazy=True)
-    data = on_device(data)
-    method, options = unwrap(method, with_progress(method, options, progress))
+    method, options = unwrap(method, with_progress(method, options, progress, stratify=stratify))
+    fixed = {name: value for name, value in options.items() if name != "groups"}
+    call, data, _ = load_given(method, (X, y, weights), None, fixed)
+    names, labels, data = call.names, call.labels, on_device(data)
+    options |= {k: v for k, v in call.method.keywords.items() if k in ("offset", "strata")}
     init = _load_init(init, options, data, names)
     init, group_of = _load_groups(method, init, options, data, names)
     call, param = load_call(method, None, options, names)
+    call = dataclasses.replace(call, labels=labels)
     check_keywords(call, init)
     domains = load_domains(init, bounds, call.described)
     if optimizer is not None and not hasattr(optimizer, "update"):
@@ -157,16 +169,19 @@ def tune(
         key=key,
         error=error,
         noise_variance=noise_variance,
+        stratify="stratify" not in options and stratify is not None and stratify,
     )
     param = None if param is None else as_array(call.param_name or "param", param)
     arguments = Arguments(call, param, group_of)
     if isinstance(objective, CrossValidated):
         check_leak(call, data, *arguments(init))
+        objective = objective.in_standard_shape()
+    searched = objective.experiment.data if isinstance(objective, CrossValidated) else data
     for fitted_by in call.deferring(), call:
         outcome = search(
             with_call(objective, fitted_by),
             arguments,
-            data,
+            searched,
             init,
             rtol,
             domains=tuple(domains.items()),
@@ -174,7 +189,7 @@ def tune(
             max_steps=check_count("max_steps", max_steps),
             progress=progress,
         )
-        if not (fitted_by.defers and outcome.unchecked):
+        if not (fitted_by.defers and read(outcome.unchecked)):
             break
     _report(outcome, arguments, data, init)
     param, tuned = arguments(outcome.params)
@@ -253,6 +268,7 @@ def _load_groups(
 def _report(outcome: Outcome, arguments: Arguments, data: Data, init: Keywords) -> None:
     if not is_concrete(outcome.status):
         return
+    outcome = jax.device_get(outcome)
     if outcome.fits == Status.NO_OPTIMUM and outcome.status != Status.INVALID:
         warn(f"tune left out folds that have no optimum: {NO_OPTIMUM}.", ConvergenceWarning)
     if outcome.status == Status.SOLVED:

@@ -60,7 +60,7 @@ def row_kernel(
 
     def add_columns(total: Array, index: Array, used: Array) -> Array:
         part = design.picked(index)
-        return total + matmul(part.T * (inverse.reciprocal[index] * used), part)
+        return total + matmul(part.T * (inverse.reciprocal[index] * used)[None], part)
 
     kernel = _over_chunks(add_columns, jnp.zeros((n, n), dtype), support, p)
     if inverse.lift is None or not isinstance(penalty, GroupNorms):

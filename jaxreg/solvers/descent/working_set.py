@@ -76,7 +76,7 @@ class Rounds:
     def of(cls, problem: Problem, penalty: Penalty, settings: Settings) -> "Rounds":
         """Prepares to solve."""
         loss, described = Quadratic.of(problem), isinstance(penalty, PiecewiseSmooth)
-        splits = penalty.separable or isinstance(penalty, GroupNorms)
+        splits = penalty.separable or type(penalty) is GroupNorms
         if settings.solver == "cd" and not splits:
             raise ValueError(
                 f'solver="cd" needs a separable penalty, which {type(penalty).__name__} is not. '

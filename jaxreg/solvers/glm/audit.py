@@ -106,11 +106,13 @@ def audit_kinked(
     may_be_free: bool,
     tol: Number | None,
 ) -> Verdict:
-    """The same for a quantile loss, whose kinks add up to an even curvature. `null` is a loss."""
+    """The same for a kinked loss, whose kinks add up to an even curvature. `null` is a loss."""
 
     def judge(lam: Array, coef: Array, slope: Array, free: Array | None) -> Verdict:
         low, high = smooth.loss.slopes()  # type: ignore[attr-defined]
-        curvature = divide_or_zero(-low * high, 2 * null) + jnp.zeros_like(slope)
+        curvature = divide_or_zero(
+            jnp.where(low * high < 0, -low * high, 0.25), 2 * null
+        ) + jnp.zeros_like(slope)
         local, no = _Local(slope, slope, curvature, 2 * null), jnp.bool_(False)
         return _judge(smooth, penalty, lam, coef, local, convex, free, no, tol, lambda *_: (no, no))
 

@@ -15,9 +15,11 @@ from jaxreg.shapes import PerColumn, PerRow, Scalar, Square
 from jaxreg.solvers.glm.smooth import Expansion, Smooth
 
 
-def smooth_of(problem: RowProblem, loss: Loss, intercept: bool) -> Smooth:
+def smooth_of(
+    problem: RowProblem, loss: Loss, intercept: bool, base: Array | None = None
+) -> Smooth:
     """The mean of `loss` over the rows of `problem`."""
-    return (Coupled if is_coupled(loss) else Smooth)(problem, loss, intercept)
+    return (Coupled if is_coupled(loss) else Smooth)(problem, loss, intercept, base)
 
 
 class Coupled(Smooth):
@@ -39,15 +41,16 @@ class Coupled(Smooth):
     def values(self, prediction: Array) -> PerRow:
         weights = (self.problem.w,) if self.loss.couples_rows else ()
         with traceable("loss"):
-            values = self.loss.value(*self._as_given(prediction), *weights)
+            values = self.loss.value(*self.as_given(prediction), *weights)
         if jnp.shape(values) != self.problem.w.shape:
             raise ValueError(f"loss must give one value for each row, not shape {values.shape}.")
         return values
 
     def mean_square(self, prediction: Array) -> Scalar:
-        y, given = self._as_given(prediction)
+        y, given = self.as_given(prediction)
         if y.shape != given.shape:
-            return jnp.full_like(self.problem.n, jnp.nan)
+            # With no fitted y, the slopes stand in: for Cox, the martingale residuals.
+            return self.average(self._per_row(jax.grad(self.mean_loss)(prediction)) ** 2)
         return self.average(((y - self.loss.mean(given)) ** 2).T)
 
     def derivatives(self, prediction: Array) -> tuple[Array, Array]:
@@ -126,11 +129,11 @@ class Coupled(Smooth):
         varies = jnp.diagonal(profiled) > 8 * epsilon(gram) * jnp.diagonal(gram)
         return jnp.where(varies[None] & varies[:, None], (profiled + profiled.T) / 2, 0), x_mean
 
-    def _as_given(self, prediction: Array) -> tuple[Array, Array]:
-        y = self.problem.y
-        if self.loss.couples_outputs:
-            return y, prediction.T
-        return y[:, 0] if y.shape[1] == 1 else y, prediction[0]
+    def as_given(self, prediction: Array) -> tuple[Array, Array]:
+        y, given = self.problem.y, prediction.T if self.loss.couples_outputs else prediction[0]
+        if self.base is not None:
+            given += self.base.reshape(len(y), *[-1] * (given.ndim - 1))
+        return y[:, 0] if y.shape[1] == 1 and given.ndim == 1 else y, given
 
     def _per_row(self, values: Array) -> Array:
         return divide_or_zero(values, self.problem.w[None])

@@ -1,4 +1,4 @@
-"""Quantile loss with any penalty, by the method of multipliers.
+"""A kinked loss with any penalty, by the method of multipliers.
 
 Each round solves a smooth problem, in which the loss's kink is rounded and shifted by that row's
 multiplier. The slopes at its solution are the next multipliers. At the fixed point the rounding
@@ -8,7 +8,7 @@ has no effect, so the answer is that of the sharp loss.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxreg.core import RowProblem
 from jaxreg.linalg import (
@@ -19,19 +19,22 @@ from jaxreg.linalg import (
     tolerance,
     typical_size,
     weighted_quantile,
+    well_conditioned,
 )
-from jaxreg.losses import Quantile, RoundedQuantile
+from jaxreg.losses import Kinked, Rounded
 from jaxreg.penalties import Penalty
-from jaxreg.runtime import in_turn, loops
+from jaxreg.runtime import in_turn, known, loops, map_batch
 from jaxreg.solvers.descent.working_set import DEFAULT_MAX_ITER, Settings
 from jaxreg.solvers.glm.proximal_newton import Point, minimize
-from jaxreg.solvers.glm.smooth import Smooth
+from jaxreg.solvers.glm.smooth import Profiled, Smooth
+from jaxreg.solvers.implicit import with_derivative
 from jaxreg.solvers.models import Models, in_falling_order
 
 _MAX_ROUNDS = 60
 _NARROWING = 4
 # The slack is second order in the coefficients' error, so these follow the first within tolerance.
 _FINISHING_ROUNDS = 4
+_DERIVATIVE_ROUNDS = 3
 
 
 class _Round(NamedTuple):
@@ -44,11 +47,12 @@ class _Round(NamedTuple):
     finishing: Array
 
 
-def null_slopes(problem: RowProblem, loss: Quantile, intercept: bool) -> tuple[Array, Array]:
+def null_slopes(problem: RowProblem, loss: Kinked, intercept: bool) -> tuple[Array, Array]:
     """The best intercept alone, and slopes for it; rows on the kink share theirs evenly."""
     y, w = problem.y, problem.w
-    offset = weighted_quantile(y, w, loss.quantile) * int(intercept)
     low, high = loss.slopes()
+    level = (w * high).sum() / (w * (high - low)).sum()
+    offset = weighted_quantile(y, w * (high - low), level) * int(intercept)
     slopes = jnp.where(y > offset, high, jnp.where(y < offset, low, 0))
     tied = -divide_or_zero(matmul(w, slopes), matmul(w, (y == offset).astype(w.dtype)))
     return offset, jnp.where(y == offset, jnp.clip(tied * int(intercept), low, high), slopes)
@@ -56,7 +60,7 @@ def null_slopes(problem: RowProblem, loss: Quantile, intercept: bool) -> tuple[A
 
 def kinked_path(
     problem: RowProblem,
-    loss: Quantile,
+    loss: Kinked,
     intercept: bool,
     penalty: Penalty,
     lams: Array,
@@ -76,7 +80,7 @@ def kinked_path(
     def solve_one(last: _Round, lam: Array) -> tuple[_Round, Models]:
         def advance(state: _Round) -> _Round:
             shifted = problem._replace(y=y + state.width * state.multiplier)
-            smooth = Smooth(shifted, RoundedQuantile(loss, state.width), intercept)
+            smooth = Smooth(shifted, Rounded(loss, state.width), intercept)
             remaining = settings._replace(max_iter=max_iter - state.n_iter)
             point, residual, n_iter = minimize(smooth, penalty, lam, state.point, scale, remaining)
             prediction = smooth.predict(point.coef, point.offset)
@@ -100,8 +104,21 @@ def kinked_path(
 
         start = begin(last.point.coef, last.point.offset, last.multiplier)
         end = loops.while_loop(unfinished, advance, start)
-        coef, offset, _ = end.point
+        coef, offset = without_dust(lam, *end.point[:2])
         return end, Models(coef, offset, end.residual, end.n_iter, slopes=-end.multiplier)
+
+    def without_dust(lam: Array, coef: Array, found: Array) -> tuple[Array, Array]:
+        """Where many rows share the kink, the rounds only approach a coefficient of zero."""
+        small = 16 * tol * size
+        cleared = jnp.where(jnp.abs(coef) * jnp.sqrt(problem.diagonal) < small, 0, coef)
+        level = jnp.where(~cleared.any() & (jnp.abs(found - offset) < small), offset, found)
+
+        def objective(coef: Array, offset: Array) -> Array:
+            cost = matmul(w, loss.value(y, problem.design.fitted(coef) + offset))
+            return cost + penalty.value(coef, lam)
+
+        harmless = objective(cleared, level) <= objective(coef, found) + tol / 16 * null_loss
+        return loops.select(harmless, (cleared, level), (coef, found))
 
     def begin(coef: Array, offset: Array, multiplier: Array) -> _Round:
         zero = jnp.int32(0)
@@ -109,4 +126,30 @@ def kinked_path(
         return _Round(point, multiplier, size / 4, size + jnp.inf, zero, zero, zero)
 
     start = begin(jnp.zeros_like(problem.diagonal) if init is None else init, offset, slopes)
-    return in_turn(in_falling_order)(solve_one, start, lams)[1]
+    models = in_turn(in_falling_order)(solve_one, start, lams)[1]
+    assert models.slopes is not None
+    found = models.coef, models.offset
+    inputs = Smooth(problem, loss, intercept), penalty, lams, *found, -models.slopes
+    coef, offset = known(found, _implicit, inputs)
+    return models._replace(coef=coef, offset=offset)
+
+
+def _implicit(inputs: tuple[Smooth, Penalty, Array, Array, Array, Array]) -> tuple[Array, Array]:
+    """The solution as further rounds would move it. Each multiplies the error by their width."""
+    sharp, penalty, *each = inputs
+    problem, loss = sharp.problem, sharp.loss
+    assert isinstance(loss, Kinked)
+    width = lax.stop_gradient(typical_size(problem.y, problem.w)) * well_conditioned(problem.y)
+
+    def differentiable(model: list[Array]) -> tuple[Array, Array]:
+        lam, coef, offset, multiplier = model
+        for _ in range(_DERIVATIVE_ROUNDS):
+            shifted = problem._replace(y=problem.y + width * multiplier)
+            profiled = Profiled(Smooth(shifted, Rounded(loss, width), sharp.intercept), model[2])
+            coef = with_derivative(profiled, penalty, lam[None], model[1][None])[0]
+            offset = profiled.best_offset(coef)
+            slope = -profiled.smooth.derivatives(profiled.smooth.predict(coef, offset))[0]
+            multiplier = model[3] + (slope - lax.stop_gradient(slope))
+        return coef, offset
+
+    return map_batch(differentiable, each)

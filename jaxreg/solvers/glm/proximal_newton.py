@@ -12,10 +12,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxreg.designs import Dense
-from jaxreg.linalg import divide_or_zero, epsilon, half_digits, matmul, resolution, tolerance
-from jaxreg.penalties import Penalty
-from jaxreg.runtime import in_turn, loops, map_batch
-from jaxreg.shapes import Scalar
+from jaxreg.linalg import (
+    column_means,
+    divide_or_zero,
+    epsilon,
+    half_digits,
+    matmul,
+    resolution,
+    tolerance,
+)
+from jaxreg.losses import Likelihood
+from jaxreg.penalties import Penalty, Separable, Tangent
+from jaxreg.runtime import in_turn, known, loops, map_batch
+from jaxreg.shapes import Flag, Scalar
 from jaxreg.solvers.descent.path import Solved, solve
 from jaxreg.solvers.descent.working_set import DEFAULT_MAX_ITER, Settings
 from jaxreg.solvers.glm.smooth import Profiled, Smooth
@@ -45,6 +54,13 @@ class Outcome(NamedTuple):
     n_iter: Array
 
 
+def null_fit(smooth: Smooth) -> tuple[Array, Flag]:
+    """A likelihood's best intercept without an offset, and whether that should be infinite."""
+    assert isinstance(smooth.loss, Likelihood)
+    y = smooth.as_given(smooth.level(smooth.no_offset))[0]
+    return smooth.loss.null_fit(column_means(smooth.problem.w, y))
+
+
 def null_model(smooth: Smooth) -> tuple[Point, Array]:
     """The fit of the intercept alone, and the size of its slopes, which residuals are judged by."""
 
@@ -58,11 +74,17 @@ def null_model(smooth: Smooth) -> tuple[Point, Array]:
 
         # With labels of one class, the best intercept is infinite and every slope tends to zero.
         floor = epsilon(zero) * slope_size(point)
-        if smooth.intercept:
+        closed = isinstance(smooth.loss, Likelihood) and smooth.intercept
+        if closed:
+            point = point._replace(offset=null_fit(smooth)[0])
+        if smooth.intercept and not (closed and smooth.base is None):
             nothing = smooth.problem.diagonal[:0]
             design = Dense(jnp.zeros((len(smooth.problem.w), 0), zero.dtype))
             bare = smooth.problem._replace(design=design, scale=nothing, diagonal=nothing)
-            alone, start = type(smooth)(bare, smooth.loss, True), point._replace(coef=nothing)
+            alone, start = (
+                type(smooth)(bare, smooth.loss, True, smooth.base),
+                point._replace(coef=nothing),
+            )
             found = minimize(alone, None, zero, start, floor, Settings(16 * epsilon(zero))).point
             point = found._replace(coef=point.coef)
         return point, floor + slope_size(point)
@@ -73,7 +95,7 @@ def null_model(smooth: Smooth) -> tuple[Point, Array]:
 def smooth_path(
     smooth: Smooth, penalty: Penalty, lams: Array, init: Array | None, settings: Settings
 ) -> Models:
-    """The solution at each of `lams`, with the implicit derivative attached."""
+    """The solution at each of `lams`, with no derivative."""
     null, scale = null_model(smooth)
 
     def solve_one(point: Point, lam: Array) -> tuple[Point, Models]:
@@ -81,22 +103,62 @@ def smooth_path(
         return point, Models(point.coef, point.offset, residual, n_iter)
 
     start = null if init is None else null._replace(coef=init)
-    _, models = in_turn(in_falling_order)(solve_one, start, lams)
+    return in_turn(in_falling_order)(solve_one, start, lams)[1]._replace(null_offset=null.offset)
 
-    def differentiable(model: tuple[Array, Array, Array]) -> tuple[Array, Array]:
-        lam, coef, offset = model
-        profiled = Profiled(smooth, offset)
-        coef = with_derivative(profiled, penalty, lam[None], coef[None])[0]
-        return coef, profiled.best_offset(coef)
 
-    coef, offset = map_batch(differentiable, (lams, models.coef, models.offset))
-    return models._replace(coef=coef, offset=offset, null_offset=null.offset)
+def polished(
+    smooth: Smooth, penalty: Penalty, lams: Array, found: Models, settings: Settings
+) -> Models:
+    """`found`, with each model that is above the tolerance solved again from the one before."""
+    null, scale = null_model(smooth)
+
+    def mend(before: Point, item: tuple[Scalar, Models]) -> tuple[Point, Models]:
+        lam, model = item
+
+        def again() -> Models:
+            point, gap, n_iter = minimize(smooth, penalty, lam, before, scale, settings)
+            prediction = smooth.predict(point.coef, point.offset)
+            return model._replace(
+                coef=point.coef,
+                offset=point.offset,
+                gap=gap,
+                n_iter=n_iter,
+                mean_square=smooth.mean_square(prediction),
+                mean_loss=smooth.mean_loss(prediction),
+                doubtful=jnp.bool_(True),
+            )
+
+        best = loops.cond(model.gap <= tolerance(settings.tol, lam), lambda: model, again)
+        return before._replace(coef=best.coef, offset=best.offset), best
+
+    each = found._replace(null_offset=None)
+    return in_turn(in_falling_order)(mend, null, lams, each)[1]._replace(null_offset=null.offset)
+
+
+def with_derivatives(smooth: Smooth, penalty: Penalty, lams: Array, models: Models) -> Models:
+    """`models` as differentiable functions of the problem that they solve."""
+
+    def implicit(inputs: tuple[Smooth, Penalty, Array, Array, Array]) -> tuple[Array, Array]:
+        smooth, penalty, *each = inputs
+
+        def differentiable(model: list[Array]) -> tuple[Array, Array]:
+            lam, coef, offset = model
+            profiled = Profiled(smooth, offset)
+            coef = with_derivative(profiled, penalty, lam[None], coef[None])[0]
+            return coef, profiled.best_offset(coef)
+
+        return map_batch(differentiable, each)
+
+    found = models.coef, models.offset
+    coef, offset = known(found, implicit, (smooth, penalty, lams, *found))
+    return models._replace(coef=coef, offset=offset)
 
 
 class _Progress(NamedTuple):
     outcome: Outcome
     steps: Array
     stalls: Array
+    leapt: Flag
 
 
 def minimize(
@@ -114,12 +176,28 @@ def minimize(
     def advance(state: _Progress) -> _Progress:
         before = state.outcome
         remaining = settings._replace(max_iter=max_iter - before.n_iter, coarse=True)
-        after, moved = _step(smooth, penalty, lam, before.point, scale, remaining)
+        model_penalty = penalty
+        if isinstance(penalty, Separable) and not penalty.convex:
+            # A long step may leap to another local minimum, which no search along it can reach.
+            by_tangent = (state.steps == 0) | (state.leapt & jnp.isinf(before.residual))
+            slopes = penalty.slope(jnp.abs(before.point.coef), lam)
+            model_penalty = Tangent(penalty, slopes + 0 * before.point.coef, by_tangent)
+        after, moved = _step(smooth, model_penalty, lam, before.point, scale, remaining)
+        leapt = jnp.bool_(False)
+        if isinstance(model_penalty, Tangent):
+            leapt = ~model_penalty.in_force
+            turn = model_penalty.error(after.point.coef, lam)
+            turn = divide_or_zero(turn, scale * jnp.sqrt(smooth.diagonal)).max()
+            failed = leapt & jnp.isinf(after.residual)
+            after = after._replace(
+                point=loops.select(failed, before.point, after.point),
+                residual=jnp.maximum(after.residual, turn),
+            )
         improved = (moved & (before.residual > tol)) | (after.residual < before.residual / 2)
         spoilt = (before.residual <= tol) & ~(after.residual <= before.residual)
         outcome = jax.tree.map(lambda old, new: jnp.where(spoilt, old, new), before, after)
         outcome = outcome._replace(n_iter=before.n_iter + after.n_iter)
-        return _Progress(outcome, state.steps + 1, jnp.where(improved, 0, state.stalls + 1))
+        return _Progress(outcome, state.steps + 1, jnp.where(improved, 0, state.stalls + 1), leapt)
 
     def unfinished(state: _Progress) -> Array:
         # The last digits cost one more step, and the gradient's error understates the solution's.
@@ -128,7 +206,9 @@ def minimize(
         return ~(state.outcome.residual <= tol / 100) & (state.stalls < patience) & within_limits
 
     zero = jnp.int32(0)
-    first = _Progress(Outcome(start, jnp.full_like(scale, jnp.inf), zero), zero, zero)
+    first = _Progress(
+        Outcome(start, jnp.full_like(scale, jnp.inf), zero), zero, zero, jnp.bool_(False)
+    )
     return loops.while_loop(unfinished, advance, first).outcome
 
 

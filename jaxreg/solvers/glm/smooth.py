@@ -10,7 +10,7 @@ from jax import Array, lax
 from jaxreg.core import Problem, RowProblem
 from jaxreg.designs import Dense
 from jaxreg.linalg import aligned_to, column_means, divide_or_zero, epsilon
-from jaxreg.losses import Loss
+from jaxreg.losses import Likelihood, Loss
 from jaxreg.runtime import Node, static_field
 from jaxreg.shapes import PerColumn, PerRow, Scalar
 
@@ -28,12 +28,14 @@ class Expansion(NamedTuple):
 class Smooth(Node):
     """A loss that is a sum over rows, on a problem whose y is not centred.
 
-    Slopes and curvatures are those of each row's own loss, before its weight.
+    Slopes and curvatures are those of each row's own loss, before its weight. `base` is the
+    user's offset, which the loss adds to each prediction.
     """
 
     problem: RowProblem
     loss: Loss
     intercept: bool = static_field(True)
+    base: Array | None = None
 
     @property
     def diagonal(self) -> PerColumn:
@@ -66,7 +68,26 @@ class Smooth(Node):
 
     def values(self, prediction: Array) -> PerRow:
         """Each row's loss."""
-        return self.loss.value(self.problem.y, prediction)
+        return self.loss.value(*self.as_given(prediction))
+
+    def as_given(self, prediction: Array) -> tuple[Array, Array]:
+        """y and the prediction, as the loss takes them."""
+        return self.problem.y, prediction if self.base is None else prediction + self.base
+
+    def where_weighted(self, prediction: Array) -> Array:
+        """Zero in the rows of weight 0, for work that needs no derivative."""
+        return jnp.where(self.problem.w > 0, prediction, 0)
+
+    def loss_and_pull(self, prediction: Array) -> tuple[Scalar, Array]:
+        """The mean loss, and its negative gradient in the predictions."""
+        loss, gradient = jax.value_and_grad(self.mean_loss)(self.where_weighted(prediction))
+        return loss, -gradient
+
+    def row_hessians(self, prediction: Array) -> tuple[Array, Array | None]:
+        """See `Likelihood.row_hessians`."""
+        assert isinstance(self.loss, Likelihood)
+        given = self.as_given(self.where_weighted(prediction))
+        return self.loss.row_hessians(*given, self.problem.w)
 
     def mean_loss(self, prediction: Array) -> Scalar:
         """The weighted mean of the loss."""
@@ -74,7 +95,8 @@ class Smooth(Node):
 
     def mean_square(self, prediction: Array) -> Scalar:
         """That of y less its fitted mean, squared."""
-        return self.average((self.problem.y - self.loss.mean(prediction)) ** 2)
+        y, given = self.as_given(prediction)
+        return self.average((y - self.loss.mean(given)) ** 2)
 
     def means(self, values: Array) -> Array:
         """The weighted mean over the rows, shaped like the intercept."""

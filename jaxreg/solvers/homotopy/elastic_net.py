@@ -8,8 +8,8 @@ from jaxreg.core import GramProblem, Problem, RowProblem
 from jaxreg.designs import Dense, Gram
 from jaxreg.linalg import tolerance
 from jaxreg.penalties import ElasticNet
-from jaxreg.runtime import in_turn, loops, map_batch
-from jaxreg.shapes import Coefs, PerColumn, PerModel, PyTree, Scalar
+from jaxreg.runtime import in_turn, known, loops, map_batch
+from jaxreg.shapes import Coefs, PerColumn, PerModel, Scalar
 from jaxreg.solvers.descent.path import Solved, polish_path
 from jaxreg.solvers.descent.working_set import Settings
 from jaxreg.solvers.homotopy import orthogonal, whole, wide
@@ -41,7 +41,7 @@ def exact_path(
         solved, mean_square = _polished(problem, penalty, lams, solved, mean_square, settings)
     coef = with_derivative(problem, penalty, lams, solved.coef)
     if mean_square is not None:
-        mean_square = _known_mean_square(mean_square, problem, coef)
+        mean_square = known(mean_square, lambda pair: pair[0].mean_square(pair[1]), (problem, coef))
     return Models(coef, jnp.zeros_like(lams), solved.gap, solved.n_iter, mean_square=mean_square)
 
 
@@ -134,14 +134,3 @@ def _terms(penalty: ElasticNet, like: Array) -> Terms:
     if penalty.lower is None and penalty.upper is None:
         return Terms(weight)
     return Terms(weight, *(bound + jnp.zeros_like(like) for bound in penalty.limits()))
-
-
-@jax.custom_jvp
-def _known_mean_square(value: Array, problem: Problem, coef: Array) -> Array:
-    """`problem.mean_square(coef)`, which is `value`, without its pass over X."""
-    return value
-
-
-@_known_mean_square.defjvp
-def _known_mean_square_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
-    return jax.jvp(lambda problem, coef: problem.mean_square(coef), primals[1:], tangents[1:])

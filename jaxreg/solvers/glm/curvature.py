@@ -1,0 +1,112 @@
+"""A near inverse of the Hessian on the support, which outlives many steps and many λ.
+
+The Hessian of some earlier model is swept on the free coefficients, so that one enters or leaves
+by a low-rank update. The last few steps correct it, as in L-BFGS.
+
+Vectors hold K·m coefficients, output after output, and then K intercepts.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxreg.designs import Design
+from jaxreg.linalg import inverse_factor, matmul, ratio_or
+from jaxreg.runtime import at, loops
+from jaxreg.shapes import Scalar, Square
+
+_MEMORY = 6
+_PIVOTS_AT_ONCE = 16
+
+
+class Tableau(NamedTuple):
+    """A matrix that is `swept` on some variables, where it holds minus its inverse."""
+
+    table: Square
+    swept: Array
+
+    def moved_to(self, wanted: Array) -> "Tableau":
+        """Swept on the `wanted` variables. It holds NaN unless it is positive definite there."""
+        count = min(_PIVOTS_AT_ONCE, len(wanted))
+        positions = jnp.arange(len(wanted), dtype=jnp.int32)
+
+        def pivot(tableau: Tableau) -> Tableau:
+            table, swept = tableau
+            leaving = swept & ~wanted
+            sign = jnp.where(leaving.any(), -1, 1).astype(table.dtype)
+            pending = jnp.where(leaving.any(), leaving, wanted & ~swept)
+            used, index = lax.top_k(pending.astype(jnp.float32), count)
+            units = (used[:, None] > 0) & (index[:, None] == positions[None])
+            moved, rows = units.any(0), jnp.where(used[:, None] > 0, table[index], 0)
+            block = jnp.where(used > 0, sign * rows[:, index], jnp.eye(count, dtype=table.dtype))
+            rows = matmul(inverse_factor(block), jnp.where(moved, jnp.where(units, -sign, 0), rows))
+            rest = jnp.where(moved[None] | moved[:, None], 0, table)
+            return Tableau(rest - matmul(rows.T, sign * rows), swept ^ moved)
+
+        return loops.while_loop(lambda tableau: (tableau.swept != wanted).any(), pivot, self)
+
+    def solve(self, vector: Array) -> Array:
+        """The inverse times `vector`, which is zero where nothing is swept."""
+        return jnp.where(self.swept, -matmul(self.table, vector), 0)
+
+
+class Secants(NamedTuple):
+    """The last few moves, newest first, and what each added to the gradient."""
+
+    moves: Array
+    changes: Array
+
+    @classmethod
+    def none(cls, like: Array) -> "Secants":
+        """Before any move."""
+        return cls(*[jnp.zeros((_MEMORY, len(like)), like.dtype)] * 2)
+
+    def after(self, move: Array, change: Array) -> "Secants":
+        """With one more."""
+        pairs = zip((move, change), self, strict=True)
+        return Secants(*(jnp.concatenate([new[None], old[:-1]]) for new, old in pairs))
+
+    def solve(self, tableau: Tableau, vector: Array) -> Array:
+        """Nocedal's two loops. A move that left the support says nothing true of it."""
+        usable = ~(self.moves.astype(bool) & ~tableau.swept[None]).any(1)
+        moves, changes = self.moves, jnp.where(tableau.swept, self.changes, 0)
+        weights = jnp.where(usable, ratio_or(1, (moves * changes).sum(1), 0), 0)
+
+        def remove(rest: Array, i: Scalar) -> tuple[Array, Scalar]:
+            share = at(weights, i) * matmul(at(moves, i), rest)
+            return rest - share * at(changes, i), share
+
+        def restore(solution: Array, i: Scalar) -> tuple[Array, None]:
+            share = at(shares, i) - at(weights, i) * matmul(at(changes, i), solution)
+            return solution + share * at(moves, i), None
+
+        newest_first = np.arange(_MEMORY, dtype=np.int32)
+        rest, shares = loops.scan(remove, vector, newest_first)
+        return loops.scan(restore, tableau.solve(rest), newest_first[::-1])[0]
+
+
+def hessian_of(design: Design, own: Array, shared: Array | None) -> Square:
+    """The Hessian when each row's, in its K predictions, is diag(own) − shared·shared'."""
+    outputs, size = len(own), design.shape[1]
+
+    def block(weights: Array) -> tuple[Square, Array, Scalar]:
+        return design.gram(weights), design.correlations(weights), weights.sum()
+
+    if shared is None:
+        gram, edge, corner = block(own[0])
+        return jnp.block([[gram, edge[:, None]], [edge[None], corner[None, None]]])
+
+    def of_pair(pair: Array) -> tuple[Square, Array, Scalar]:
+        first, second = pair
+        diagonal = jnp.where(first == second, at(own, first), 0)
+        return block(diagonal - at(shared, first) * at(shared, second))
+
+    pairs, place = np.triu_indices(outputs), np.zeros((outputs, outputs), np.int32)
+    place[pairs] = place.T[pairs] = np.arange(len(pairs[0]))
+    blocks = lax.map(of_pair, np.column_stack(pairs).astype(np.int32))
+    gram, edge, corner = (part[place] for part in blocks)
+    gram = gram.transpose(0, 2, 1, 3).reshape(outputs * size, -1)
+    edge = edge.reshape(outputs, -1)
+    return jnp.block([[gram, edge.T], [edge, corner]])

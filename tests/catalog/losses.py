@@ -1,0 +1,64 @@
+"""The other losses. Each recodes y, but leaves its bad values for the method to find."""
+
+import jax
+import jax.numpy as jnp
+
+import jaxreg
+from tests.catalog import penalties
+from tests.catalog.entry import Entry
+
+LAMS = (0.1, 0.03, 0.01)
+TRAITS = ("wide", "convex", "differentiable")
+
+
+def with_response(loss, response, method=jaxreg.lasso):
+    def fit(X, y, lam=None, **options):
+        y = jnp.asarray(y)
+        made = response(y)
+        kept = y if made.ndim == 1 else y[:, None]
+        return method(X, jnp.where(jnp.isfinite(kept), made, kept), lam, loss=loss, **options)
+
+    return fit
+
+
+def share(y):
+    return jax.nn.sigmoid(y / 2)
+
+
+def label(y):
+    # It depends on y's last digits, so that no design separates it.
+    return (jnp.sin(40 * y) + jnp.tanh(y - 1) / 2 > 0).astype(y.dtype)
+
+
+def classes(y):
+    return jax.nn.softmax(jnp.stack([0 * y, jnp.tanh(y / 2), jnp.cos(jnp.tanh(y))], 1))
+
+
+def survival(y):
+    return jnp.stack([jnp.floor(-y + 0.001), label(y + 2)], 1)
+
+
+ENTRIES = [
+    Entry("logistic", with_response("logistic", share), LAMS, TRAITS, penalties.l1),
+    Entry("poisson", with_response("poisson", lambda y: 4 * share(y)), LAMS, TRAITS, penalties.l1),
+    Entry("gamma", with_response("gamma", lambda y: 0.1 + share(y)), LAMS, TRAITS, penalties.l1),
+    Entry("tweedie", with_response("tweedie", share), LAMS, TRAITS, penalties.l1),
+    Entry(
+        "multinomial",
+        with_response("multinomial", classes),
+        (0.03, 0.01, 0.003),
+        TRAITS,
+        penalties.l1,
+    ),
+    Entry("cox", with_response("cox", survival), LAMS, TRAITS, penalties.l1),
+    *(
+        Entry(
+            loss,
+            with_response(loss, label, jaxreg.elastic_net),
+            LAMS,
+            TRAITS,
+            penalties.elastic_net,
+        )
+        for loss in ("exponential", "squared_hinge", "hinge")
+    ),
+]

@@ -1,0 +1,217 @@
+"""Each loss reaches the conditions that NumPy computes, with each kind of penalty and option."""
+
+import jax
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import linprog
+from scipy.special import expit
+
+import jaxreg
+from jaxreg import Status
+from tests.contract.harness import quick_jit
+from tests.datasets import simulate
+from tests.losses import cases
+from tests.losses.cases import LABELS, OFFSET, RESPONSES, WEIGHTS, X
+from tests.methods.optimality import lasso_violation, unit_columns
+
+LAMS = np.array([0.1, 0.03, 0.005])
+SMOOTH = [name for name in RESPONSES if name != "hinge"]
+slow = pytest.mark.slow
+
+
+def often(names, *usual):
+    return [name if name in usual else pytest.param(name, marks=slow) for name in names]
+
+
+def correlations(loss, model, X=X, y=None, weights=WEIGHTS, offset=None):
+    """The negative gradient in the standardised coefficients, and those coefficients."""
+    A, scale, _ = unit_columns(X, weights)
+    link = np.asarray(model.predict(X, offset=offset))
+    y = RESPONSES[loss] if y is None else y
+    assert np.abs(cases.gradient(loss, np.ones((len(X), 1)), y, link, weights)).max() < 1e-7
+    assert_allclose(model.details["loss"], cases.mean_loss(loss, y, link, weights), atol=1e-11)
+    return -cases.gradient(loss, A, y, link, weights), (np.asarray(model.coef).T * scale).T
+
+
+@pytest.mark.parametrize("loss", often(SMOOTH, "logistic", "multinomial", "cox", "tweedie"))
+def test_the_default_lasso_path_starts_at_the_null_model_and_is_optimal(loss):
+    options = {"weights": WEIGHTS, "offset": OFFSET}
+    path = jaxreg.lasso(X, RESPONSES[loss], loss=loss, n_lam=20, lam_min_ratio=0.01, **options)
+    assert_allclose(path.param, path.param[0] * np.geomspace(1, 0.01, 20))
+    assert path.df[0] == 0 < path.df[1]
+    pull = correlations(loss, path[0], offset=OFFSET)[0]
+    assert np.abs(pull).max() == pytest.approx(float(path.param[0]), rel=1e-6)
+    for model in path[::5]:
+        assert lasso_violation(*correlations(loss, model, offset=OFFSET), float(model.param)) < 1e-7
+    assert jaxreg.optimality(path, X, RESPONSES[loss], **options).max() < 1e-7
+    assert jaxreg.optimality(path, X[::-1], RESPONSES[loss], **options).min() > 1e-3
+
+
+@slow
+@pytest.mark.parametrize("loss", ["logistic", "multinomial", "cox"])
+def test_the_elastic_net_with_bounds_and_factors(loss):
+    factor, upper = np.array([0, 1, 2, np.inf, 1, 0.5]), np.array([np.inf, 1, 0.05, 1, 0, 1])
+    path = jaxreg.elastic_net(
+        X, RESPONSES[loss], LAMS, loss=loss, weights=WEIGHTS, penalty_factor=factor, upper=upper
+    )
+    kept = np.isfinite(factor)
+    for model in path:
+        pull, coef = (part.T[..., kept] for part in correlations(loss, model))
+        strength, raw = float(model.param) * factor[kept] / 2, np.asarray(model.coef).T
+        pull = pull - strength * coef
+        at_bound = raw[..., kept] >= upper[kept] - 1e-12
+        pull = np.where(at_bound, np.minimum(pull, strength), pull)
+        assert lasso_violation(pull, coef, strength) < 1e-7
+        assert (raw <= upper).all()
+        assert not raw[..., ~kept].any()
+
+
+@pytest.mark.parametrize("l1_ratio", [pytest.param(1.0, marks=slow), 0.4])
+def test_grouped_classes_are_kept_or_dropped_together(l1_ratio):
+    y = RESPONSES["multinomial"]
+    path = jaxreg.elastic_net(
+        X, y, l1_ratio=l1_ratio, loss="multinomial", grouped=True, weights=WEIGHTS
+    )
+    assert path.df[0] == 0 < path.df[1]
+    for model in path[:60:12]:
+        (pull, coef), lam = correlations("multinomial", model), float(model.param)
+        norms = np.linalg.norm(coef, axis=1, keepdims=True)
+        on = norms[:, 0] > 0
+        assert coef[on].all()
+        assert_allclose(pull[on], lam * coef[on] * (l1_ratio / norms[on] + 1 - l1_ratio), atol=1e-7)
+        assert (np.linalg.norm(pull[~on], axis=1) <= lam * l1_ratio + 1e-7).all()
+    assert jaxreg.optimality(path, X, y, weights=WEIGHTS).max() < 1e-7
+
+
+@pytest.mark.parametrize("method", often(["lasso", "elastic_net", "group_lasso"], "lasso"))
+def test_wide_data_is_solved_on_a_working_set_or_beyond_it(method):
+    X, y = simulate((30, 600), rho=0.2)
+    y = 1.0 * (y > np.median(y))
+    options = {"groups": np.arange(600) // 3} if method == "group_lasso" else {}
+    options |= {"l1_ratio": 0.002} if method == "elastic_net" else {}
+    path = getattr(jaxreg, method)(X, y, loss="logistic", n_lam=30, **options)
+    A, scale, _ = unit_columns(X, np.ones(30))
+    pulls = (y - expit(np.asarray(path.predict(X)))) @ A / 30
+    for lam, pull, coef in zip(
+        np.asarray(path.param), pulls, np.asarray(path.coef) * scale, strict=True
+    ):
+        if method == "group_lasso":
+            pull, coef = pull.reshape(-1, 3), coef.reshape(-1, 3)
+            norms = np.linalg.norm(coef, axis=1, keepdims=True)
+            excess = pull - lam * 3**0.5 * coef / np.where(norms > 0, norms, 1)
+            assert (
+                np.linalg.norm(excess, axis=1) <= lam * 3**0.5 * (norms[:, 0] == 0) + 1e-7
+            ).all()
+        else:
+            ratio = options.get("l1_ratio", 1)
+            assert lasso_violation(pull - lam * (1 - ratio) * coef, coef, lam * ratio) < 1e-7
+    if method == "elastic_net":
+        assert np.count_nonzero(path.coef[-1]) > 256
+
+
+@pytest.mark.parametrize("solver", often(["auto", "cd"], "auto"))
+@pytest.mark.parametrize("method", often(["mcp", "scad"], "mcp"))
+def test_a_concave_logistic_path_starts_at_the_null_model_and_is_stationary(method, solver):
+    for seed in range(4):
+        rng = np.random.default_rng(seed)
+        X = rng.normal(size=(100, 6))
+        y = 1.0 * (rng.random(100) < expit(2 * X[:, 0] - X[:, 1]))
+        path = getattr(jaxreg, method)(X, y, loss="logistic", solver=solver)
+        assert path.converged.all()
+        assert path.df[0] == 0 < path.df[1]
+        A, scale, _ = unit_columns(X, np.ones(100))
+        lam, coef = np.asarray(path.param)[:, None], np.asarray(path.coef) * scale
+        slope = np.maximum(lam - abs(coef) / 3, 0)
+        if method == "scad":
+            slope = np.clip((3.7 * lam - abs(coef)) / 2.7, 0, lam)
+        pull = (y - expit(np.asarray(path.predict(X)))) @ A / 100
+        assert lasso_violation(pull, coef, slope) < 1e-7
+
+
+@slow
+def test_a_saturated_wide_concave_fit_says_so():
+    X, y = simulate((20, 48))
+    with pytest.warns(jaxreg.ConvergenceWarning, match="no optimum"):
+        path = jaxreg.mcp(X, y > np.median(y), loss="logistic")
+    assert path.status[0] == Status.SOLVED
+    assert path.status[-1] == Status.NO_OPTIMUM
+
+
+def test_the_hinge_lasso_matches_its_linear_program():
+    options = {"weights": WEIGHTS, "offset": OFFSET}
+    path = jaxreg.lasso(X, LABELS, LAMS, loss="hinge", **options)
+    (A, scale, w), signs = unit_columns(X, WEIGHTS), 2 * LABELS - 1
+    margins = signs[:, None] * np.column_stack([A, -A, np.ones(60), -np.ones(60)])
+    for model, lam in zip(path, LAMS, strict=True):
+        cost = np.concatenate([np.full(12, lam), [0, 0], w])
+        best = linprog(cost, -np.column_stack([margins, np.eye(60)]), signs * OFFSET - 1).fun
+        loss = cases.mean_loss("hinge", LABELS, np.asarray(model.predict(X, offset=OFFSET)), w)
+        assert loss + lam * np.abs(model.coef * scale).sum() == pytest.approx(best, abs=1e-9)
+    assert jaxreg.optimality(path, X, LABELS, **options).max() < 1e-7
+    assert jaxreg.optimality(path, X[::-1], LABELS, **options).min() > 1e-3
+
+
+@slow
+def test_the_hinge_with_ridge_is_the_support_vector_machine():
+    from sklearn.svm import SVC
+
+    fit = jaxreg.penalized(X, LABELS, 0.05, loss="hinge", penalty="ridge", standardize=False)
+    machine = SVC(C=1 / (60 * 0.05), kernel="linear", tol=1e-10).fit(X, LABELS)
+    assert_allclose(fit.predict(X), machine.decision_function(X), atol=1e-5)
+
+
+@slow
+def test_a_mostly_zero_response_leaves_no_dust():
+    X, y = simulate((100, 8))
+    y = np.where(np.arange(100) % 8 == 0, y, 0)
+    path = jaxreg.elastic_net(X, y, [0.1, 0.01, 0.001], loss="quantile")
+    assert not np.any(path.coef)
+    assert not np.any(path.df)
+
+
+@slow
+@pytest.mark.parametrize("loss", ["logistic", "multinomial"])
+def test_the_adaptive_and_relaxed_lassos_use_the_loss_in_both_stages(loss):
+    y, options = RESPONSES[loss], {"loss": loss, "weights": WEIGHTS}
+    scale = unit_columns(X, WEIGHTS)[1]
+    pilot = np.asarray(jaxreg.lasso(X, y, 0.0, **options).coef).reshape(6, -1)
+    factor = 1 / (scale * np.linalg.norm(pilot, axis=1))
+    adaptive = jaxreg.adaptive_lasso(X, y, LAMS, **options)
+    assert_allclose(
+        adaptive.coef, jaxreg.lasso(X, y, LAMS, penalty_factor=factor, **options).coef, atol=1e-6
+    )
+    assert jaxreg.optimality(adaptive, X, y, weights=WEIGHTS).max() < 1e-6
+
+    first = jaxreg.lasso(X, y, 0.05, **options)
+    chosen = np.asarray(first.coef).reshape(6, -1).any(1)
+    refit = jaxreg.lasso(X * chosen, y, 0.0, **options)
+    blend = jaxreg.relaxed_lasso(X, y, 0.05, gamma=0.3, **options)
+    link = np.asarray(0.3 * first.predict(X) + 0.7 * refit.predict(X * chosen))
+    assert 0 < chosen.sum() < 6
+    assert_allclose(blend.predict(X), link, atol=1e-6)
+    assert_allclose(blend.details["loss"], cases.mean_loss(loss, y, link, WEIGHTS), atol=1e-8)
+
+
+@pytest.mark.parametrize("loss", often([*RESPONSES, "squared"], "poisson"))
+def test_the_derivative_in_the_offset(loss):
+    y = RESPONSES.get(loss, cases.LINK)
+
+    def score(offset):
+        fit = jaxreg.elastic_net(X, y, 0.02, loss=loss, offset=offset, weights=WEIGHTS)
+        return (fit.coef**2).sum() + (fit.intercept**2).sum() + fit.details.get("loss", fit.rss)
+
+    both, change = quick_jit(jax.value_and_grad(score)), np.cos(np.arange(60))
+    difference = (both(OFFSET + 1e-4 * change)[0] - both(OFFSET - 1e-4 * change)[0]) / 2e-4
+    assert both(OFFSET)[1] @ change == pytest.approx(float(difference), rel=1e-4)
+
+
+@slow
+def test_the_default_ridge_grid_holds_the_minimum_on_spam():
+    from tests.datasets import load_arrays
+
+    X, y = load_arrays("spam")
+    cv = jaxreg.cross_validate(
+        jaxreg.penalized, np.log(X + 0.1), y, loss="logistic", penalty="ridge", folds=3
+    )
+    assert 0 < cv.best_index < 95
