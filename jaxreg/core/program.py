@@ -326,7 +326,7 @@ def _as_stored(solution: Any, rows: RowProblem, stored: Array, tol: Number) -> S
 def _made_safe(argument: Argument, value: Array) -> tuple[Array, Array]:
     """Replaces invalid elements, on which a solver might run to its limit, with valid ones."""
     holds = argument.holds(value)
-    candidates = np.array([1, 0, 0.5, argument.low + 1, argument.high - 1])
+    candidates = np.array([1, 0, 0.5, argument.low + 1, argument.low + 0.5, argument.high - 1])
     safe = jnp.where(holds, value, float(candidates[argument.holds(candidates)][0]))
     return _standing_in(value, safe), holds
 

@@ -1,6 +1,7 @@
 """Makes loops of small steps fast on the CPU."""
 
 import functools
+import re
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -17,8 +18,7 @@ from jaxreg.shapes import Scalar
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
 
-# The attribute below is a hint to one XLA pass, so it is given only to releases tried with it.
-_TRIED_RELEASE = jax.__version_info__ < (0, 13)
+_HINT = {"xla_cpu_small_call": "true", "inlineable": "false"}
 
 # What XLA's single-kernel emitter can compile. Sorts, scatters, LAPACK and matrix-matrix products
 # are library calls, which it cannot make.
@@ -53,6 +53,29 @@ def single_kernel(function: Callable[Arguments, Result]) -> Callable[Arguments, 
     with `put`, not `.at[].set`.
     """
     return _staged(function, fuse=True)
+
+
+@functools.cache
+def is_hint_heard() -> bool:
+    """Whether XLA's CPU compiler still takes `_HINT`, which is not documented.
+
+    XLA gives the same mark to small loops of its own accord. So the hint works if that mark shows
+    on such a loop, and also survives on a call that has it.
+    """
+
+    def probe(x: Array) -> tuple[Array, Array]:
+        looped = lax.while_loop(lambda x: x < 9, lambda x: 2 * x + 1, x)
+        return looped, set_xla_metadata(jax.jit(lax.sin)(x), **_HINT)
+
+    try:
+        device = jax.sharding.SingleDeviceSharding(jax.local_devices(backend="cpu")[0])
+    except RuntimeError:
+        return False
+    with jax.core.eval_context(), jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
+        lowered = jax.jit(probe).lower(jax.ShapeDtypeStruct((), jnp.float32, sharding=device))
+        options: dict[str, Any] = {"xla_backend_optimization_level": 0}
+        text = lowered.compile(options).as_text() or ""
+    return len(re.findall(r"call\(.*xla_cpu_small_call", text)) == 2
 
 
 def put(array: Array, index: Scalar | int, value: object) -> Array:
@@ -102,11 +125,11 @@ def _staged(function: Callable[Arguments, Result], fuse: bool) -> Callable[Argum
         def run_fused(*constants: Array) -> list[Array]:
             # Without the barrier XLA would inline a constant, and leave its argument unused.
             outputs = jax.jit(guarded)(*map(lax.optimization_barrier, constants))
-            return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+            return set_xla_metadata(outputs, **_HINT)
 
         call: Callable[..., list[Array]] = run
         if not on_accelerator():
-            fusable = fuse and _TRIED_RELEASE and _emittable(closed.jaxpr)
+            fusable = fuse and _emittable(closed.jaxpr) and is_hint_heard()
             call = jax.custom_batching.sequential_vmap(run_fused if fusable else run)
         outputs = call(*map(lax.stop_gradient, closed.consts))
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)

@@ -11,6 +11,13 @@ from jaxreg.runtime import import_extra
 import_extra("sklearn", extra="sklearn")
 
 from jaxreg.sklearn._directions import PCR, PLS
+from jaxreg.sklearn._linear import (
+    HuberRegressor,
+    LinearRegression,
+    PoissonRegressor,
+    QuantileRegressor,
+)
+from jaxreg.sklearn._logistic import LogisticRegression, LogisticRegressionCV
 from jaxreg.sklearn._ridge import Ridge, RidgeCV
 from jaxreg.sklearn._sparse import ElasticNet, GroupLasso, Lasso
 from jaxreg.sklearn._sparse_cv import ElasticNetCV, GroupLassoCV, LassoCV
@@ -24,8 +31,14 @@ __all__ = [
     "ElasticNetCV",
     "GroupLasso",
     "GroupLassoCV",
+    "HuberRegressor",
     "Lasso",
     "LassoCV",
+    "LinearRegression",
+    "LogisticRegression",
+    "LogisticRegressionCV",
+    "PoissonRegressor",
+    "QuantileRegressor",
     "Ridge",
     "RidgeCV",
     "Stepwise",

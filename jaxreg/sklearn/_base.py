@@ -59,7 +59,7 @@ class LinearRegressor(RegressorMixin, BaseEstimator):
         )
         y = as_array("y", y)
         check_finite("y", y)
-        return Sample.of(as_array("X", X), y, load_weights(sample_weight, len(y)), pad_columns)
+        return Sample.of(X, y, load_weights(sample_weight, len(y)), pad_columns)
 
     def _load_new(self, X: Values) -> Any:
         check_is_fitted(self, "coef_")
@@ -103,10 +103,17 @@ class SplitsRows:
             )
         return dict(process_routing(self, "fit", **params)[child][callee])
 
-    def _split(self, sample: Sample, params: Keywords) -> list[tuple[np.ndarray, np.ndarray]]:
+    def _split(
+        self,
+        sample: Sample,
+        params: Keywords,
+        splitter: Any = None,
+        labels: np.ndarray | None = None,
+    ) -> list[tuple[np.ndarray, np.ndarray]]:
         """The row numbers of each (train, test) pair that has weight on both sides."""
         rows, y = np.arange(sample.rows), sample.y[:, 0] if sample.flat else sample.y
-        splits = check_cv(self.cv).split(sample.X, y, **self._route(params))
+        splitter = check_cv(self.cv) if splitter is None else splitter
+        splits = splitter.split(sample.X, y if labels is None else labels, **self._route(params))
         pairs = [(rows[np.asarray(train)], rows[np.asarray(test)]) for train, test in splits]
         pairs = [pair for pair in pairs if all(sample.weights[side].any() for side in pair)]
         if not pairs:

@@ -83,7 +83,7 @@ class Ridge(_RidgeModel):
             self.n_iter_ = np.ones(sample.outputs, int)
             return self
         lams = np.broadcast_to(alpha, sample.outputs) / sample.weights.sum()
-        options = {"l1_ratio": 0.0, "lower": 0.0, **self._options()}
+        options: dict[str, Any] = {"l1_ratio": 0.0, "lower": 0.0, **self._options()}
         fits = [sample.call(elastic_net, lam, output=k, **options) for k, lam in enumerate(lams)]
         coef = np.column_stack([fit.coef for fit in fits])
         self._store(sample, coef, np.array([fit.intercept for fit in fits]))

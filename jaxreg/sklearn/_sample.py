@@ -12,7 +12,7 @@ import numpy as np
 from sklearn import exceptions
 
 from jaxreg.core import method
-from jaxreg.inputs import Data, as_dtype, warning_as
+from jaxreg.inputs import Data, as_array, as_dtype, warning_as
 from jaxreg.shapes import Loaded, PyTree
 
 _FEWEST_COLUMNS = 32
@@ -57,7 +57,7 @@ class Sample:
         design = np.require(
             as_dtype(np.broadcast_to(0.0, (height, width)), float), None, ["C", "W"]
         )
-        design[:n, :p] = X
+        design[:n, :p] = as_array("X", X)
         response = np.pad(y.reshape(n, -1).astype(float), ((0, height - n), (0, 0)))
         counts = np.pad(np.ones(n) if weights is None else weights, (0, height - n))
         return cls(Data(design, response, counts), n, p, weights is not None, y.ndim == 1)
@@ -92,16 +92,20 @@ class Sample:
         function: Callable[..., PyTree],
         *param: Any,
         output: int | None = None,
+        quiet: bool = False,
         **options: Any,
     ) -> Any:
         """`function(X, y, *param, weights=, **options)` in float64, as NumPy arrays.
 
-        y is (rows, K), or the vector for one `output`.
+        y is (rows, K), or the vector for one `output`. A `quiet` fit is a trial, and does not warn.
         """
         X, y, weights = self.padded
         y = y if output is None else y[:, output]
         # scikit-learn says nothing of a best alpha at the edge of its grid, so nor does this.
-        categories: Any = {method.ConvergenceWarning: ConvergenceWarning, UserWarning: None}
+        categories: Any = {
+            method.ConvergenceWarning: None if quiet else ConvergenceWarning,
+            UserWarning: None,
+        }
         with jax.enable_x64(True), warning_as(categories):
             return jax.tree.map(np.array, function(X, y, *param, weights=weights, **options))
 

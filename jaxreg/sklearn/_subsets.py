@@ -137,7 +137,10 @@ class Stepwise(_Subset):
                 'direction="both" stops by its criterion, so it takes neither n_features_to_select '
                 'nor max_size. Use direction="forward".'
             )
-        options = {"criterion": self.criterion, "noise_variance": self.noise_variance}
+        options: dict[str, Any] = {
+            "criterion": self.criterion,
+            "noise_variance": self.noise_variance,
+        }
         fit = sample.call(
             stepwise, output=0, force=self._forced(sample), **options, **self._flags()
         )

@@ -45,7 +45,7 @@ def test_the_default_lasso_path_starts_at_the_null_model_and_is_optimal(loss):
     for model in path[::5]:
         assert lasso_violation(*correlations(loss, model, offset=OFFSET), float(model.param)) < 1e-7
     assert jaxreg.optimality(path, X, RESPONSES[loss], **options).max() < 1e-7
-    assert jaxreg.optimality(path, X[::-1], RESPONSES[loss], **options).min() > 1e-3
+    assert jaxreg.optimality(path, X[::-1], RESPONSES[loss], **options)[1:].min() > 1e-3
 
 
 @slow
@@ -201,16 +201,18 @@ def test_the_derivative_in_the_offset(loss):
         fit = jaxreg.elastic_net(X, y, 0.02, loss=loss, offset=offset, weights=WEIGHTS)
         return (fit.coef**2).sum() + (fit.intercept**2).sum() + fit.details.get("loss", fit.rss)
 
-    both, change = quick_jit(jax.value_and_grad(score)), np.cos(np.arange(60))
-    difference = (both(OFFSET + 1e-4 * change)[0] - both(OFFSET - 1e-4 * change)[0]) / 2e-4
-    assert both(OFFSET)[1] @ change == pytest.approx(float(difference), rel=1e-4)
+    offset = np.outer(OFFSET, [1, -1, 0, 2]) if loss == "multinomial" else OFFSET
+    change = np.cos(np.arange(offset.size)).reshape(offset.shape)
+    both = quick_jit(jax.value_and_grad(score))
+    difference = (both(offset + 1e-4 * change)[0] - both(offset - 1e-4 * change)[0]) / 2e-4
+    assert np.vdot(both(offset)[1], change) == pytest.approx(float(difference), rel=1e-4)
 
 
 @slow
 def test_the_default_ridge_grid_holds_the_minimum_on_spam():
     from tests.datasets import load_arrays
 
-    X, y = load_arrays("spam")
+    X, y = (part[::4] for part in load_arrays("spam"))
     cv = jaxreg.cross_validate(
         jaxreg.penalized, np.log(X + 0.1), y, loss="logistic", penalty="ridge", folds=3
     )

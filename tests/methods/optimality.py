@@ -1,10 +1,12 @@
 """Independent checks, and the few programs and data sets, for the tests of general penalties."""
 
 import functools
+import inspect
 
 import jax
 import numpy as np
 import pytest
+from sklearn.linear_model import LogisticRegression
 
 from tests.contract.harness import quick_jit
 from tests.datasets import TALL, WIDE, simulate, standardized
@@ -73,3 +75,13 @@ def assert_derivatives_match_differences(fit, point):
         for other in point:
             second = (ahead[1][other] - behind[1][other]) / (2 * step)
             np.testing.assert_allclose(bend[other], second, atol=1e-5 * np.abs(second).max())
+
+
+def logistic_peer(alpha, l1_ratio):
+    """scikit-learn's logistic regression, solved tightly. From version 1.10, alpha replaces C."""
+    named = "alpha" in inspect.signature(LogisticRegression).parameters
+    strength = {"alpha": alpha} if named else {"C": 1 / alpha}
+    solver = "saga" if l1_ratio else "newton-cholesky"
+    return LogisticRegression(
+        **strength, l1_ratio=l1_ratio, solver=solver, tol=1e-12, max_iter=10**5
+    )

@@ -7,7 +7,7 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
 from scipy.special import expit
-from sklearn.linear_model import LogisticRegression, QuantileRegressor
+from sklearn.linear_model import QuantileRegressor
 
 import jaxreg
 from tests.datasets import TALL
@@ -16,6 +16,7 @@ from tests.methods.optimality import (
     designs,
     fit_quickly,
     lasso_violation,
+    logistic_peer,
     tall_designs,
     unit_columns,
     weighted_data,
@@ -69,8 +70,7 @@ def test_logistic_matches_scikit_learn(design):
     assert_allclose(fit.rss, (y - probability) ** 2 @ weights)
 
     Z, scale, _ = unit_columns(X, weights)
-    strength = 1 / (LAMS[1] * weights.sum())
-    peer = LogisticRegression(C=strength, l1_ratio=1, solver="saga", tol=1e-12, max_iter=100_000)
+    peer = logistic_peer(LAMS[1] * weights.sum(), l1_ratio=1)
     assert_allclose(fit.coef[1] * scale, peer.fit(Z, y, weights).coef_[0], atol=1e-6)
 
 

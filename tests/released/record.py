@@ -17,6 +17,8 @@ X = _rng.normal(size=(40, 8))
 y = X[:, :3] @ [2.0, -1.5, 1.0] + _rng.normal(size=40)
 FILE = Path(__file__).with_name("results.pickle")
 KEY = 0
+ESTIMATORS = """PCR PLS BestSubset ElasticNet ElasticNetCV GroupLasso GroupLassoCV Lasso LassoCV
+    Ridge RidgeCV Stepwise"""
 
 # For each kind of result, how to make one and what to read from it.
 RESULTS = {
@@ -53,7 +55,7 @@ RESULTS = {
             lambda name=name: getattr(estimators, name)().fit(X, y),
             lambda model: model.predict(X),
         )
-        for name in estimators.__all__
+        for name in ESTIMATORS.split()
     },
 }
 

@@ -3,6 +3,7 @@
 import pickle
 
 import jax
+import jax.numpy as jnp
 import pytest
 from numpy.testing import assert_allclose
 
@@ -33,3 +34,23 @@ def test_a_call_gives_the_answer_that_it_gave(name):
     make, read = RESULTS[name]
     # A search may stop anywhere within its tolerance.
     assert_allclose(read(make()), STORED[name][1], atol=1e-2 if name == "Tuning" else 1e-6)
+
+
+def test_the_first_manuals_own_method_still_runs():
+    from jaxreg.core.arguments import LAM
+    from jaxreg.core.linalg import divide_or_zero
+
+    from jaxreg.core.method import Method, Solution
+
+    def solve(problem, lams):
+        slopes = divide_or_zero(problem.xy, problem.diagonal)
+        coef = jnp.where(jnp.abs(slopes) > lams[:, None], slopes, 0)
+        return Solution(coef, df=(coef != 0).sum(1))
+
+    with jax.numpy_rank_promotion("allow"):
+        assert Method("screen", LAM, solve)(X, 3 * X[:, 0], [9.0, 2.0]).df.tolist() == [0, 1]
+
+
+def test_an_old_logistic_fit_does_not_pass_its_link_off_as_a_probability():
+    with pytest.raises(ValueError, match="does not record its loss"):
+        pickle.loads(STORED["logistic Fit"][0]).predict(X, kind="response")

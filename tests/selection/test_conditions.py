@@ -5,11 +5,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from sklearn.linear_model import Lasso, LogisticRegression, MultiTaskLasso, Ridge
+from sklearn.linear_model import Lasso, MultiTaskLasso, Ridge
 
 import jaxreg
 from jaxreg import optimality
 from tests.datasets import simulate, standardized
+from tests.methods.optimality import logistic_peer
 
 X, y = simulate()
 Y = np.column_stack([y, X[:, 4] - y[::-1]])
@@ -61,7 +62,7 @@ def test_a_multitask_lasso_from_scikit_learn_passes():
 
 def test_a_logistic_ridge_from_scikit_learn_passes():
     labels = y > np.median(y)
-    peer = LogisticRegression(C=0.25, solver="newton-cholesky", tol=1e-12).fit(X, labels)
+    peer = logistic_peer(4.0, l1_ratio=0).fit(X, labels)
     fit = as_fit("penalized", 0.1, peer.coef_[0], peer.intercept_[0])
     assert_optimal_only_there(fit, X, labels, loss="logistic", penalty="ridge", standardize=False)
 

@@ -20,13 +20,14 @@ from jaxreg.sklearn._sample import Sample, padded_rows
 from tests.datasets import simulate
 
 X, y = simulate()
+_QUICK = ("Lasso", "LassoCV", "LinearRegression", "LogisticRegression", "PLS", "Ridge", "RidgeCV")
 NAMES = [
-    pytest.param(name, marks=[pytest.mark.slow] if name == "GroupLassoCV" else [])
+    pytest.param(name, marks=[] if name in _QUICK else [pytest.mark.slow])
     for name in estimators.__all__
 ]
 
 
-@pytest.mark.filterwarnings("ignore:bic was still improving")
+@pytest.mark.filterwarnings("ignore:bic was still improving", "ignore:.* has no optimum")
 @pytest.mark.parametrize("name", NAMES)
 def test_check_estimator(name):
     check_estimator(getattr(estimators, name)(), on_skip=None)
@@ -34,11 +35,12 @@ def test_check_estimator(name):
 
 @pytest.mark.parametrize("name", NAMES)
 def test_float64_and_numpy_with_the_flag_off(name):
+    y = simulate()[1] > 1
     wide = getattr(estimators, name)().fit(X, y)
     with jax.enable_x64(False):
         model = getattr(estimators, name)().fit(X, y)
         assert not jax.config.jax_enable_x64
-        assert_allclose(model.predict(X), wide.predict(X), rtol=1e-14)
+        assert_allclose(model.coef_, wide.coef_, rtol=1e-14)
     assert type(model.coef_) is np.ndarray
     assert model.coef_.dtype == np.float64
     assert b"jax._src" not in pickle.dumps(model)

@@ -71,7 +71,7 @@ def audit_smooth(
         # Where the loss is straight, it cannot keep falling for longer than there is loss.
         floor = divide_or_zero(jnp.minimum(slope**2, spread), 8 * unit)
         faint = noticeable(coef)
-        saturated = (curvature < faint * mean_curvature) & (smooth.problem.w > 0)
+        saturated = smooth.where_weighted(curvature - faint * mean_curvature) < 0
         saturated &= jnp.abs(slope) < faint * smooth.size(null_slope)
         local = _Local(prediction, slope, jnp.maximum(curvature, floor), unit)
 

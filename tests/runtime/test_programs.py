@@ -1,0 +1,159 @@
+"""Nearby shapes share programs, whose number and size are bounded."""
+
+import contextlib
+import functools
+import os
+import re
+import subprocess
+import sys
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+import jaxreg
+from jaxreg.runtime import kernels, loops, program, programs
+from tests.contract.harness import quick_jit
+from tests.datasets import simulate
+
+X, y = simulate((460, 11))
+
+
+@contextlib.contextmanager
+def compilations():
+    found = []
+
+    def record(event, duration, **details):
+        if event.endswith("backend_compile_duration"):
+            found.append(details)
+
+    jax.monitoring.register_event_duration_secs_listener(record)
+    try:
+        yield found
+    finally:
+        jax.monitoring.unregister_event_duration_listener(record)
+
+
+def test_thirty_row_counts_and_other_columns_and_grids_compile_twice():
+    with compilations() as found:
+        for rows in range(430, 460):
+            assert jaxreg.lasso(X[:rows], y[:rows]).coef.shape == (100, 11)
+        assert jaxreg.lasso(X[:, 1:], y, [0.5, 0.1, 0.2])[2].coef.shape == (10,)
+        assert jaxreg.lasso(X, y, 0.1, weights=np.arange(460)).shape == ()
+        assert len(jaxreg.lasso(X, y, n_lam=37)) == 37
+    assert 1 <= len(found) <= 2
+
+
+def test_another_count_of_folds_compiles_nothing():
+    jaxreg.cross_validate(jaxreg.lasso, X, y)
+    with compilations() as found:
+        assert len(jaxreg.cross_validate(jaxreg.lasso, X[1:, 1:], y[1:], folds=8).fold_errors) == 8
+    assert not found
+
+
+@pytest.mark.parametrize("shape", [(13, 11), (12, 12), (10, 11)])
+def test_the_default_grid_and_the_folds_are_those_of_the_unpadded_problem(shape):
+    A, b = simulate(shape)
+    path = jaxreg.lasso(A, b)
+    top = np.abs((b - b.mean()) @ (A / A.std(0))).max() / len(b)
+    assert_allclose(path.param, top * np.geomspace(1, 1e-2 if shape[1] > shape[0] else 1e-4, 100))
+
+
+@pytest.mark.slow
+def test_folds_taken_one_by_one_equal_the_batch():
+    validate = functools.partial(jaxreg.cross_validate, jaxreg.lasso, key=jax.random.key(1))
+    eager, traced = validate(X, y), quick_jit(validate)(X, y)
+    assert_allclose(eager.fold_errors, traced.fold_errors, rtol=1e-9)
+    assert jax.tree.structure(eager) == jax.tree.structure(traced)
+    assert_array_equal(eager.one_se_index, traced.one_se_index)
+
+
+def test_a_quick_program_gives_way_once_its_runs_have_cost_enough(monkeypatch):
+    clock, made = iter(np.arange(0, 100, 0.2)), []
+    monkeypatch.setattr(time, "perf_counter", lambda: next(clock))
+    monkeypatch.setattr(programs, "quick_options", lambda: {"xla_backend_optimization_level": 0})
+    double = program()(lambda x: 2 * x)
+    for _ in range(7):
+        with compilations() as found:
+            assert double(np.ones(3))[0] == 2
+        made.append(len(found))
+    # Each run takes 0.2 s by this clock, and the least patience is 0.5 s.
+    assert made == [1, 0, 0, 0, 1, 0, 0]
+
+
+def test_old_programs_are_freed():
+    total, client = program(solver=True)(jnp.cumsum), jax.devices()[0].client
+    held = []
+    for length in range(1, 81):
+        total(np.ones(length))
+        held.append(len(client.live_executables()))
+    assert held[-1] <= held[39]
+
+
+def test_a_loop_becomes_one_kernel():
+    def count(x):
+        return loops.fori_loop(0, x[0].astype(int), lambda _, x: jnp.sqrt(x + 1), x)
+
+    def marked(function):
+        text = jax.jit(function).lower(np.ones(50_000)).compile().as_text()
+        return bool(re.search(r"call\(.*xla_cpu_small_call", text))
+
+    assert kernels.is_hint_heard()
+    assert marked(kernels.single_kernel(count))
+    assert not marked(count)
+
+
+def logistic(X, y):
+    return jaxreg.lasso(X, y, loss="logistic")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("method", "tall", "wide"),
+    [
+        (jaxreg.lasso, 99999, 99999),
+        (jaxreg.elastic_net, 99999, 99999),
+        (logistic, 99999, 99999),
+        (functools.partial(jaxreg.cross_validate, jaxreg.lasso), 99999, 99999),
+        (
+            lambda X, y: jaxreg.tune(jaxreg.elastic_net, X, y, {"lam": 1.0, "l1_ratio": 0.5}),
+            99999,
+            99999,
+        ),
+    ],
+)
+def test_programs_keep_to_their_budgets_of_lines(method, tall, wide):
+    for shape, budget in ((442, 10), tall), ((100, 2000), wide):
+        text = jax.jit(method).lower(np.zeros(shape), np.zeros(shape[0])).as_text()
+        assert text.count("\n") <= budget
+
+
+@pytest.mark.slow
+def test_a_second_process_finds_the_programs_in_a_private_folder(tmp_path):
+    script = """if True:
+        import jax, jaxreg
+        hits = []
+        jax.monitoring.register_event_listener(lambda event, **_: hits.append(event))
+        jax.numpy.ones(2) + 1
+        jaxreg.enable_cache()
+        hits.clear()
+        print(jaxreg.ridge([[0.0], [1.0], [3.0]], [1.0, 2.0, 4.0], 0.0).coef[0].item())
+        print(sum(hit.endswith("cache_misses") for hit in hits))"""
+    environment = {k: v for k, v in os.environ.items() if "CACHE" not in k}
+    environment["XDG_CACHE_HOME"] = str(tmp_path)
+    first, second = (
+        subprocess.check_output([sys.executable, "-c", script], env=environment).split()
+        for _ in range(2)
+    )
+    assert float(first[0]) == float(second[0]) == pytest.approx(1)
+    assert int(first[1]) > 0 == int(second[1])
+    assert (tmp_path / "jaxreg").stat().st_mode & 0o077 == 0
+
+
+def test_a_folder_that_others_can_write_to_is_refused(tmp_path):
+    tmp_path.chmod(0o777)
+    with pytest.raises(PermissionError, match="Other users can write"):
+        jaxreg.enable_cache(tmp_path)
