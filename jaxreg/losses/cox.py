@@ -1,5 +1,6 @@
 """Cox's partial likelihood, with strata, late entry, and Efron's or Breslow's rule for ties."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -7,15 +8,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg.inputs import with_fields
-from jaxreg.linalg import divide_or_zero, epsilon, smallest_square
+from jaxreg.linalg import epsilon, smallest_square
 from jaxreg.losses.base import Likelihood
 from jaxreg.runtime import loops, static_field
 from jaxreg.shapes import Flag, Loaded, PerRow, Scalar
 
 TIES = ("efron", "breslow")
 # Stirling's series is exact to round-off once its argument is moved up by this much.
-_SHIFT = 8
-_STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
+_SHIFT = 10
+_STIRLING = (0, 1 / 12, 0, -1 / 360, 0, 1 / 1260, 0, -1 / 1680, 0, 1 / 1188, 0, -691 / 360360)
 
 
 class RiskSets(NamedTuple):
@@ -28,6 +29,7 @@ class RiskSets(NamedTuple):
         in_stratum, in_tie: How many changes come before each in its stratum, and at its time.
         ends: (n,), the last change of the risk set at each row's stop.
         tied: (n,), how many events there are at each row's stop.
+        spent: (n,), Efron's correction for them if they were the whole risk set.
     """
 
     rows: Array
@@ -36,6 +38,7 @@ class RiskSets(NamedTuple):
     in_tie: Array
     ends: Array
     tied: PerRow
+    spent: PerRow
 
     @classmethod
     def of(cls, y: Array, strata: PerRow | None, counts: PerRow) -> "RiskSets":
@@ -59,8 +62,9 @@ class RiskSets(NamedTuple):
         last = lax.cummin(jnp.where(jnp.roll(new_time, -1), position, len(times)), reverse=True)
         ends = jnp.zeros_like(position).at[order].set(last)[:n]
         signs = jnp.where(is_stop, 1, -jnp.ones_like(times))
-        sets = cls(order % n, signs, since(begins(groups)), since(new_time), ends, counts)
-        return sets._replace(tied=sets.among_ties(counts * y[:, -1]))
+        sets = cls(order % n, signs, since(begins(groups)), since(new_time), ends, counts, counts)
+        tied = sets.among_ties(counts * y[:, -1])
+        return sets._replace(tied=tied, spent=_depletion(1 + 0 * tied, jnp.maximum(tied, 1)))
 
     def at_risk(self, values: PerRow) -> PerRow:
         """The sum of `values` over those at risk at each row's stop."""
@@ -122,7 +126,7 @@ class Cox(Likelihood):
             return jnp.log(at_risk)
         count = jnp.maximum(self.sets.tied, 1)
         share = jnp.where(count > 1, jnp.maximum(dying / at_risk, epsilon(dying) ** 2), 1)
-        return jnp.log(at_risk) + _depletion(share, count) - _depletion(1 + 0 * count, count)
+        return jnp.log(at_risk) + _depletion(share, count) - self.sets.spent
 
     def mean(self, prediction: Array) -> Array:
         return jnp.exp(prediction)
@@ -139,6 +143,7 @@ class Cox(Likelihood):
         return 0 * intercept
 
 
+@jax.jit
 def _running_sum(values: Array, before: Array) -> Array:
     """Sums each value with the `before` ahead of it, by doubling. No stratum meets another."""
     size = len(values)
@@ -151,23 +156,41 @@ def _running_sum(values: Array, before: Array) -> Array:
     return loops.scan(double, values, reaches)[0]
 
 
+@jax.jit
 def _depletion(share: Array, count: Array) -> Array:
     """The mean of log(1 − share·k/count) over k below `count`, from Stirling's series.
 
     It is a difference of log-gammas, which would cancel if each were taken alone.
     """
-    step = divide_or_zero(share, count)
-
-    def factor(k: Array | float) -> Array:
-        return 1 + step * k
-
-    def series(z: Array) -> Array:
-        return z * jnp.polyval(jnp.array(_STIRLING[::-1], z.dtype), z * z)
-
-    lifted = jnp.ones_like(step)
-    for k in range(1, _SHIFT + 1):
-        lifted *= factor(k - count) / factor(k)
-    low, high = factor(_SHIFT + 1 - count), factor(_SHIFT + 1)
+    step = share / count
+    shifts = jnp.arange(1, _SHIFT + 1, dtype=step.dtype)[:, None]
+    # Round-off may take a share past 1, which is far if the count is large.
+    spare = 1 - share + lax.stop_gradient(jnp.maximum(share - 1, 0))
+    lifted = _log_product((spare[None] + step[None] * shifts) / (1 + step[None] * shifts))
+    low, high = spare + step * (_SHIFT + 1), 1 + step * (_SHIFT + 1)
     ratio = share / low
     total = (count / ratio - 0.5) * jnp.log1p(ratio) + count * (jnp.log(high) - 1)
-    return (total + series(step / high) - series(step / low) + jnp.log(lifted)) / count
+    series = _polynomial(_STIRLING, step[None] / jnp.stack([high, low]))
+    return (total + series[0] - series[1] + lifted) / count
+
+
+# Differentiated term by term, these two would make the program several times as long.
+@jax.custom_jvp
+def _log_product(factors: Array) -> Array:
+    return jnp.log(factors.prod(0))
+
+
+_log_product.defjvps(lambda change, _, factors: (change / factors).sum(0))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _polynomial(coefficients: tuple[float, ...], z: Array) -> Array:
+    return functools.reduce(lambda total, term: total * z + term, coefficients[::-1], 0 * z)
+
+
+@_polynomial.defjvp
+def _polynomial_jvp(
+    coefficients: tuple[float, ...], point: tuple[Array], change: tuple[Array]
+) -> tuple[Array, Array]:
+    slopes = tuple(power * term for power, term in enumerate(coefficients))[1:]
+    return _polynomial(coefficients, *point), _polynomial(slopes, *point) * change[0]

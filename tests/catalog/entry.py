@@ -11,6 +11,8 @@ TRAITS = {
     "lam": "the parameter is on the lasso's scale",
     "ordered": "the order of the columns matters, as with groups or options for each column",
     "outputs": "it needs a matrix y",
+    "coupled": "the columns of its y are one response",
+    "classes": "it has three coefficients for each column",
     "unscaled": "it does not standardise the columns",
     "constrained": "bounds or excluded columns keep lam = 0 from being least squares",
 }

@@ -1,5 +1,7 @@
 """The other losses. Each recodes y, but leaves its bad values for the method to find."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 
@@ -15,7 +17,7 @@ def with_response(loss, response, method=jaxreg.lasso):
     def fit(X, y, lam=None, **options):
         y = jnp.asarray(y)
         made = response(y)
-        kept = y if made.ndim == 1 else y[:, None]
+        kept = y if made.ndim == y.ndim else y[:, None]
         return method(X, jnp.where(jnp.isfinite(kept), made, kept), lam, loss=loss, **options)
 
     return fit
@@ -47,10 +49,17 @@ ENTRIES = [
         "multinomial",
         with_response("multinomial", classes),
         (0.03, 0.01, 0.003),
-        TRAITS,
+        (*TRAITS, "coupled", "classes"),
         penalties.l1,
     ),
-    Entry("cox", with_response("cox", survival), LAMS, TRAITS, penalties.l1),
+    # Efron's rule counts the tied rows, so it jumps as a weight leaves 0.
+    Entry(
+        "cox",
+        with_response("cox", survival, functools.partial(jaxreg.lasso, ties="breslow")),
+        LAMS,
+        (*TRAITS, "coupled"),
+        penalties.l1,
+    ),
     *(
         Entry(
             loss,

@@ -203,6 +203,10 @@ class Runner:
         """Ties may lead to another model, but not to a worse one."""
         penalty, tolerance = self.entry.penalty, self.mode.tolerance
         scale = np.sqrt(case.shares @ case.centred(case.X) ** 2)
+
+        def scaled(coefs):
+            return [(coef.T * scale).T.ravel() for coef in coefs]
+
         if self.has("convex") and self.has("squared"):
             # The fitted values are unique, and a gap of ε holds them to within √ε.
             errors = [
@@ -221,7 +225,7 @@ class Runner:
         elif self.has("convex"):
             found, wanted = (
                 each.details["loss"]
-                + [penalty(*model) for model in zip(each.coef * scale, expected.param, strict=True)]
+                + [penalty(*model) for model in zip(scaled(each.coef), expected.param, strict=True)]
                 for each in (fit, expected)
             )
             np.testing.assert_allclose(found, wanted, rtol=0, atol=tolerance * wanted.max())

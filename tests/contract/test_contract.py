@@ -86,7 +86,7 @@ def test_every_transformation_precision_and_strategy_gives_the_same_fit(run):
         least = run.mode.tolerance * len(run.base.y) * run.base.spread**2 * (name == "rss")
         tolerance = 10 * run.mode.tolerance * max(np.abs(values).max(), least)
         assert_allclose(getattr(fit, name), values, rtol=0, atol=tolerance, err_msg=name)
-    assert fit.coef.shape[1:] == run.base.X.shape[1:] + run.base.y.shape[1:]
+    assert fit.coef.shape[1:] == run.base.X.shape[1:] + outputs_of(run.entry, run.base)
     assert np.abs(fit.coef[-1]).max() > 0
 
 
@@ -183,7 +183,7 @@ def test_frames_keep_their_names(run):
     assert_array_equal(fit.coef, run.unchecked(run.base).coef)
 
 
-@when(mode=lambda mode: mode == Mode())
+@when(unless=["coupled"], mode=lambda mode: mode == Mode())
 def test_a_scalar_gives_one_model_for_each_output_without_weights(run):
     case = run.base
     if not run.has("outputs"):
@@ -202,10 +202,14 @@ def test_a_scalar_gives_one_model_for_each_output_without_weights(run):
     assert_allclose(fit.coef, expected, atol=1e-5)
 
 
+def outputs_of(entry, case):
+    return (3,) if "classes" in entry.traits else case.y.shape[1:]
+
+
 def test_the_smallest_problem_traces_inside_shard_map(entry):
     """Loops must keep their types there, and no size may assume several columns."""
     case = ordinary_case(entry)
     small = case._replace(X=case.X[:3, :1], y=case.y[:3], weights=case.weights[:3], params=None)
     batch = jax.tree.map(lambda array: np.stack([array, array]), small)
     fit = transformed(lambda case: call(entry, case), "shard_map").eval_shape(batch)
-    assert fit.coef.shape == (*fit.status.shape, 1, *case.y.shape[1:])
+    assert fit.coef.shape == (*fit.status.shape, 1, *outputs_of(entry, case))

@@ -106,7 +106,11 @@ def test_under_jit_a_solved_model_is_right_and_duplicates_raise_no_alarm(method,
             fit = last(compiled(X, y))
         excess = (rss_of(X, y, fit.coef) - least_rss(X, y)) / rss_of(X, y, [0, 0])
         assert excess <= 2 * tol or fit.status == jaxreg.Status.MAX_ITER, name
-        assert_allclose(fit.rss, rss_of(X, y, fit.coef), rtol=5e-3, err_msg=name)
+        rss = rss_of(X, y, fit.coef)
+        if not fit.converged and "loss" in getattr(method, "keywords", ()):
+            # Other losses iterate on the intercept too, so an unsolved one is not the best.
+            rss = np.sum((y - X.astype(float) @ fit.coef.astype(float) - fit.intercept) ** 2)
+        assert_allclose(fit.rss, rss, rtol=5e-3, err_msg=name)
     assert fit.converged
 
 

@@ -45,7 +45,9 @@ def _orthonormal(rows: RowProblem, penalty_factor: Array | None) -> tuple[RowPro
     unit = divide_or_zero(1, jnp.sqrt(rows.diagonal))
     if penalty_factor is not None:
         unit *= jnp.isfinite(penalty_factor)
-    order, inverse, pivots, _ = pivoted_factor(rows.reduced().design.dense() * unit, rows.grain)
-    basis = jnp.zeros((p, p), unit.dtype).at[: len(order), order].add(inverse) * unit
+    order, inverse, pivots, _ = pivoted_factor(
+        rows.reduced().design.dense() * unit[None], rows.grain
+    )
+    basis = jnp.zeros((p, p), unit.dtype).at[: len(order), order].add(inverse) * unit[None]
     diagonal = jnp.pad(jnp.sign(pivots), (0, p - len(order)))
     return rows._replace(design=Dense(rows.design.fitted(basis).T), diagonal=diagonal), basis

@@ -32,6 +32,7 @@ from jaxreg.solvers.models import Models, in_falling_order
 
 _MAX_ROUNDS = 60
 _NARROWING = 4
+_FAST = 10
 # The slack is second order in the coefficients' error, so these follow the first within tolerance.
 _FINISHING_ROUNDS = 4
 _DERIVATIVE_ROUNDS = 3
@@ -87,11 +88,17 @@ def kinked_path(
             multiplier = -smooth.derivatives(prediction)[0]
             # This is zero when each multiplier is a slope of the sharp loss at its residual.
             slack = matmul(w, loss.value(y, prediction) - multiplier * (y - prediction))
+            slack = divide_or_zero(slack, null_loss)
+            # A narrow width makes the smooth problem hard, so it is used only while it is needed.
+            change = jnp.where(
+                slack < state.residual / _FAST, 1, jnp.full_like(lam, 1 / _NARROWING)
+            )
+            change = jnp.where(residual > jnp.maximum(slack, tol), _NARROWING, change)
             return _Round(
                 point=point,
                 multiplier=multiplier,
-                width=jnp.maximum(state.width / _NARROWING, narrowest),
-                residual=jnp.maximum(residual, divide_or_zero(slack, null_loss)),
+                width=jnp.clip(state.width * change, narrowest, size),
+                residual=jnp.maximum(residual, slack),
                 n_iter=state.n_iter + n_iter,
                 rounds=state.rounds + 1,
                 finishing=state.finishing + (state.residual <= tol).astype(jnp.int32),

@@ -18,6 +18,7 @@ from jaxreg.linalg import (
     epsilon,
     half_digits,
     matmul,
+    noticeable,
     resolution,
     tolerance,
 )
@@ -225,6 +226,8 @@ def _step(
     slope, true_curvature = smooth.derivatives(prediction)
     # Where the loss is straight or concave, the model still needs a minimum.
     curvature = jnp.maximum(true_curvature, jnp.abs(slope) / point.reach)
+    # If every row were flat, the columns would pass for constants and the penalty go unheard.
+    curvature = jnp.where(curvature == 0, noticeable(scale) * scale / point.reach, curvature)
     model, x_mean, shift = smooth.expansion(prediction, slope, curvature, *point[:2])
     if penalty is None:
         inner = Solved(point.coef, jnp.bool_(True), jnp.int32(1), jnp.zeros_like(scale))
