@@ -37,6 +37,10 @@ table <- function(...) t(as.matrix(coef(fit(...))))
 cv <- function(y, lambda, ...) cv.glmnet(x, y, lambda = lambda, foldid = f, thresh = 1e-22, ...)
 ends <- function(...) { l <- glmnet(...)$lambda; c(l[2]^2 / l[3], (l[3] / l[2])^99) }
 plain <- cv(y, lam); frame <- data.frame(age = c(31, 45, 27, 52), town = c("b", "a", "c", "b"))
+logistic <- fit(labels, small, family = "binomial")
+relaxed <- glmnet(x, y, lambda = lam, thresh = 1e-22, maxit = 1e7, relax = TRUE)
+first_class <- function(...)
+  t(as.matrix(coef(fit(findInterval(y, c(100, 180)), small, family = "multinomial", ...))[[1]]))
 results <- list(
   lasso = table(y, lam), grid = glmnet(x, y)$lambda, predicted = t(predict(fit(y, lam), x)),
   weighted = table(y, lam, weights = w), raw = table(y, lam, standardize = FALSE),
@@ -48,6 +52,14 @@ results <- list(
   excluded = table(y, lam, exclude = 3),
   binomial = table(labels, small, family = "binomial"),
   poisson = table(counts, small, family = "poisson"),
+  short_grid = glmnet(x, y, nlambda = 7, lambda.min.ratio = 0.1)$lambda,
+  offset = table(counts, small, family = "poisson", offset = log(w)),
+  chances = t(predict(logistic, x, type = "response")),
+  classes = t(predict(logistic, x, type = "class") == "TRUE") + 0,
+  relaxed = t(as.matrix(coef(relaxed, gamma = 0.25))),
+  multinomial = first_class(), grouped = first_class(type.multinomial = "grouped"),
+  cox = table(stratifySurv(survival::Surv(y, w > 1), f), small, family = "cox"),
+  gamma = table(y, small, family = Gamma(link = "log")),
   cv_path = t(as.matrix(coef(plain$glmnet.fit))), cvm = plain$cvm, cvsd = plain$cvsd,
   choices = c(plain$lambda.min, plain$lambda.1se),
   cv_coef = as.vector(coef(plain)), cv_predicted = as.vector(predict(plain, x)),
@@ -62,7 +74,7 @@ results <- list(
   ends_weighted = ends(x, y, weights = w / sum(w)),
   ends_few = ends(x, y, weights = as.numeric(seq_along(y) <= 8)),
   ends_repeated = ends(x[1:8, ], y[1:8], weights = rep(5, 8)))
-for (measure in c("mse", "mae", "deviance", "class"))
+for (measure in c("mse", "mae", "deviance", "class", "auc"))
   results[[paste0("binomial_", measure)]] <-
     cv(labels, small, family = "binomial", type.measure = measure)$cvm
 """
@@ -206,8 +218,35 @@ def test_options_that_need_converting(glmnet, from_glmnet):
     )
 
 
-@row('family = "binomial", "poisson"')
+@row("nlambda, lambda.min.ratio, offset", 'predict(type = "response"), "class"')
+def test_grids_offsets_and_kinds_of_prediction(glmnet):
+    close(jaxreg.lasso(X, y, n_lam=7, lam_min_ratio=0.1).param, glmnet["short_grid"])
+    fit = jaxreg.lasso(X, COUNTS, SMALL_LAMS, loss="poisson", offset=np.log(WEIGHTS))
+    close(table(fit), glmnet["offset"])
+    fit = jaxreg.lasso(X, LABELS, SMALL_LAMS, loss="logistic")
+    close(fit.predict(X, kind="response"), glmnet["chances"])
+    assert_array_equal(fit.predict(X, kind="class"), glmnet["classes"])
+
+
+@row("relax = TRUE, gamma")
+def test_blends(glmnet):
+    close(table(jaxreg.relaxed_lasso(X, y, LAMS, gamma=0.25)), glmnet["relaxed"], rtol=1e-5)
+
+
+@row('type.multinomial = "grouped"', 'family = "cox", stratifySurv', 'family = Gamma(link = "log")')
+def test_more_families(glmnet):
+    fit = jaxreg.lasso(X, np.digitize(y, [100, 180]), SMALL_LAMS, loss="multinomial", grouped=True)
+    close(fit.coef[..., 0], glmnet["grouped"][:, 1:], rtol=1e-5)
+    times = np.column_stack([y, WEIGHTS > 1])
+    fit = jaxreg.lasso(X, times, SMALL_LAMS, loss="cox", ties="breslow", strata=FOLDS)
+    close(fit.coef, glmnet["cox"], rtol=1e-4)
+    close(table(jaxreg.lasso(X, y, SMALL_LAMS, loss="gamma")), glmnet["gamma"], rtol=1e-4)
+
+
+@row('family = "binomial", "poisson", "multinomial"')
 def test_families(glmnet):
+    fit = jaxreg.lasso(X, np.digitize(y, [100, 180]), SMALL_LAMS, loss="multinomial")
+    close(fit.coef[..., 0], glmnet["multinomial"][:, 1:], rtol=1e-5)
     close(table(jaxreg.penalized(X, LABELS, SMALL_LAMS, loss="logistic")), glmnet["binomial"])
     close(table(jaxreg.penalized(X, COUNTS, SMALL_LAMS, loss="poisson")), glmnet["poisson"])
 
@@ -243,7 +282,11 @@ def test_shuffled_folds(glmnet):
     assert (errors(1) != errors(2)).all()
 
 
-@row('type.measure = "mse", "mae"', 'type.measure = "deviance"', 'type.measure = "class"')
+@row(
+    'type.measure = "mse", "mae"',
+    'type.measure = "deviance"',
+    'type.measure = "class", "auc", "C"',
+)
 @pytest.mark.filterwarnings("ignore:The best lam")
 def test_measures(glmnet):
     close(curve(y, LAMS, error="squared").mean, glmnet["cvm"])
@@ -254,7 +297,8 @@ def test_measures(glmnet):
         ("mse", "squared", 2),
         ("mae", "absolute", 2),
         ("deviance", None, 1),
-        ("class", lambda y, link: (link > 0) != y, 1),
+        ("class", "misclassification", 1),
+        ("auc", "auc", 1),
     ]:
         close(
             times * curve(LABELS, SMALL_LAMS, loss="logistic", error=error).mean,

@@ -109,9 +109,11 @@ def _staged(function: Callable[Arguments, Result], fuse: bool) -> Callable[Argum
     @functools.wraps(function)
     def staged(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
         closed, shapes = jax.make_jaxpr(lambda: function(*args, **kwargs), return_shape=True)()
+        # JAX keeps `run`, which must therefore not hold the tracers among the constants.
+        jaxpr = closed.jaxpr
 
         def run(*constants: Array) -> list[Array]:
-            return jaxpr_as_fun(ClosedJaxpr(closed.jaxpr, constants))()
+            return jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))()
 
         def guarded(*constants: Array) -> list[Array]:
             # The emitter aborts on an argument that optimisation has left unused, and on an
@@ -129,7 +131,7 @@ def _staged(function: Callable[Arguments, Result], fuse: bool) -> Callable[Argum
 
         call: Callable[..., list[Array]] = run
         if not on_accelerator():
-            fusable = fuse and _emittable(closed.jaxpr) and is_hint_heard()
+            fusable = fuse and _emittable(jaxpr) and is_hint_heard()
             call = jax.custom_batching.sequential_vmap(run_fused if fusable else run)
         outputs = call(*map(lax.stop_gradient, closed.consts))
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)

@@ -42,6 +42,7 @@ _CPU_BATCH_LIMIT = 256
 # Several batches for each thread keep all of them busy to the end when replicates differ in cost.
 _BATCHES_PER_THREAD = 8
 
+_PROGRAMS_PER_FUNCTION = 16
 _programs: weakref.WeakKeyDictionary[object, dict[Hashable, "_Program"]]
 _programs = weakref.WeakKeyDictionary()
 
@@ -249,6 +250,8 @@ def _program(work: Work, recipe: _Whole | _Batch) -> _Program:
     program = known.get(signature) or _stage(work, recipe)
     if all(map(is_concrete, program.constants)):
         known[signature] = program
+        if len(known) > _PROGRAMS_PER_FUNCTION:
+            known.pop(next(iter(known)), None)
     return program
 
 

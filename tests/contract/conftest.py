@@ -4,7 +4,7 @@ import jax
 import pytest
 
 from tests.catalog import all_entries, losses, variants
-from tests.contract.harness import MODES, PATH_MODES, runner
+from tests.contract.harness import MODES, PATH_MODES, WIDEST, runner
 from tests.datasets import WIDE
 
 ENTRIES = all_entries()
@@ -20,6 +20,7 @@ SLOW = {
     "relaxed_lasso",
     *(entry.name for entry in (*variants.ENTRIES, *losses.ENTRIES[1:])),
 }
+ON_WIDEST = {"lasso", "dense_net", "logistic"}
 
 
 def pytest_configure(config):
@@ -42,10 +43,13 @@ def pytest_generate_tests(metafunc):
         for mode in {"entry": [None], "run": MODES, "run_path": PATH_MODES}[name]:
             if mode and mode.shape == WIDE and "wide" not in traits:
                 continue
+            widest = mode and mode.shape == WIDEST
+            if mode and (entry.name not in ON_WIDEST if widest else entry.name == "dense_net"):
+                continue
             if marker.kwargs.get("mode", lambda mode: True)(mode):
                 label = f"{entry.name}-{mode}" if mode else entry.name
                 marks = [pytest.mark.xdist_group(entry.name)]
-                marks += [pytest.mark.slow] if entry.name in SLOW else []
+                marks += [pytest.mark.slow] if entry.name in SLOW or widest else []
                 values.append(pytest.param((entry, mode), id=label, marks=marks))
     metafunc.parametrize(name, values, indirect=True)
 

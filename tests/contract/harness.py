@@ -27,6 +27,11 @@ if jax.__version_info__ < (0, 11):
 quick_jit = functools.partial(jax.jit, compiler_options={} if THOROUGH else _QUICK)
 
 
+# Past this width the homotopy and the likelihoods take a working set, and a support can outgrow
+# every factorisation, which brings in conjugate gradients and Woodbury's preconditioner.
+WIDEST = (20, 320)
+
+
 class Mode(NamedTuple):
     """One way of calling a method, and so one compiled program."""
 
@@ -37,7 +42,7 @@ class Mode(NamedTuple):
     default_path: bool = False
 
     def __str__(self):
-        size = {TALL: "tall", WIDE: "wide"}.get(self.shape, "small")
+        size = {TALL: "tall", WIDE: "wide", WIDEST: "widest"}.get(self.shape, "small")
         return f"{size}-{self.transform}-{self.dtype}-{self.strategy}"
 
     @property
@@ -70,6 +75,7 @@ else:
         Mode(WIDE, "jit"),
     ]
     PATH_MODES = [Mode(TALL, "jit", default_path=True)]
+MODES.append(Mode(WIDEST, "jit"))
 
 
 class Case(NamedTuple):
