@@ -41,30 +41,30 @@ from jaxreg.shapes import Key, Loaded, Values
 class Compressed(NamedTuple):
     """A few weighted rows that stand for many."""
 
-    X: Any
-    y: Any
-    weights: Any
+    X: Values
+    y: Values
+    weights: Array
 
 
 class CompressedFolds(NamedTuple):
     """One compressed block for each fold, joined, with a fold label for each row."""
 
-    X: Any
-    y: Any
-    weights: Any
-    folds: Any
+    X: Values
+    y: Values
+    weights: Array
+    folds: np.ndarray
 
 
 @explains_keywords
 def compress(
-    X: Loaded,
+    X: Values,
     y: Values | None = None,
     weights: Values | None = None,
     *,
-    folds: Any = None,
+    folds: int | Values | None = None,
     key: Key | None = None,
     mesh: Mesh | None = None,
-) -> Any:
+) -> Compressed | CompressedFolds:
     """Replaces the data by 2(p + K) + 1 rows with the same weighted means and cross-products.
 
     Every squared-loss method gives the same fit on the result. Its weights are not negative and
@@ -92,8 +92,7 @@ def compress(
         ((19, 8), 40)
     """
     if y is None:
-        _check_batches(X, weights, mesh)
-        return _from_batches(X, folds, key)
+        return _from_batches(_load_batches(X, weights, mesh), folds, key)
     data, names = load_data(X, y, weights)
     plan = None if folds is None else _load_partition(folds, key, data, indexed(X, y, weights))
     if plan is None and len(data.X) <= block_length(data):
@@ -117,7 +116,7 @@ def _check_size(columns: int, blocks: int) -> None:
     )
 
 
-def _load_partition(folds: Any, key: Key | None, data: Data, X: Values) -> Folds:
+def _load_partition(folds: int | Values | None, key: Key | None, data: Data, X: Values) -> Folds:
     plan = load_folds(folds, key, data, X)
     if not plan.is_partition:
         raise ValueError(
@@ -131,8 +130,7 @@ def _mesh_of(X: Values) -> Mesh | None:
     """The mesh over which X is spread, if it is."""
     if not isinstance(X, jax.Array) or not is_concrete(X) or X.is_fully_replicated:
         return None
-    mesh: Any = getattr(X.sharding, "mesh", None)
-    return mesh
+    return getattr(X.sharding, "mesh", None)
 
 
 @program()
@@ -175,13 +173,11 @@ def _reduce_shards(data: Data, labels: Array, mesh: Mesh, folds: int) -> Data:
     def reduce(data: Data, labels: Array) -> Data:
         # A mask costs a pass for each fold, but no row has to move to another device.
         def factor(fold: Array) -> Factor:
-            return factor_of(
-                data._replace(
-                    weights=jnp.where(labels == fold.astype(labels.dtype), data.weights, 0)
-                )
-            )
+            return factor_of(data._replace(weights=jnp.where(labels == fold, data.weights, 0)))
 
-        each = lax.all_gather(lax.map(factor, jnp.arange(folds)), "rows", axis=1)
+        each = lax.all_gather(
+            lax.map(factor, jnp.arange(folds, dtype=labels.dtype)), "rows", axis=1
+        )
         return blocks_of(map_batch(join, each), data.y.shape[1:])
 
     rows, whole = PartitionSpec("rows"), PartitionSpec()
@@ -189,7 +185,7 @@ def _reduce_shards(data: Data, labels: Array, mesh: Mesh, folds: int) -> Data:
     return on_shards(without_derivative("compress", data), labels)
 
 
-def _check_batches(batches: Any, weights: Values | None, mesh: Mesh | None) -> None:
+def _load_batches(batches: object, weights: Values | None, mesh: Mesh | None) -> Iterable[object]:
     if hasattr(batches, "shape") or not isinstance(batches, Iterable):
         raise TypeError("y is missing. Pass X and y, or one iterable of (X, y) batches.")
     if weights is not None:
@@ -199,9 +195,12 @@ def _check_batches(batches: Any, weights: Values | None, mesh: Mesh | None) -> N
             "Batches are reduced on one device, so they take no mesh. Compress each process's "
             "batches, join the results, and compress again."
         )
+    return batches
 
 
-def _from_batches(batches: Iterable[Any], folds: Any, key: Any) -> Any:
+def _from_batches(
+    batches: Iterable[object], folds: int | Values | None, key: Key | None
+) -> Compressed | CompressedFolds:
     if folds is not None and not np.isscalar(folds):
         raise TypeError(
             "With batches, folds must be a count. To choose the folds yourself, yield "
@@ -210,7 +209,7 @@ def _from_batches(batches: Iterable[Any], folds: Any, key: Any) -> Any:
     count = 1 if folds is None else check_count("folds", folds, minimum=2)
     seed = 0 if key is None else np.asarray(jax.random.key_data(load_key(key)))
     shuffler, dealt = np.random.default_rng(seed), 0
-    blocks: dict[Any, Accumulator] = {}
+    blocks: dict[int | str, Accumulator] = {}
     dtype = None
     for batch in checked_batches(batches):
         data, labels, given = batch
@@ -240,7 +239,9 @@ def _from_batches(batches: Iterable[Any], folds: Any, key: Any) -> Any:
     )
 
 
-def _result(small: Data, labels: np.ndarray | None, X: Values, y: Values) -> Any:
+def _result(
+    small: Data, labels: np.ndarray | None, X: Values, y: Values
+) -> Compressed | CompressedFolds:
     if is_concrete(small.X) and not is_sound(small):
         raise ValueError(
             f"compress cannot hold this data in {small.X.dtype}: the squares of its values "
@@ -252,7 +253,7 @@ def _result(small: Data, labels: np.ndarray | None, X: Values, y: Values) -> Any
     return CompressedFolds(*parts, np.repeat(labels, len(small.X) // len(labels)))
 
 
-def _like(given: Any, values: Array) -> Any:
+def _like(given: Any, values: Array) -> Values:
     """`values` as a frame with the columns of `given`, if that is one."""
     if column_names(given) is None or not is_concrete(values):
         return values

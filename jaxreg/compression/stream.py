@@ -1,7 +1,7 @@
 """Reduces batches of rows to one factor for each fold, in memory that does not grow with them."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -19,6 +19,7 @@ from jaxreg.inputs import (
     load_labels,
 )
 from jaxreg.runtime import is_concrete
+from jaxreg.shapes import Values
 
 # Factors are joined this many at a time, as a tree, so that round-off does not grow with the rows.
 _FAN_IN = 8
@@ -29,7 +30,7 @@ class Batch(NamedTuple):
 
     data: Data
     labels: np.ndarray | None
-    given: Any
+    given: tuple[Values, Values]
 
 
 class Accumulator:
@@ -91,7 +92,7 @@ def _joined(factors: list[Factor]) -> Factor:
     return join(jax.tree.map(lambda *leaves: np.stack(leaves), *padded))
 
 
-def checked_batches(batches: Iterable[Any]) -> Iterator[Batch]:
+def checked_batches(batches: Iterable[object]) -> Iterator[Batch]:
     """The batches that have rows, each checked alone and against the first of them."""
     first = None
     for number, item in enumerate(batches):
@@ -112,7 +113,7 @@ class _Form(NamedTuple):
     columns: int
     outputs: tuple[int, ...]
     output_names: tuple[str, ...] | None
-    dtype: Any
+    dtype: np.dtype
     labelled: bool
 
 
@@ -129,7 +130,7 @@ def _load(item: object, first: _Form | None) -> Batch | None:
             "a batch must be (X, y), (X, y, weights) or (X, y, weights, folds), but this is "
             f"a {type(item).__name__}."
         )
-    X, y, weights, labels = (*item, None, None)[:4]
+    (X, y), (weights, labels) = item[:2], (*item[2:], None, None)[:2]
     if getattr(X, "shape", ())[:1] == getattr(y, "shape", ())[:1] == (0,):
         return None
     if first is not None:
@@ -151,7 +152,7 @@ def _load(item: object, first: _Form | None) -> Batch | None:
     return batch
 
 
-def _in_order(name: str, frame: Any, expected: tuple[str, ...] | None) -> Any:
+def _in_order(name: str, frame: Values, expected: tuple[str, ...] | None) -> Values:
     """`frame` with its columns in the order of the first batch's."""
     names = column_names(frame)
     if names == expected:

@@ -4,7 +4,7 @@ With the prior covariance TT' and β = prior mean + Tγ, the posterior of γ is 
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -28,7 +28,7 @@ from jaxreg.losses import Squared
 from jaxreg.methods.spectral.ols import check_factor_size
 from jaxreg.methods.spectral.ridge import check_semidefinite
 from jaxreg.runtime import check_gram, is_concrete, program, static_field
-from jaxreg.shapes import ByColumn, Number, Values
+from jaxreg.shapes import ByColumn, Keywords, Number, Values
 from jaxreg.solvers.spectral import ridge as solver
 from jaxreg.solvers.spectral.normal_equations import (
     RidgeSystem,
@@ -79,7 +79,7 @@ class Posterior(Tabular):
     _y_level: Array
     _intercept: bool = static_field(True)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: Keywords) -> None:
         # The first release held the rows as a bare array.
         system = state["_system"]
         if not isinstance(system.problem.design, Design):

@@ -2,7 +2,7 @@
 
 import dataclasses
 import html
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +25,7 @@ from jaxreg.inputs import (
 )
 from jaxreg.linalg import aligned_to, matmul, safe_sqrt, well_conditioned
 from jaxreg.runtime import check_gram, is_concrete, program, static_field
-from jaxreg.shapes import Number, Values
+from jaxreg.shapes import Columns, Loaded, Number, OneOrMore, Values
 
 _LEVEL = Argument("level", 0, 1, ends="()")
 _NEW_WEIGHTS = Argument("weights", 0, ends="()", shape="path")
@@ -94,7 +94,7 @@ class Inference(Tabular):
         level: Number = 0.95,
         *,
         kind: Literal["pointwise", "simultaneous", "prediction"] = "pointwise",
-        weights: Any = 1.0,
+        weights: OneOrMore = 1.0,
     ) -> Interval:
         """Limits at the rows of X; NaN at a row whose mean the data does not determine.
 
@@ -108,12 +108,12 @@ class Inference(Tabular):
         check_choice("kind", kind, ("pointwise", "simultaneous", "prediction"))
         self._check_single()
         rows = load_new_rows(X, self.fit.names, len(self.fit.coef)).astype(self.estimate.dtype)
-        weights = self._load(_NEW_WEIGHTS, weights)
-        if weights.shape not in ((), rows.shape[:-1]):
-            raise ValueError(f"weights must have one value for each row of X, not {weights.shape}.")
-        return _band(self, rows, self._load(_LEVEL, level), weights, kind)
+        given = self._load(_NEW_WEIGHTS, weights)
+        if given.shape not in ((), rows.shape[:-1]):
+            raise ValueError(f"weights must have one value for each row of X, not {given.shape}.")
+        return _band(self, rows, self._load(_LEVEL, level), given, kind)
 
-    def f_test(self, columns: Any) -> FTest:
+    def f_test(self, columns: Columns) -> FTest:
         """Tests against the model without `columns`, given by name or position: ESL (3.13).
 
         `df` is the rank that they add. With robust errors this is the Wald test.
@@ -130,7 +130,7 @@ class Inference(Tabular):
             )
         return test
 
-    def linear_test(self, matrix: Any, value: object = 0.0) -> FTest:
+    def linear_test(self, matrix: Values, value: OneOrMore = 0.0) -> FTest:
         """Tests `matrix @ terms == value`, for `matrix` (r, q) or (q,) and `value` (r,) or ()."""
         q = self._check_single()
         matrix, value = self._load_terms("matrix", matrix).reshape(-1, q), as_array("value", value)
@@ -147,7 +147,7 @@ class Inference(Tabular):
             )
         return test
 
-    def contains(self, terms: Any, level: Number = 0.95) -> Array:
+    def contains(self, terms: Values, level: Number = 0.95) -> Array:
         """Whether `terms` (q,) or (m, q) lie in the joint confidence set.
 
         This is ESL (3.15) with the exact F quantile in place of the chi-squared one.
@@ -199,12 +199,12 @@ class Inference(Tabular):
             raise ValueError("This is a batch of results. Call the method inside jax.vmap.")
         return len(self.estimate)
 
-    def _load(self, argument: Argument, value: Any) -> Array:
+    def _load(self, argument: Argument, value: OneOrMore) -> Loaded:
         value = argument.load(value, self.estimate.dtype, None, 0)
         argument.check(value)
         return value if is_concrete(value) else jnp.where(argument.holds(value), value, jnp.nan)
 
-    def _load_terms(self, name: str, value: object) -> Any:
+    def _load_terms(self, name: str, value: Values) -> Loaded:
         if self.fit.names is not None:
             align = align_to_columns if column_names(value) is None else align_columns
             value = align(name, value, self.terms, "the model's terms")
@@ -277,7 +277,7 @@ def _band(result: Inference, rows: Array, level: Array, weights: Array, kind: st
 @program()
 def _nested_test(result: Inference, dropped: Array) -> FTest:
     geometry = result._geometry
-    remaining = (jnp.where(jnp.pad(dropped, (1, 0)), 0, geometry.images)).T
+    remaining = jnp.where(jnp.pad(dropped, (1, 0)), 0, geometry.images).T
     basis = matmul(orthonormalizer(remaining), remaining)
     projector = jnp.diag(geometry.kept).astype(basis.dtype) - matmul(basis.T, basis)
     return f_test_within(geometry, projector, geometry.position, result.df_residual)

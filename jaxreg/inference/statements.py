@@ -1,6 +1,6 @@
 """Intervals and tests: named tuples that print as they would be reported."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jax import Array
@@ -41,6 +41,6 @@ class FTest(NamedTuple):
         )
 
 
-def _by_fields(result: Any) -> str:
+def _by_fields(result: Interval | FTest) -> str:
     fields = ", ".join(f"{name}={value!r}" for name, value in result._asdict().items())
     return f"{type(result).__name__}({fields})"

@@ -1,7 +1,7 @@
 """Forward stagewise regression: FS (ESL 3.3.3) and FS_ε (Algorithm 3.4)."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -152,7 +152,9 @@ def _walk_through(problem: Problem, rule: Rule, targets: Array, measure: str) ->
             *next_step(correlations),
         )
 
-    def walk_to(state: tuple[_Walk, Any], target: Array) -> tuple[tuple[_Walk, Any], Stages]:
+    def walk_to(
+        state: tuple[_Walk, _Cache | None], target: Array
+    ) -> tuple[tuple[_Walk, _Cache | None], Stages]:
         def unfinished(walk: _Walk) -> Array:
             return is_short_of(walk, target) & (walk.steps < rule.max_iter)
 

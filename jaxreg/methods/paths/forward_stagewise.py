@@ -1,7 +1,6 @@
 """Forward stagewise regression."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -76,7 +75,9 @@ def forward_stagewise(
     )
 
 
-def _rule(problem: Problem, step_size: Any, tol: Number, max_iter: Any) -> Rule:
+def _rule(
+    problem: Problem, step_size: Array | None, tol: Number | None, max_iter: Number | None
+) -> Rule:
     dtype = problem.diagonal.dtype
     if tol is None:
         tol = 1e-9 if dtype == jnp.float64 else 1e-6
@@ -86,7 +87,7 @@ def _rule(problem: Problem, step_size: Any, tol: Number, max_iter: Any) -> Rule:
     return Rule(step_size, jnp.asarray(tol, dtype), jnp.asarray(max_iter).astype(jnp.int32))
 
 
-def _solve(problem: Problem, path: Array, along: str, **options: Any) -> Solution:
+def _solve(problem: Problem, path: Array, along: str, **options: Array | None) -> Solution:
     rule = _rule(problem, **options)
     if along == "fraction":
         stages = stages_at_fractions(problem, rule, path)
@@ -122,7 +123,7 @@ def _audit(rows: RowProblem, path: Array, coef: Array, **_: object) -> Array:
     )
 
 
-def _default_path(problem: Problem, along: str, **options: Any) -> Array:
+def _default_path(problem: Problem, along: str, **options: Array | None) -> Array:
     dtype, p = problem.diagonal.dtype, len(problem.diagonal)
     if along == "size":
         return jnp.arange((p if isinstance(problem, GramProblem) else min(p, len(problem.w))) + 1)

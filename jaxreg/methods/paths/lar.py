@@ -1,7 +1,6 @@
 """Least angle regression and its lasso and FS₀ variants, and the lasso by a bound on ‖β‖₁."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 from jax import Array
@@ -19,7 +18,7 @@ from jaxreg.core import (
 from jaxreg.inputs import Argument, Data, check_choice, check_count, explains_keywords
 from jaxreg.penalties import Lasso, LeastAngle, Posed
 from jaxreg.runtime import check_gram, check_size
-from jaxreg.shapes import Keywords, Loaded, OneOrMore, Values
+from jaxreg.shapes import Keywords, Loaded, OneOrMore, Options, Values
 from jaxreg.solvers.audit import (
     audit_bounded_correlations,
     audit_path,
@@ -135,7 +134,11 @@ def _room(most_active: int, variant: Variant, max_steps: int | None) -> int:
 
 
 def _check(
-    data: Data, names: Sequence[str] | None, path: Loaded | None, arguments: Any, static: Keywords
+    data: Data,
+    names: Sequence[str] | None,
+    path: Loaded | None,
+    arguments: Options,
+    static: Keywords,
 ) -> None:
     rows, p = data.X.shape
     alternative = "Use lasso at a grid of lam."
@@ -189,11 +192,8 @@ def _solve_steps(
     wanted = jnp.minimum(jnp.ceil(steps.max()) + 1, size).astype(jnp.int32)
     knots = paths.knots_of(problem, variant, size, wanted, careful)
     # The last model of a default path must be the path's end.
-    reached = (
-        steps < knots.filled.astype(steps.dtype) - 1
-        if whole
-        else steps <= knots.filled.astype(steps.dtype) - 1
-    )
+    last = knots.filled.astype(steps.dtype) - 1
+    reached = steps < last if whole else steps <= last
     return _solution(problem, variant, knots, None if whole else steps, reached, careful)
 
 
@@ -236,7 +236,11 @@ def _even_bounds(
 
 
 def _method(
-    name: str, param: Argument, solve: Any, default_path: Any, penalty: type[Lasso] = Lasso
+    name: str,
+    param: Argument,
+    solve: Callable[..., Solution],
+    default_path: Callable[..., Array],
+    penalty: type[Lasso] = Lasso,
 ) -> Method:
     return Method(
         name,

@@ -32,7 +32,7 @@ from jaxreg.inputs import (
     explains_keywords,
     load_data,
 )
-from jaxreg.linalg import divide_or_zero, matmul
+from jaxreg.linalg import aligned_to, divide_or_zero, matmul
 from jaxreg.methods.spectral.directions import leading_signs
 from jaxreg.methods.spectral.ols import check_factor_size
 from jaxreg.methods.spectral.ridge import lam_path
@@ -71,9 +71,8 @@ class CanonicalCorrelation(Tabular):
             y = jnp.asarray(y)[:, None]
         X = load_new_rows(X, self.x_names, len(self.x_mean))
         y = load_new_rows(y, self.y_names, len(self.y_mean))
-        return matmul(X - self.x_mean[None], self.x_coef), matmul(
-            y - self.y_mean[None], self.y_coef
-        )
+        X, y = X - aligned_to(X, self.x_mean), y - aligned_to(y, self.y_mean)
+        return matmul(X, self.x_coef), matmul(y, self.y_coef)
 
     def _has_values(self) -> bool:
         return super()._has_values() and self.correlations.ndim == 1

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,7 +21,7 @@ from jaxreg.inputs import (
     small_weights,
     warn,
 )
-from jaxreg.linalg import aligned_to, divide_or_zero, half_digits, imperceptible
+from jaxreg.linalg import divide_or_zero, half_digits, imperceptible
 from jaxreg.methods.spectral.ols import check_factor_size
 from jaxreg.penalties import RidgeOnRss
 from jaxreg.runtime import in_pieces, is_concrete
@@ -201,7 +200,7 @@ def call_ridge(
     )
 
 
-def check_semidefinite(name: str, matrix: Any, p: int) -> None:
+def check_semidefinite(name: str, matrix: Loaded, p: int) -> None:
     """Raises unless `matrix` is (p, p) and, if concrete, symmetric and positive semidefinite."""
     if matrix.shape != (p, p):
         raise ValueError(
@@ -238,18 +237,26 @@ def ridge_method(
         problem: RowProblem,
         path: Array,
         centred: bool,
-        output_factor: ByColumn | None,
-        **options: Any,
+        even: bool,
+        penalty_factor: Array | None,
+        penalty_matrix: Array | None,
+        output_factor: Array | None,
     ) -> Solution:
         factors = jnp.ones(1, path.dtype) if output_factor is None else output_factor
-        solution = solve(_system(problem, **options), path[:, None], factors, centred)
-        matrix = options["penalty_matrix"]
-        return solution if matrix is None else solution._replace(valid=is_semidefinite(matrix))
+        system = _system(problem, penalty_factor, penalty_matrix, even)
+        solution = solve(system, path[:, None], factors[None], centred)
+        if penalty_matrix is None:
+            return solution
+        return solution._replace(valid=is_semidefinite(penalty_matrix))
 
     def path_for(
-        problem: RowProblem, centred: bool, output_factor: ByColumn | None, **options: Any
+        problem: RowProblem,
+        even: bool,
+        penalty_factor: Array | None,
+        penalty_matrix: Array | None,
+        **_: object,
     ) -> Array:
-        return default_path(_system(problem, **options))
+        return default_path(_system(problem, penalty_factor, penalty_matrix, even))
 
     arguments = (
         Argument("penalty_factor", 0, ends="[]", shape="columns"),
@@ -330,7 +337,7 @@ def _solution(system: RidgeSystem, lam: Array) -> Solution:
 
 
 def _solve(system: RidgeSystem, path: Array, factors: Array, intercept: bool) -> Solution:
-    return _solution(system, path * aligned_to(path, factors) / system.problem.n)
+    return _solution(system, path * factors / system.problem.n)
 
 
 def _solve_target(bound: bool, system: RidgeSystem, path: Array, *_: object) -> Solution:
@@ -358,7 +365,7 @@ def _solve_error(
     X, y = system.problem.design, system.problem.y
     # A long X is taken in blocks of rows, which leaves the outputs to bound.
     each = y.shape[1] * min(len(y), max(_BLOCK_ROWS, X.shape[1]))
-    lam = path * aligned_to(path, factors) / system.problem.n
+    lam = path * factors / system.problem.n
     errors = in_pieces(lambda lam: error(system, lam, intercept), lam, each, X.size + y.size)
     coef = jnp.zeros((len(path), 0, y.shape[1]), path.dtype)
     return Solution(coef, 0, mean_square=errors.sum(1), details={"errors": errors})

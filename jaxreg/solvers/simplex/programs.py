@@ -1,6 +1,6 @@
 """The Dantzig selector and L1-penalised quantile regression, as paths of linear programs."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -27,7 +27,9 @@ def check_program_size(name: str, rank: int, terms: int, alternative: str) -> No
         )
 
 
-def dantzig_path(problem: Problem, path: Array, factor: Array | None, max_iter: Number) -> Models:
+def dantzig_path(
+    problem: Problem, path: Array, factor: Array | None, max_iter: Number | None
+) -> Models:
     """Minimises Σ factor_j·|β_j| subject to |correlation_j| ≤ lam·factor_j, for each lam.
 
     It solves the dual, max xy·u − lam·Σ factor_j·|u_j| subject to |Gu| ≤ factor, in which lam is
@@ -85,7 +87,7 @@ class QuantileProgram(NamedTuple):
     size: Array  # Of a typical residual from the null model.
     w: Array
 
-    def solve(self, start: Vertex, lam: Array, max_iter: Number) -> Vertex:
+    def solve(self, start: Vertex, lam: Array, max_iter: Number | None) -> Vertex:
         """The optimum at `lam`, which may be infinite."""
         return minimize(self.program, self.cost(lam), start, len(self.program.kink), max_iter)
 
@@ -121,7 +123,7 @@ def quantile_program(
     return QuantileProgram(program, unit, factor, size, w)
 
 
-def quantile_path(setup: QuantileProgram, path: Array, max_iter: Any) -> Models:
+def quantile_path(setup: QuantileProgram, path: Array, max_iter: Number | None) -> Models:
     """The solution for each lam, with its duality gap."""
     program = setup.program
     null_loss = setup.loss(jnp.zeros_like(setup.factor))
@@ -151,7 +153,7 @@ class _Search(NamedTuple):
     finished: Array
 
 
-def quantile_lam_max(setup: QuantileProgram, max_iter: Any) -> Array:
+def quantile_lam_max(setup: QuantileProgram, max_iter: Number | None) -> Array:
     """The least lam at which every penalised coefficient is zero.
 
     With ties in y the null model has many subgradients, and each gives only a ceiling. The answer
@@ -183,7 +185,7 @@ def quantile_lam_max(setup: QuantileProgram, max_iter: Any) -> Array:
     return jnp.where(last.floor > 0, last.ceiling * (1 + margin), 0)
 
 
-def _unit_columns(problem: Problem, factor: Any) -> tuple[Array, Array]:
+def _unit_columns(problem: Problem, factor: Number | None) -> tuple[Array, Array]:
     """What scales each column to unit size, and its factor then; 0 and inf if it is left out."""
     factor = 1.0 if factor is None else factor
     kept = (problem.diagonal > 0) & jnp.isfinite(factor)

@@ -10,7 +10,7 @@ rank-one updates. Only a round that finds nothing to do ends the solve, so drift
 """
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -89,8 +89,8 @@ class _Tableau(NamedTuple):
     edges: Array  # (k, k). Row s raises z of term tight[s] by one and holds the other tight terms.
     side: Array
     z: Array
-    pivots: Any = 0
-    moving: Any = True
+    pivots: Array
+    moving: Array
 
 
 class _Progress(NamedTuple):
@@ -111,7 +111,9 @@ def origin(program: Program) -> Vertex:
     return Vertex(row_side, x.astype(jnp.int32), x, multiplier, jnp.int32(0), jnp.bool_(False))
 
 
-def minimize(program: Program, cost: Array, start: Vertex, rank: int, max_iter: Number) -> Vertex:
+def minimize(
+    program: Program, cost: Array, start: Vertex, rank: int, max_iter: Number | None
+) -> Vertex:
     """The optimal vertex, from `start`. `rank` bounds that of A; an infinite cost excludes."""
     (m,), (p,) = program.kink.shape, cost.shape
     max_iter = DEFAULT_MAX_ITER if max_iter is None else max_iter
@@ -135,7 +137,7 @@ def minimize(program: Program, cost: Array, start: Vertex, rank: int, max_iter: 
         edges = jnp.linalg.inv(basis)
         z = matmul(_solve(basis, edges, jittered[tight]), terms.matrix) - jittered
         budget = jnp.minimum(max_iter - vertex.n_iter, 2 * slots + _SPARE_SLOTS)
-        first = _Tableau(tight, edges, _resided(side, z, terms), z)
+        first = _Tableau(tight, edges, _resided(side, z, terms), z, jnp.int32(0), jnp.bool_(True))
         # Pivots that gain nothing are chasing round-off, so it must be larger than estimated.
         objective = matmul(_slopes(first.side, terms.low, terms.high), z) - matmul(
             terms.gain, z[m:]
@@ -258,7 +260,6 @@ def _descend(terms: _Terms, tableau: _Tableau, noise: Array, budget: Array) -> _
         descends = (at(descent, slot) > 0) & jnp.isfinite(step)
         return loops.cond(descends, moved, lambda: tableau._replace(moving=jnp.bool_(False)))
 
-    tableau = tableau._replace(pivots=jnp.int32(0), moving=jnp.bool_(True))
     return loops.while_loop(lambda t: t.moving & (t.pivots < budget), pivot, tableau)
 
 

@@ -63,7 +63,7 @@ def left_out_residuals(
 
     `interpolated` marks rows that least squares is known to fit exactly.
     """
-    tolerance, rates = remnant(lam), spectrum.costs[None, None] * spectrum.shrinkage(lam)
+    tolerance, rates = remnant(lam), spectrum.rates(lam)
     U = matmul(spectrum.directions, X.T)
     squares = U**2
     slack = 1 - share * (int(intercept) + matmul(jnp.ones_like(spectrum.costs), squares))
@@ -84,7 +84,7 @@ def generalized_error(system: RidgeSystem, lam: Array, intercept: bool) -> Array
     """(RSS/n) / (1 − tr(H)/n)², (L, K); infinite where tr(H) exceeds n."""
     frozen = lax.stop_gradient(system)
     n, spectrum = frozen.problem.n, frozen.spectrum
-    rates = spectrum.costs[None, None] * spectrum.shrinkage(lam)
+    rates = spectrum.rates(lam)
     spare = n - int(intercept) - spectrum.rank
     exact = _interpolates(frozen, intercept) & (jnp.abs(spare) <= 8 * epsilon(n) * n)
     scale = jnp.where(exact, 1, lam)

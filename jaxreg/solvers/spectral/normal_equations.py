@@ -88,9 +88,8 @@ def follow_solution(system: RidgeSystem, lam: Array, start: Array, target: Array
     def equations(unknowns: Pair) -> Pair:
         coef, multiplier = unknowns
         pull = system.penalty_times(coef)
-        return system.gram_times(coef) + aligned_to(
-            pull, lam[..., None]
-        ) * pull, pull - system.gram_times(multiplier)
+        normal = system.gram_times(coef) + aligned_to(pull, lam[..., None]) * pull
+        return normal, pull - system.gram_times(multiplier)
 
     def multiplier_for(pull: Array) -> Array:
         return frozen.inverse_on_range(jnp.zeros_like(frozen_lam), jnp.where(is_open, pull, 0))

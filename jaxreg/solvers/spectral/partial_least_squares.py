@@ -27,9 +27,8 @@ def derived_inputs(variances: Array, scores: Array, count: Array) -> Array:
     noise = rank_tolerance(scores) * jnp.linalg.norm(scores, axis=1)
 
     def unfinished(state: _State) -> Array:
-        return (state.found < count.astype(jnp.int32)) & (
-            jnp.linalg.norm(state.residual, axis=1) > noise
-        ).any()
+        unexplained = jnp.linalg.norm(state.residual, axis=1) > noise
+        return (state.found < count.astype(jnp.int32)) & unexplained.any()
 
     def add_input(state: _State) -> _State:
         covariances = _unit(state.residual * spread[None])

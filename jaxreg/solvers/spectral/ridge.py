@@ -53,12 +53,7 @@ def coefficients(system: RidgeSystem, lam: Array) -> Array:
 def mean_square(system: RidgeSystem, lam: Array) -> Array:
     """RSS / n, (L, K)."""
     spectrum = system.spectrum
-    removed = (
-        lam[..., None]
-        * spectrum.costs[None, None]
-        * spectrum.shrinkage(lam)
-        * spectrum.scores[None]
-    )
+    removed = lam[..., None] * spectrum.rates(lam) * spectrum.scores[None]
     value = spectrum.floor[None] + (removed**2).sum(-1)
     return with_data_derivative(value, smooth_mean_square, system, lam)
 

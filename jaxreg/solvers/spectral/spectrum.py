@@ -57,9 +57,13 @@ class Spectrum(NamedTuple):
 
     def shrinkage(self, lam: Array) -> Array:
         """The factor (..., k) on each direction."""
-        return jnp.where(
-            self.kept, 1 / (1 + lam[..., None] * aligned_to(lam[..., None], self.costs)), 0
-        )
+        lam = lam[..., None]
+        return jnp.where(self.kept, 1 / (1 + lam * aligned_to(lam, self.costs)), 0)
+
+    def rates(self, lam: Array) -> Array:
+        """The share (..., k) that is taken off each direction, over λ."""
+        shrinkage = self.shrinkage(lam)
+        return shrinkage * aligned_to(shrinkage, self.costs)
 
     def coef(self, lam: Array) -> Array:
         """Coefficients (L, K, p) for `lam` of shape (L, K) or (L, 1)."""
