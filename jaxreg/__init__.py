@@ -15,9 +15,13 @@ from jaxreg.compression.rows import compress
 from jaxreg.core import ConvergenceWarning, Fit, Status
 from jaxreg.designs import Design
 from jaxreg.inference.bayes import Posterior, bayesian_regression
+from jaxreg.inference.debiased import DebiasedLasso, debiased_lasso
 from jaxreg.inference.least_squares import ols_inference
+from jaxreg.inference.nodewise import Nodewise, nodewise_lasso
 from jaxreg.inference.result import Inference
 from jaxreg.inference.ridge_sampling import ridge_sampling
+from jaxreg.inference.selective import SelectiveInference, selective_inference
+from jaxreg.inference.stability import Stability, stability_selection
 from jaxreg.inference.survival import BaselineHazard, baseline_hazard
 from jaxreg.inputs import PrecisionWarning, dummies
 from jaxreg.losses import Loss
@@ -58,13 +62,17 @@ __all__ = [
     "ConvergenceWarning",
     "Criteria",
     "CrossValidation",
+    "DebiasedLasso",
     "Design",
     "Fit",
     "Inference",
     "Loss",
+    "Nodewise",
     "Penalty",
     "Posterior",
     "PrecisionWarning",
+    "SelectiveInference",
+    "Stability",
     "Status",
     "Tuning",
     "adaptive_lasso",
@@ -79,6 +87,7 @@ __all__ = [
     "cross_validate",
     "curds_and_whey",
     "dantzig",
+    "debiased_lasso",
     "dummies",
     "elastic_net",
     "enable_cache",
@@ -91,6 +100,7 @@ __all__ = [
     "lasso_by_bound",
     "lasso_by_fraction",
     "mcp",
+    "nodewise_lasso",
     "ols",
     "ols_inference",
     "optimality",
@@ -108,6 +118,8 @@ __all__ = [
     "ridge_loo",
     "ridge_sampling",
     "scad",
+    "selective_inference",
+    "stability_selection",
     "stepwise",
     "strategy",
     "studies",

@@ -1,1 +1,1 @@
-"""Standard errors, tests and intervals for least squares, ridge and a Gaussian prior."""
+"""Tests and intervals: for least squares, ridge, a Gaussian prior, and after selection."""

@@ -23,7 +23,7 @@ from jaxreg.inputs import (
     explains_keywords,
     load_data,
 )
-from jaxreg.linalg import divide_or_zero, matmul, sum_over_rows
+from jaxreg.linalg import aligned_to, divide_or_zero, matmul, sum_over_rows
 from jaxreg.losses import Squared
 from jaxreg.methods.spectral.ols import check_factor_size
 from jaxreg.methods.spectral.ridge import check_semidefinite
@@ -197,7 +197,7 @@ def _posterior(data: Data, prior: Array, noise: Array, centre: Array, intercept:
     gamma = solver.coefficients(system, lam)[0, 0] + 0 * noise
     coef, rss = centre + times(gamma, root.T), n * solver.mean_square(system, lam)[0, 0]
     offset = units.y_mean - matmul(units.x_mean, coef)
-    deviance = (n - intercept) * jnp.log(2 * jnp.pi * noise) + intercept * jnp.log(n)
+    deviance = (n - int(intercept)) * jnp.log(2 * jnp.pi * noise) + int(intercept) * jnp.log(n)
     deviance += rss / noise + matmul(gamma, gamma) + _log_determinant(system, lam)[0, 0]
     fit = Fit(
         coef=coef,
@@ -218,14 +218,14 @@ def _posterior(data: Data, prior: Array, noise: Array, centre: Array, intercept:
 
 def _log_determinant(system: RidgeSystem, lam: Array) -> Array:
     """log det(I + G/λ)."""
-    value = jnp.log1p(divide_or_zero(1, system.spectrum.costs) / lam[..., None]).sum(-1)
+    value = jnp.log1p(divide_or_zero(1, system.spectrum.costs)[None, None] / lam[..., None]).sum(-1)
     return with_data_derivative(value, _smooth_log_determinant, system, lam)
 
 
 def _smooth_log_determinant(system: RidgeSystem, lam: Array) -> Array:
     X, w = system.problem.design.dense(), system.problem.w
     wide = len(X) < X.shape[1]
-    products = matmul(X, X.T) * w if wide else system.problem.as_gram().gram
+    products = matmul(X, X.T) * w[None] if wide else system.problem.as_gram().gram
     matrix = jnp.eye(len(products), dtype=X.dtype) + products / lam[0, 0]
     return jnp.linalg.slogdet(matrix)[1].reshape(1, 1)
 
@@ -251,7 +251,7 @@ def _covariance(posterior: Posterior) -> Array:
 
 @program()
 def _predictive(posterior: Posterior, rows: Array) -> Predictive:
-    centred = rows - posterior._x_mean
+    centred = rows - aligned_to(rows, posterior._x_mean)
     vectors, solved, level = _spread(posterior, centred)
     variance = (vectors * solved).sum(-1) + level
     mean = posterior._y_level + matmul(centred, posterior.fit.coef)

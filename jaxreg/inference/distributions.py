@@ -49,17 +49,22 @@ def f_quantile(level: Array, df1: Number, df2: Number) -> Array:
 def _log_tail(z: Array, df1: Number, df2: Number) -> tuple[Array, Array]:
     """log P(log F > z), and minus its derivative."""
     a, b = (jnp.asarray(df / 2, z.dtype) for df in (df1, df2))
+    halves = jnp.broadcast_arrays(a, b)
     z, a, b = jnp.broadcast_arrays(z, a, b)
-    # Both halves, for the normalising constant, and the smaller tail at z.
-    starts = jnp.stack([jnp.zeros_like(z), jnp.zeros_like(z), z])
-    sides = jnp.stack(
-        [jnp.ones_like(z), -jnp.ones_like(z), jnp.where(z >= 0, 1, -1).astype(z.dtype)]
-    )
-    upper, lower, beyond = _integral_over_density(starts, sides, a[None], b[None])
-    log_density = _log_density(z, a, b) - jnp.log(upper + lower)
+    # One rule gives both halves, for each normalising constant, and the smaller tail at each z.
+    count, zeros = halves[0].size, jnp.zeros_like(halves[0])
+    tasks = (zeros, zeros + 1, *halves), (zeros, zeros - 1, *halves), (z, _side(z), a, b)
+    flat = (jnp.concatenate(parts, axis=None) for parts in zip(*tasks, strict=True))
+    upper, lower, beyond = jnp.split(_integral_over_density(*flat), [count, 2 * count])
+    total, beyond = (upper + lower).reshape(zeros.shape), beyond.reshape(z.shape)
+    log_density = _log_density(z, a, b) - aligned_to(z, jnp.log(total))
     log_smaller = log_density + jnp.log(beyond)
     log_tail = jnp.where(z >= 0, log_smaller, jnp.log1p(-jnp.exp(log_smaller)))
     return log_tail, jnp.where(z >= 0, 1 / beyond, jnp.exp(log_density - log_tail))
+
+
+def _side(z: Array) -> Array:
+    return jnp.where(z >= 0, 1, -1).astype(z.dtype)
 
 
 def _integral_over_density(start: Array, side: Array, a: Array, b: Array) -> Array:
@@ -71,7 +76,8 @@ def _integral_over_density(start: Array, side: Array, a: Array, b: Array) -> Arr
     width = lax.stop_gradient(1 / (jnp.abs(slope) + jnp.sqrt((a + b) * share * rest)))
     reach = (side * width)[..., None]
     z = start[..., None] + reach * aligned_to(reach, _NODES.astype(start.dtype))
-    fall = _log_density(z, a[..., None], b[..., None]) - _log_density(start, a, b)[..., None]
+    logs = _log_density(jnp.concatenate([start[:, None], z], 1), a[:, None], b[:, None])
+    fall = logs[:, 1:] - logs[:, :1]
     return width * matmul(jnp.exp(jnp.minimum(fall, 1)), _WEIGHTS.astype(start.dtype))
 
 

@@ -12,7 +12,8 @@ from jax import Array
 from jaxreg.core import Fit, Table, Tabular, load_new_rows
 from jaxreg.inference.distributions import f_quantile, f_tail
 from jaxreg.inference.geometry import Geometry, orthonormalizer
-from jaxreg.inference.statements import FTest, Interval
+from jaxreg.inference.multiplicity import Adjustment, adjusted
+from jaxreg.inference.statements import LEVEL, FTest, Interval, load_or_nan
 from jaxreg.inputs import (
     Argument,
     align_columns,
@@ -27,7 +28,6 @@ from jaxreg.linalg import aligned_to, matmul, safe_sqrt, well_conditioned
 from jaxreg.runtime import check_gram, is_concrete, program, static_field
 from jaxreg.shapes import Columns, Loaded, Number, OneOrMore, Values
 
-_LEVEL = Argument("level", 0, 1, ends="()")
 _NEW_WEIGHTS = Argument("weights", 0, ends="()", shape="path")
 _STARS = ((0.001, "***"), (0.01, "**"), (0.05, "*"), (0.1, "."))
 
@@ -51,6 +51,8 @@ class Inference(Tabular):
         residuals: (rows,), y less the fitted values.
         leverage: (rows,), the diagonal of the hat matrix; under count weights, for one copy.
         robust: The kind of robust standard errors, or None.
+        support: (p,), the columns in the model, if they were chosen. The others have NaN for their
+            `estimate`, `se`, `t` and `p_value`, and 0 in `fit`.
     """
 
     fit: Fit
@@ -69,6 +71,7 @@ class Inference(Tabular):
     leverage: Array
     _geometry: Geometry
     robust: str | None = static_field(None)
+    support: Array | None = None
 
     @property
     def terms(self) -> list[str]:
@@ -84,9 +87,16 @@ class Inference(Tabular):
         return _covariance(self)
 
     def confidence_interval(self, level: Number = 0.95) -> Interval:
-        """The t interval of each term."""
-        self._check_single()
-        return _term_intervals(self, self._load(_LEVEL, level))
+        """The t interval of each term, also for a batch of results."""
+        parts = self.estimate, self.se, self.identified, self.df_residual
+        return _term_intervals(*parts, self._load(LEVEL, level))
+
+    def adjusted_p_value(self, method: Adjustment = "holm") -> Array:
+        """`p_value` adjusted by Holm's method, or with "bh" by Benjamini and Hochberg's.
+
+        Every term that has a p-value counts as a test, the intercept too.
+        """
+        return adjusted(self.p_value, method)
 
     def band(
         self,
@@ -111,7 +121,7 @@ class Inference(Tabular):
         given = self._load(_NEW_WEIGHTS, weights)
         if given.shape not in ((), rows.shape[:-1]):
             raise ValueError(f"weights must have one value for each row of X, not {given.shape}.")
-        return _band(self, rows, self._load(_LEVEL, level), given, kind)
+        return _band(self, rows, self._load(LEVEL, level), given, kind)
 
     def f_test(self, columns: Columns) -> FTest:
         """Tests against the model without `columns`, given by name or position: ESL (3.13).
@@ -153,14 +163,14 @@ class Inference(Tabular):
         This is ESL (3.15) with the exact F quantile in place of the chi-squared one.
         """
         self._check_single()
-        return _contains(self, self._load_terms("terms", terms), self._load(_LEVEL, level))
+        return _contains(self, self._load_terms("terms", terms), self._load(LEVEL, level))
 
     def summary(self) -> str:
         """The coefficient table and the measures of fit, as printed."""
         if not self._has_values() or self.sigma.ndim:
             return f"Inference(<{'batched' if self._has_values() else 'abstract'}>)"
         title, header, *rows = super().__repr__().splitlines()
-        marks = [_mark(*pair) for pair in zip(self.p_value, self.identified, strict=True)]
+        marks = list(map(_mark, np.asarray(self.p_value), self._unidentified()))
         if len(rows) == len(marks):
             rows = [f"{row} {mark}".rstrip() for row, mark in zip(rows, marks, strict=True)]
         legend = "Signif. codes: 0 '***' 0.001 '**' 0.01 '*' 0.05 '.' 0.1 ' ' 1"
@@ -175,10 +185,15 @@ class Inference(Tabular):
         return f"{super()._repr_html_()}<p>{'<br>'.join(map(html.escape, self._footer()))}</p>"
 
     def _title(self) -> str:
-        missing = int(np.count_nonzero(~self.identified))
+        missing = np.count_nonzero(self._unidentified())
         notes = [f"{self.robust} standard errors"] if self.robust else []
         notes += [f"{missing} not identified"] if missing else []
         return f"Coefficients ({'; '.join(notes)}):" if notes else "Coefficients:"
+
+    def _unidentified(self) -> np.ndarray:
+        """The terms that are in the model, and that the data does not determine."""
+        missing = ~np.asarray(self.identified)
+        return missing if self.support is None else missing & ~np.isnan(self.estimate)
 
     def _table(self) -> Table:
         self._check_single()
@@ -200,9 +215,7 @@ class Inference(Tabular):
         return len(self.estimate)
 
     def _load(self, argument: Argument, value: OneOrMore) -> Loaded:
-        value = argument.load(value, self.estimate.dtype, None, 0)
-        argument.check(value)
-        return value if is_concrete(value) else jnp.where(argument.holds(value), value, jnp.nan)
+        return load_or_nan(argument, value, self.estimate.dtype)
 
     def _load_terms(self, name: str, value: Values) -> Loaded:
         if self.fit.names is not None:
@@ -218,7 +231,7 @@ class Inference(Tabular):
         return array
 
 
-def f_test_within(
+def _f_test_within(
     geometry: Geometry, projector: Array, difference: Array, df_residual: Array
 ) -> FTest:
     """The test that `difference` has no part in the subspace."""
@@ -226,19 +239,20 @@ def f_test_within(
     return FTest(statistic, f_tail(statistic, jnp.maximum(df, 1), df_residual), df, df_residual)
 
 
-def _mark(p_value: Array, identified: Array) -> str:
-    if not identified:
+def _mark(p_value: float, unidentified: bool) -> str:
+    if unidentified:
         return "(not identified)"
     return next((stars for limit, stars in _STARS if p_value < limit), "")
+
+
+def _fitted_terms(result: Inference) -> Array:
+    """`estimate`, with 0 outside the support."""
+    return jnp.append(result.fit.intercept, result.fit.coef)[-len(result.estimate) :]
 
 
 def _with_intercept_slot(result: Inference, terms: Array) -> Array:
     missing = len(result.fit.coef) + 1 - terms.shape[-1]
     return jnp.pad(terms, [(0, 0)] * (terms.ndim - 1) + [(missing, 0)])
-
-
-def _interval(estimate: Array, se: Array, multiple: Array) -> Interval:
-    return Interval(estimate, se, estimate - multiple * se, estimate + multiple * se)
 
 
 @program()
@@ -250,17 +264,18 @@ def _covariance(result: Inference) -> Array:
 
 
 @program()
-def _term_intervals(result: Inference, level: Array) -> Interval:
-    multiple = jnp.sqrt(f_quantile(level, 1, result.df_residual))
-    interval = _interval(result.estimate, jnp.where(result.identified, result.se, 0), multiple)
-    return Interval(
-        result.estimate, *jnp.where(result.identified, jnp.stack(interval[1:]), jnp.nan)
-    )
+def _term_intervals(
+    estimate: Array, se: Array, identified: Array, df_residual: Array, level: Array
+) -> Interval:
+    multiple = jnp.sqrt(f_quantile(level, 1, df_residual))[..., None]
+    interval = Interval.around(estimate, jnp.where(identified, se, 0), multiple)
+    return Interval(estimate, *(jnp.where(identified, part, jnp.nan) for part in interval[1:]))
 
 
 @program("kind")
 def _band(result: Inference, rows: Array, level: Array, weights: Array, kind: str) -> Interval:
     geometry = result._geometry
+    rows = rows if result.support is None else jnp.where(result.support, rows, 0)
     combinations = jnp.concatenate([jnp.ones_like(rows[..., :1]), rows], axis=-1)
     se = geometry.standard_error(geometry.coordinates(combinations))
     if kind == "prediction":
@@ -270,7 +285,7 @@ def _band(result: Inference, rows: Array, level: Array, weights: Array, kind: st
     estimate = geometry.position[0] + matmul(
         rows - aligned_to(rows, geometry.x_mean), result.fit.coef
     )
-    limits = jnp.stack(_interval(estimate, se, multiple)[1:])
+    limits = jnp.stack(Interval.around(estimate, se, multiple)[1:])
     return Interval(estimate, *jnp.where(geometry.estimable(combinations), limits, jnp.nan))
 
 
@@ -280,22 +295,23 @@ def _nested_test(result: Inference, dropped: Array) -> FTest:
     remaining = jnp.where(jnp.pad(dropped, (1, 0)), 0, geometry.images).T
     basis = matmul(orthonormalizer(remaining), remaining)
     projector = jnp.diag(geometry.kept).astype(basis.dtype) - matmul(basis.T, basis)
-    return f_test_within(geometry, projector, geometry.position, result.df_residual)
+    return _f_test_within(geometry, projector, geometry.position, result.df_residual)
 
 
 @program()
 def _linear_test(result: Inference, matrix: Array, value: Array) -> FTest:
     geometry, combinations = result._geometry, _with_intercept_slot(result, matrix)
-    vectors, excess = geometry.coordinates(combinations), matmul(matrix, result.estimate) - value
+    estimate = _fitted_terms(result)
+    vectors, excess = geometry.coordinates(combinations), matmul(matrix, estimate) - value
     transform = orthonormalizer(vectors)
     basis = matmul(transform, vectors)
     difference = matmul(matmul(transform, excess), basis)
-    size = matmul(jnp.abs(matrix), jnp.abs(result.estimate)) + jnp.abs(value)
+    size = matmul(jnp.abs(matrix), jnp.abs(estimate)) + jnp.abs(value)
     size += matmul(jnp.abs(vectors), jnp.abs(difference))
     consistent = jnp.abs(matmul(vectors, difference) - excess) <= well_conditioned(excess) * size
     testable = (consistent & geometry.estimable(combinations)).all()
     difference = jnp.where(testable, difference, jnp.nan)
-    return f_test_within(geometry, matmul(basis.T, basis), difference, result.df_residual)
+    return _f_test_within(geometry, matmul(basis.T, basis), difference, result.df_residual)
 
 
 @program()
@@ -304,9 +320,10 @@ def _contains(result: Inference, terms: Array, level: Array) -> Array:
     projector = jnp.diag(geometry.kept).astype(terms.dtype)
 
     def inside(terms: Array) -> Array:
-        change = _with_intercept_slot(result, terms - result.estimate)
+        change = _with_intercept_slot(result, terms - _fitted_terms(result))
         centred = change.at[0].add(matmul(geometry.x_mean, change[1:]))
         statistic, df = geometry.f_statistic(projector, matmul(geometry.images, centred))
-        return f_tail(statistic, df, result.df_residual) >= 1 - level
+        allowed = result.support is None or (result.support | (change[1:] == 0)).all()
+        return (f_tail(statistic, df, result.df_residual) >= 1 - level) & allowed
 
     return jnp.vectorize(inside, signature="(q)->()")(terms)

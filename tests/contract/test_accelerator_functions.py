@@ -55,6 +55,14 @@ OTHERS = {
     "tune": lambda X, y: jaxreg.tune(jaxreg.ridge, X, y, {"lam": 1.0}),
     "compress": jaxreg.compress,
     "ols_inference": inference,
+    "nodewise_lasso": lambda X, y: jaxreg.nodewise_lasso(X),
+    "debiased_lasso": lambda X, y: jaxreg.debiased_lasso(X, y).confidence_interval(),
+    "selective_inference": lambda X, y: jaxreg.selective_inference(
+        X[:8], y[:8], 0.1
+    ).confidence_interval(),
+    "stability_selection": lambda X, y: jaxreg.stability_selection(
+        jaxreg.lasso, X, y, LAMS, key=key_from(y), replicates=4
+    ),
     "ridge_sampling": lambda X, y: jaxreg.ridge_sampling(X, y[:8], LAMS),
     "canonical_correlation": lambda X, y: jaxreg.canonical_correlation(X[:, :5], X[:, 5:]),
     "orthogonalize": lambda X, y: jaxreg.orthogonalize(X),

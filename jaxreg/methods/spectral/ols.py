@@ -10,7 +10,8 @@ from jaxreg.core import Fit, Method, Pads, RowProblem, Solution, Status, describ
 from jaxreg.inputs import Data, check_choice, explains_keywords
 from jaxreg.linalg import divide_or_zero, epsilon, matmul, pivoted_factor, rank_tolerance, tolerance
 from jaxreg.penalties import RidgeOnRss
-from jaxreg.shapes import Values
+from jaxreg.runtime import SMALL_ELEMENTS, is_eager
+from jaxreg.shapes import Keywords, Options, Values
 from jaxreg.solvers.spectral.refinement import Refined, refine
 from jaxreg.solvers.spectral.ridge import coefficients, least_squares_system, mean_square
 
@@ -65,8 +66,16 @@ def check_factor_size(data: Data, *_: object) -> None:
         )
 
 
-def _solve(problem: RowProblem, path: Array, solver: str) -> Solution:
-    system = least_squares_system(problem, solver)
+def _check(data: Data, names: object, path: None, arguments: Options, static: Keywords) -> None:
+    check_factor_size(data)
+    # A small eager call compiles the SVD only once its columns have turned out to be dependent.
+    rows, p = data.X.shape
+    hopeful = is_eager() and p < rows and data.X.size <= SMALL_ELEMENTS
+    static["any_rank"] = static["solver"] == "svd" or not hopeful
+
+
+def _solve(problem: RowProblem, path: Array, solver: str, any_rank: bool) -> Solution:
+    system = least_squares_system(problem, solver, any_rank)
     lam, rank = jnp.zeros((1, 1), path.dtype), system.spectrum.rank
     # The Frobenius norm of the inverse, for unit columns; it is √p when they are orthogonal.
     inverse = jnp.linalg.norm(system.spectrum.directions * jnp.sqrt(problem.diagonal)[None])
@@ -75,6 +84,7 @@ def _solve(problem: RowProblem, path: Array, solver: str) -> Solution:
     return Solution(
         doubtful=(inverse > _ILL_CONDITIONED * jnp.sqrt(rank))
         | ((rows <= p) & (rank < most.astype(rank.dtype))),
+        solved=any_rank or (rank > 0) | (problem.diagonal.max() == 0),
         coef=coefficients(system, lam).mT,
         df=rank * problem.y.shape[1],
         mean_square=mean_square(system, lam).sum(1),
@@ -113,7 +123,8 @@ _OLS = Method(
     "ols",
     None,
     _solve,
-    check=check_factor_size,
+    check=_check,
+    retry={"any_rank": True},
     joint=True,
     differentiable=True,
     refine=_refined,

@@ -22,11 +22,14 @@ from jaxreg.shapes import Square
 CACHED_SUM_ROWS = 1024
 
 
-def reduce_rows(problem: RowProblem, solver: str = "auto") -> tuple[Array, Array]:
+def reduce_rows(
+    problem: RowProblem, solver: str = "auto", apart: bool = False
+) -> tuple[Array, Array]:
     """A (k, p) and b (k, K), with k = min(rows, p), such that RSS/n is ‖b − Aβ‖² plus a constant.
 
     A is upper triangular if the problem is tall. Cholesky squares the condition number, so it
-    hands over to QR unless that is harmless.
+    hands over to QR unless that is harmless. With `apart`, a constant column's row of A is zero, so
+    that the other columns keep a triangle of their own.
     """
     rows, p = problem.design.shape
     if rows <= p:
@@ -37,6 +40,11 @@ def reduce_rows(problem: RowProblem, solver: str = "auto") -> tuple[Array, Array
         if solver == "gram_schmidt":
             residuals, loadings = gram_schmidt(joined.T, jnp.ones(rows, joined.dtype), p)
             triangle = jnp.linalg.norm(residuals[:p], axis=1, keepdims=True) * loadings
+        elif apart:
+            # A row with a one on the diagonal is left alone by every reflection but its own.
+            constant = (problem.diagonal == 0)[:, None]
+            own = jnp.where(constant, jnp.eye(p, joined.shape[1], dtype=joined.dtype), 0)
+            triangle = jnp.where(constant, 0, householder(jnp.concatenate([own, joined]))[:p])
         else:
             triangle = householder(joined)
         return triangle[:p, :p], triangle[:p, p:]

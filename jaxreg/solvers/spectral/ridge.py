@@ -23,10 +23,12 @@ from jaxreg.solvers.spectral.spectrum import least_squares_spectrum, ridge_spect
 _MAX_NEWTON_STEPS = 200
 
 
-def least_squares_system(problem: RowProblem, solver: str = "auto") -> RidgeSystem:
+def least_squares_system(
+    problem: RowProblem, solver: str = "auto", any_rank: bool = True
+) -> RidgeSystem:
     """A system that serves λ = 0 alone."""
     problem = _with_output_axis(problem)
-    return RidgeSystem(problem, None, least_squares_spectrum(problem, solver))
+    return RidgeSystem(problem, None, least_squares_spectrum(problem, solver, any_rank))
 
 
 def ridge_system(

@@ -75,10 +75,15 @@ class Spectrum(NamedTuple):
 
 
 @in_turn
-def least_squares_spectrum(problem: RowProblem, solver: str = "auto") -> Spectrum:
-    """A spectrum for λ = 0 alone, which needs no SVD if X has full rank. y is (rows, K)."""
+def least_squares_spectrum(
+    problem: RowProblem, solver: str = "auto", any_rank: bool = True
+) -> Spectrum:
+    """A spectrum for λ = 0 alone, for y (rows, K). Independent columns need no SVD.
+
+    Without `any_rank` a tall problem compiles none, and dependent columns give the rank 0.
+    """
     rows, p = problem.design.shape
-    A, b = reduce_rows(problem, solver)
+    A, b = reduce_rows(problem, solver, apart=solver != "svd")
     norms = jnp.sqrt(problem.diagonal)
     inverse, ones = divide_or_zero(1, norms), jnp.ones_like(norms)
 
@@ -96,11 +101,15 @@ def least_squares_spectrum(problem: RowProblem, solver: str = "auto") -> Spectru
     if rows <= p or solver == "svd":
         basis = minimum_norm()
     else:
-        identity = jnp.zeros_like(A) + jnp.eye(p, dtype=A.dtype)
-        whitener = solve_triangular(A * inverse[None], identity)
-        full_rank = jnp.linalg.norm(whitener) * p**0.5 * rank_tolerance(A) < 1
-        triangular = _Basis(whitener.T * inverse[None], identity, ones)
-        basis = loops.cond(full_rank, lambda: triangular, minimum_norm)
+        identity, varies = jnp.zeros_like(A) + jnp.eye(p, dtype=A.dtype), jnp.sign(norms)
+        images = identity * varies[None]
+        whitener = solve_triangular(A * inverse[None] + (identity - images), images)
+        full_rank = jnp.linalg.norm(whitener) * jnp.sqrt(varies.sum()) * rank_tolerance(A) < 1
+        basis = _Basis(whitener.T * inverse[None], images, varies)
+        if any_rank:
+            basis = loops.cond(full_rank, lambda: basis, minimum_norm)
+        else:
+            basis = _Basis(*(jnp.where(full_rank, part, 0) for part in basis))
     return _spectrum(problem, A, b, basis, ones)
 
 
