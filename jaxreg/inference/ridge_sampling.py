@@ -8,9 +8,9 @@ from jax import Array
 from jaxreg.core import Solution, origin_of
 from jaxreg.inputs import LAM, Argument, check_values, explains_keywords, load_without_y
 from jaxreg.linalg import aligned_to, matmul
-from jaxreg.methods.spectral.ridge import call_ridge, lam_path, ridge_method
+from jaxreg.methods.spectral.ridge import call_ridge, factor_by_column, lam_path, ridge_method
 from jaxreg.runtime import check_size
-from jaxreg.shapes import ByColumn, Loaded, Number, OneOrMore, Values
+from jaxreg.shapes import ByColumn, Grouping, Loaded, Number, OneOrMore, Values
 from jaxreg.solvers.spectral.normal_equations import RidgeSystem
 from jaxreg.solvers.spectral.ridge import coefficients, sampling_covariance
 
@@ -45,6 +45,7 @@ def ridge_sampling(
     intercept: bool = True,
     standardize: bool = True,
     penalty_factor: ByColumn | None = None,
+    groups: Grouping | None = None,
     penalty_matrix: Values | None = None,
 ) -> RidgeSampling:
     """The bias and covariance of `ridge(X, y, lam).coef` when y is `X @ coef` plus noise.
@@ -64,7 +65,7 @@ def ridge_sampling(
     coef = jnp.broadcast_to(coef, (p,))
     # Measuring from a row keeps a large offset, which the intercept absorbs, out of the signal.
     signal = matmul(design - origin_of(design, data.weights)[None] if intercept else design, coef)
-    penalties = penalty_factor, penalty_matrix
+    penalties = factor_by_column(X, penalty_factor, groups), penalty_matrix
     fit = call_ridge(_SAMPLING, X, signal, lam, weights, intercept, standardize, *penalties)
     bias = fit.coef - aligned_to(fit.coef, coef)
     covariance = jnp.where(_NOISE.holds(noise), noise, jnp.nan) * fit.details["covariance"]

@@ -11,6 +11,7 @@ from jaxreg.runtime import loops
 from jaxreg.shapes import PyTree
 
 State = TypeVar("State")
+Found = TypeVar("Found")
 
 
 class Models(NamedTuple):
@@ -33,8 +34,8 @@ class Models(NamedTuple):
 
 
 def in_falling_order(
-    solve: Callable[[State, PyTree], tuple[State, Models]], start: State, lams: Array, *more: Models
-) -> tuple[State, Models]:
+    solve: Callable[[State, PyTree], tuple[State, Found]], start: State, lams: Array, *more: Models
+) -> tuple[State, Found]:
     """Solves from the largest λ down, each from the last, and answers in the order given.
 
     With `more`, `solve` gets each λ in a tuple with its part of those.

@@ -19,7 +19,7 @@ def logistic_sup_norm(X, y, lam, **options):
 
 
 ENTRIES = [
-    Entry("dantzig", jaxreg.dantzig, LAMS, (*SQUARED, "convex")),
+    Entry("dantzig", jaxreg.dantzig, LAMS, (*SQUARED, "convex", "differentiable")),
     Entry("adaptive_lasso", jaxreg.adaptive_lasso, LAMS, (*SQUARED, "convex", "differentiable")),
     Entry("relaxed_lasso", jaxreg.relaxed_lasso, LAMS, (*SQUARED, "differentiable")),
     Entry(
@@ -44,7 +44,7 @@ ENTRIES = [
         "quantile",
         partial(jaxreg.penalized, loss="quantile", quantile=0.3),
         SMALL_LAMS,
-        ("wide", "lam", "convex"),
+        ("wide", "lam", "convex", "differentiable"),
         penalties.l1,
     ),
     Entry(

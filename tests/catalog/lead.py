@@ -3,6 +3,8 @@ from functools import partial
 import jaxreg
 from tests.catalog.entry import Entry
 
+SMOOTH = ("differentiable", "wide", "squared")
+
 ENTRIES = [
     Entry(
         "lasso",
@@ -12,6 +14,6 @@ ENTRIES = [
     ),
     Entry("lar", jaxreg.lar, (1.0, 2.5, 5.0), ("wide", "squared")),
     Entry("fs0", partial(jaxreg.lar, variant="stagewise"), (1.0, 2.5, 5.0), ("wide", "squared")),
-    Entry("lasso_by_fraction", jaxreg.lasso_by_fraction, (0.1, 0.4, 0.9), ("wide", "squared")),
-    Entry("lasso_by_bound", jaxreg.lasso_by_bound, (0.5, 1.5, 3.0), ("wide", "squared")),
+    Entry("lasso_by_fraction", jaxreg.lasso_by_fraction, (0.1, 0.4, 0.9), SMOOTH),
+    Entry("lasso_by_bound", jaxreg.lasso_by_bound, (0.5, 1.5, 3.0), SMOOTH),
 ]

@@ -71,6 +71,7 @@ _METHOD = with_orthonormal_fallback(
         (PENALTY_FACTOR, TOL, MAX_ITER),
         uses_gram=lambda rows, p: rows >= p,
         check=_check,
+        differentiable=True,
         audit=_audit,
         remedy="Raise max_iter or tol, or use float64.",
         pads=Pads.ROWS,
@@ -94,7 +95,7 @@ def dantzig(
     """Minimises ‖β‖₁ subject to ‖X'(y − Xβ)‖∞/n ≤ lam, exactly, by the simplex method.
 
     The arguments not listed here, and the default grid, are those of `lasso`. `gap` is the largest
-    of the linear program's relative duality gap and infeasibilities. There is no derivative.
+    of the linear program's relative duality gap and infeasibilities.
 
     Args:
         penalty_factor: (p,), multiplies both a column's |β_j| and the bound on its correlation,

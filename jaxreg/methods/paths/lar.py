@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxreg.core import (
     Fit,
@@ -29,6 +29,7 @@ from jaxreg.solvers.homotopy import paths
 from jaxreg.solvers.homotopy.certificate import path_gaps
 from jaxreg.solvers.homotopy.pivots import Variant
 from jaxreg.solvers.homotopy.samples import Samples
+from jaxreg.solvers.norm_bound import follow_bounds, norm_of_end
 
 # Default room for each variable that can be active at once: it may leave and come back.
 _STEPS_PER_VARIABLE = {"lar": 1, "lasso": 4, "stagewise": 12}
@@ -205,17 +206,21 @@ def _solve_bounds(
     relative: bool,
     careful: bool = False,
 ) -> Solution:
-    knots = paths.knots_of(problem, variant, size, size, careful)
+    frozen, fixed = lax.stop_gradient((problem, bounds))
+    knots = paths.knots_of(frozen, variant, size, size, careful)
     norms = jnp.abs(knots.coef).sum(1)
-    targets = bounds * norms[-1] if relative else bounds
-    reached = bounds == 0 if relative else targets <= norms[-1]
+    targets = fixed * norms[-1] if relative else fixed
+    reached = fixed == 0 if relative else targets <= norms[-1]
     solution = _solution(
-        problem, variant, knots, paths.position_of(norms, targets), reached, careful
+        frozen, variant, knots, paths.position_of(norms, targets), reached, careful
     )
-    if not relative:
-        return solution
-    trusted = reached | paths.has_clear_end(problem, knots.lams, norms)
-    return solution._replace(solved=solution.solved & trusted)
+    if relative:
+        trusted = reached | paths.has_clear_end(frozen, knots.lams, norms)
+        solution = solution._replace(solved=solution.solved & trusted)
+    details = dict(solution.details or {})
+    models = solution.coef, details["lam"]
+    coef, details["lam"] = follow_bounds(problem, bounds, relative, models, knots.coef[-1])
+    return solution._replace(coef=coef, mean_square=None, details=details)
 
 
 def _all_steps(problem: Problem, size: int, **_: object) -> Array:
@@ -230,7 +235,8 @@ def _even_bounds(
     problem: Problem, variant: Variant, size: int, careful: bool = False, **_: object
 ) -> Array:
     def end_norm(one: Problem) -> Array:
-        return jnp.abs(paths.knots_of(one, variant, size, size, careful).coef[-1]).sum()
+        knots = paths.knots_of(lax.stop_gradient(one), variant, size, size, careful)
+        return norm_of_end(one, knots.coef[-1])
 
     return _fractions(problem) * largest_over_outputs(end_norm, problem)
 
@@ -250,6 +256,7 @@ def _method(
         uses_gram=lambda rows, p, careful=False, **_: paths.suits_gram(rows, p) and not careful,
         audit=_audit,
         second_look=is_curved_after_all,
+        differentiable=solve is _solve_bounds,
         careful={"careful": True},
         check=_check,
         remedy=_REMEDY,

@@ -1,17 +1,23 @@
 """Regression on derived directions: principal components and partial least squares."""
 
-import dataclasses
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxreg.core import Fit, Method, Pads, RowProblem, Solution, describe
-from jaxreg.inputs import Argument, explains_keywords
-from jaxreg.linalg import divide_or_zero, matmul, rank_tolerance
+from jaxreg.inputs import Argument, Data, explains_keywords
+from jaxreg.linalg import divide_or_zero, matmul, rank_tolerance, safe_sqrt
 from jaxreg.methods.spectral.ols import check_factor_size
 from jaxreg.runtime import in_turn, loops
-from jaxreg.shapes import OneOrMore, Values
+from jaxreg.shapes import Keywords, OneOrMore, Values
+from jaxreg.solvers.formulas import with_formula
 from jaxreg.solvers.spectral.partial_least_squares import derived_inputs
+from jaxreg.solvers.spectral.smooth_directions import (
+    Directions,
+    partial_directions,
+    principal_directions,
+)
 from jaxreg.solvers.spectral.spectrum import Spectrum, ridge_spectrum
 
 
@@ -69,11 +75,7 @@ def pls(
     """
     flags = {"intercept": intercept, "standardize": standardize}
     static = {"centred": intercept, "even": standardize}
-    fit = _PLS(X, y, components, weights=weights, static=static, **flags)
-    if fit.intercept.ndim > len(fit.shape):
-        return fit
-    details = {**fit.details, "shrinkage": fit.details["shrinkage"][..., 0]}
-    return dataclasses.replace(fit, details=details)
+    return _PLS(X, y, components, weights=weights, static=static, **flags)
 
 
 def leading_signs(vectors: Array) -> Array:
@@ -83,28 +85,80 @@ def leading_signs(vectors: Array) -> Array:
     return jnp.where(jnp.take_along_axis(vectors, first, -1) < 0, -1, 1).astype(vectors.dtype)
 
 
-def _solve_pcr(problem: RowProblem, path: Array, centred: bool, even: bool) -> Solution:
+class _Models(NamedTuple):
+    """What has a derivative, for each of L models. `coef` is (L, K, p)."""
+
+    coef: Array
+    mean_square: Array
+    direction: Array
+    explained_variance: Array
+    shrinkage: Array
+
+
+class _Steps(NamedTuple):
+    """For each of L models, 1 on the k directions that it `used`, and on the `last` of them."""
+
+    used: Array
+    last: Array
+
+    @classmethod
+    def of(cls, exists: Array, path: Array) -> "_Steps":
+        number = jnp.where(exists, jnp.cumsum(exists, dtype=path.dtype), jnp.inf)[None]
+        used, last = number <= path[:, None], number == path[:, None]
+        return cls(used.astype(path.dtype), last.astype(path.dtype))
+
+
+def _solve_pcr(problem: RowProblem, path: Array, even: bool, **_: object) -> Solution:
     spectrum = _with_ties_ordered(ridge_spectrum(problem, even=even))
-    number = jnp.where(spectrum.kept, jnp.cumsum(spectrum.kept, dtype=path.dtype), jnp.inf)
-    used = (number[None] <= path[:, None]).astype(path.dtype)
-    last = (number[None] == path[:, None]).astype(path.dtype)
-    fitted = used[:, None] * spectrum.scores[None]
-    return _solution(spectrum, fitted, used, matmul(used, _variance_shares(spectrum)), last, used)
+    used, last = steps = _Steps.of(spectrum.kept, lax.stop_gradient(path))
+    fitted, explained = (
+        used[:, None] * spectrum.scores[None],
+        matmul(used, _variance_shares(spectrum)),
+    )
+    models = _models(spectrum, fitted, last, explained, used)
+    return _solution(with_formula(models, _smooth_pcr, problem, spectrum, steps), used)
 
 
-def _solve_pls(problem: RowProblem, path: Array, centred: bool, even: bool) -> Solution:
-    spectrum = ridge_spectrum(problem, even=even)
+def _smooth_pcr(problem: RowProblem, spectrum: Spectrum, steps: _Steps) -> _Models:
+    components = principal_directions(problem, spectrum, cuts=steps.last.any(0)[:-1])
+    coef = matmul(steps.used[:, None] * components.scores(problem)[None], components.directions)
+    return _smooth_models(problem, components, steps, coef, steps.used)
+
+
+def _solve_pls(problem: RowProblem, path: Array, even: bool, single: bool, **_: object) -> Solution:
+    spectrum, path = ridge_spectrum(problem, even=even), lax.stop_gradient(path)
     scores, shares = spectrum.scores, _variance_shares(spectrum)
     inputs = derived_inputs(shares, scores, jnp.minimum(path.max(), spectrum.rank))
-    number = jnp.where(inputs.any(1), jnp.arange(1, len(inputs) + 1, dtype=path.dtype), jnp.inf)
-    used = (number[None] <= path[:, None]).astype(path.dtype)
+    exists = inputs.any(1)
+    used, last = steps = _Steps.of(exists, path)
     fitted = matmul(used[:, None] * matmul(scores, inputs.T)[None], inputs)
     fitted = jnp.where((path >= spectrum.rank)[:, None, None], scores, fitted)
-    present = jnp.abs(scores) > rank_tolerance(scores) * jnp.abs(scores).max(1, keepdims=True)
-    shrinkage = divide_or_zero(fitted, jnp.where(present, scores, 0)).mT
     explained = matmul(used, matmul(inputs**2, shares))
-    last = matmul((number[None] == path[:, None]).astype(path.dtype), inputs)
-    return _solution(spectrum, fitted, used, explained, last, shrinkage)
+    models = _models(spectrum, fitted, matmul(last, inputs), explained, _factors(fitted, scores))
+    models = with_formula(models, _smooth_pls, problem, spectrum, steps, path, exists)
+    return _solution(
+        models._replace(shrinkage=models.shrinkage[..., 0]) if single else models, used
+    )
+
+
+def _smooth_pls(
+    problem: RowProblem, spectrum: Spectrum, steps: _Steps, path: Array, exists: Array
+) -> _Models:
+    count = exists.sum(dtype=jnp.int32)
+    inputs, components = partial_directions(problem, count), principal_directions(problem, spectrum)
+    coef = matmul(steps.used[:, None] * inputs.scores(problem)[None], inputs.directions)
+    scores = components.scores(problem)
+    # A model with components to spare stays least squares as the data moves.
+    whole = (path >= spectrum.rank) | (path > count.astype(path.dtype))
+    coef = jnp.where(whole[:, None, None], matmul(scores, components.directions), coef)
+    shrinkage = _factors(matmul(coef, components.duals.T), scores)
+    return _smooth_models(problem, inputs, steps, coef, shrinkage)
+
+
+def _factors(fitted: Array, scores: Array) -> Array:
+    """`fitted` (L, K, k) over least squares, as (L, k, K); 0 where an output has no part."""
+    present = jnp.abs(scores) > rank_tolerance(scores) * jnp.abs(scores).max(1, keepdims=True)
+    return divide_or_zero(fitted, jnp.where(present, scores, 0)).mT
 
 
 @in_turn
@@ -134,25 +188,41 @@ def _variance_shares(spectrum: Spectrum) -> Array:
     return divide_or_zero(variances, variances.sum())
 
 
-def _solution(
-    spectrum: Spectrum, fitted: Array, used: Array, explained: Array, last: Array, shrinkage: Array
-) -> Solution:
+def _models(
+    spectrum: Spectrum, fitted: Array, last: Array, explained: Array, shrinkage: Array
+) -> _Models:
     """`fitted` (L, K, k) and `last` (L, k) are in the coordinates of the principal components."""
-    direction = matmul(last, spectrum.directions)
-    direction = divide_or_zero(direction, jnp.linalg.norm(direction, axis=1, keepdims=True))
-    return Solution(
-        coef=matmul(fitted, spectrum.directions).mT,
-        df=used.sum(1) * len(spectrum.scores),
-        mean_square=spectrum.mean_square(fitted),
-        details={
-            "direction": direction * leading_signs(direction),
-            "explained_variance": explained,
-            "shrinkage": shrinkage,
-        },
-    )
+    direction = _unit_rows(matmul(last, spectrum.directions))
+    coef = matmul(fitted, spectrum.directions)
+    return _Models(coef, spectrum.mean_square(fitted), direction, explained, shrinkage)
 
 
-def _all_components(problem: RowProblem, centred: bool, even: bool) -> Array:
+def _smooth_models(
+    problem: RowProblem, basis: Directions, steps: _Steps, coef: Array, shrinkage: Array
+) -> _Models:
+    shares = divide_or_zero((basis.duals**2).sum(1), problem.diagonal.sum())
+    direction = _unit_rows(matmul(steps.last, basis.directions))
+    explained = matmul(steps.used, shares)
+    return _Models(coef, problem.mean_square(coef.mT), direction, explained, shrinkage)
+
+
+def _unit_rows(vectors: Array) -> Array:
+    lengths = safe_sqrt((vectors**2).sum(1, keepdims=True))
+    return divide_or_zero(vectors, lengths) * leading_signs(lax.stop_gradient(vectors))
+
+
+def _solution(models: _Models, used: Array) -> Solution:
+    details = models._asdict()
+    coef, mean_square = details.pop("coef"), details.pop("mean_square")
+    return Solution(coef.mT, used.sum(1) * coef.shape[1], mean_square=mean_square, details=details)
+
+
+def _check(data: Data, names: object, path: object, arguments: object, static: Keywords) -> None:
+    check_factor_size(data)
+    static["single"] = data.y.ndim == 1
+
+
+def _all_components(problem: RowProblem, centred: bool, **_: object) -> Array:
     rows, p = problem.design.shape
     return jnp.arange(min(rows - centred, p) + 1)
 
@@ -164,7 +234,8 @@ _PCR, _PLS = (
         _COMPONENTS,
         solve,
         _all_components,
-        check=check_factor_size,
+        check=_check,
+        differentiable=True,
         joint=True,
         compressible=True,
         pads=Pads.ROWS,

@@ -1,12 +1,13 @@
 """Methods that pool several outputs: canonical correlation, reduced rank, and curds and whey."""
 
 import dataclasses
+import functools
 from typing import Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxreg.core import (
     Fit,
@@ -38,8 +39,10 @@ from jaxreg.methods.spectral.ols import check_factor_size
 from jaxreg.methods.spectral.ridge import lam_path
 from jaxreg.runtime import check_gram, is_concrete, program, static_field, without_derivative
 from jaxreg.shapes import Loaded, OneOrMore, Values
-from jaxreg.solvers.spectral.canonical import output_axes
-from jaxreg.solvers.spectral.ridge import ridge_system
+from jaxreg.solvers.formulas import with_formula
+from jaxreg.solvers.spectral.canonical import OutputAxes, follow_axes, output_axes
+from jaxreg.solvers.spectral.normal_equations import RidgeSystem
+from jaxreg.solvers.spectral.ridge import degrees_of_freedom, ridge_system, smooth_coefficients
 from jaxreg.solvers.spectral.spectrum import ridge_spectrum
 
 
@@ -182,19 +185,31 @@ def _canonical_correlation(data: Data, intercept: bool) -> CanonicalCorrelation:
 def _solve_reduced_rank(
     problem: RowProblem, path: Array, lam: Array, canonical: bool, even: bool
 ) -> Solution:
-    spectrum = ridge_spectrum(problem, even=even)
-    shrinkage = spectrum.shrinkage(lam / problem.n)
-    axes = output_axes(problem, spectrum, spectrum.scores * jnp.sqrt(shrinkage)[None], canonical)
-    used = (jnp.arange(len(axes.strengths), dtype=path.dtype)[None] < path[:, None]) & (
-        axes.strengths > 0
-    )[None]
-    fitted = axes.smooth(used.astype(path.dtype), spectrum.scores * shrinkage[None])
-    rank, df = used.sum(1, dtype=path.dtype), shrinkage.sum()
-    return Solution(
-        coef=matmul(fitted, spectrum.directions).mT,
-        df=jnp.minimum(rank, df) * (axes.output_rank - rank) + rank * df,
-        mean_square=spectrum.mean_square(fitted),
-    )
+    system, lam = ridge_system(problem, even=even), (lam / problem.n).reshape(1, 1)
+    frozen, spectrum, path = lax.stop_gradient(problem), system.spectrum, lax.stop_gradient(path)
+    shrinkage = spectrum.shrinkage(lax.stop_gradient(lam))[0]
+    axes = output_axes(frozen, spectrum, spectrum.scores * jnp.sqrt(shrinkage), canonical)
+    number = jnp.arange(len(axes.strengths), dtype=path.dtype)
+    used = ((number[None] < path[:, None]) & (axes.strengths[None] > 0)).astype(path.dtype)
+    fitted = axes.smooth(used, spectrum.scores * shrinkage)
+    models = matmul(fitted, spectrum.directions).mT, spectrum.mean_square(fitted)
+    formula = functools.partial(_smooth_reduced_rank, canonical)
+    coef, mean_square = with_formula(models, formula, system, lam, axes, used, path)
+    rank, df = used.sum(1), degrees_of_freedom(system, lam)[0]
+    df = jnp.minimum(rank, df) * (axes.output_rank - rank) + rank * df
+    return Solution(coef, df, mean_square=mean_square)
+
+
+def _smooth_reduced_rank(
+    canonical: bool, system: RidgeSystem, lam: Array, axes: OutputAxes, used: Array, path: Array
+) -> tuple[Array, Array]:
+    both = smooth_coefficients(system, jnp.pad(lam, [(1, 0), (0, 0)]))
+    cuts = (used[:, 1:] < used[:, :-1]).any(0)
+    coef = follow_axes(axes, system.problem, both, cuts, canonical).smooth(used, both[1])
+    # A rank that leaves room for more pairs than exist constrains nothing as the data moves.
+    free = path > used.sum(1)
+    coef = jnp.where(free[:, None, None], both[1], coef).mT
+    return coef, system.problem.mean_square(coef)
 
 
 def _solve_curds_and_whey(problem: RowProblem, path: Array, even: bool) -> Solution:
@@ -220,6 +235,7 @@ _REDUCED_RANK = Method(
     arguments=[Argument("lam", 0)],
     check=_check,
     joint=True,
+    differentiable=True,
     compressible=True,
     pads=Pads.ROWS,
 )
@@ -227,7 +243,7 @@ _CURDS_AND_WHEY = Method(
     "curds_and_whey",
     LAM,
     _solve_curds_and_whey,
-    lambda problem, even: lam_path(ridge_system(problem, even=even)),
+    lambda problem, even: lam_path(problem, None, even),
     check=_check,
     joint=True,
     pads=Pads.ROWS,

@@ -18,6 +18,8 @@ from jaxreg.inputs import (
     check_flag,
     column_names,
     explains_keywords,
+    load_groups,
+    load_without_y,
     small_weights,
     warn,
 )
@@ -25,7 +27,7 @@ from jaxreg.linalg import divide_or_zero, half_digits, imperceptible
 from jaxreg.methods.spectral.ols import check_factor_size
 from jaxreg.penalties import RidgeOnRss
 from jaxreg.runtime import in_pieces, is_concrete
-from jaxreg.shapes import ByColumn, Keywords, Loaded, OneOrMore, Options, Values
+from jaxreg.shapes import ByColumn, Grouping, Keywords, Loaded, OneOrMore, Options, Values
 from jaxreg.solvers.spectral import ridge as solver
 from jaxreg.solvers.spectral.leave_one_out import generalized_error, leave_one_out_error
 from jaxreg.solvers.spectral.normal_equations import RidgeSystem
@@ -45,6 +47,7 @@ def ridge(
     intercept: bool = True,
     standardize: bool = True,
     penalty_factor: ByColumn | None = None,
+    groups: Grouping | None = None,
     penalty_matrix: Values | None = None,
     output_factor: ByColumn | None = None,
 ) -> Fit:
@@ -59,6 +62,8 @@ def ridge(
         intercept: Whether to fit an unpenalised intercept.
         standardize: Whether the penalty is on the coefficients of columns with unit variance.
         penalty_factor: (p,), making the penalty lam·Σ factor·β². 0 frees a column; inf excludes it.
+        groups: A label for each column, or lists of columns that do not overlap. `penalty_factor`
+            then has one value for each group: in the order of the sorted labels, or keyed by them.
         penalty_matrix: Ω (p, p), symmetric and positive semidefinite, making it lam·β'Ωβ.
         output_factor: (K,), giving output k the penalty `lam * output_factor[k]`.
 
@@ -66,7 +71,7 @@ def ridge(
     >>> print(fit.coef.round(6), fit.df.round(6))
     [1.] 0.5
     """
-    penalties = penalty_factor, penalty_matrix, output_factor
+    penalties = factor_by_column(X, penalty_factor, groups), penalty_matrix, output_factor
     return call_ridge(_RIDGE, X, y, lam, weights, intercept, standardize, *penalties)
 
 
@@ -80,6 +85,7 @@ def ridge_by_df(
     intercept: bool = True,
     standardize: bool = True,
     penalty_factor: ByColumn | None = None,
+    groups: Grouping | None = None,
     penalty_matrix: Values | None = None,
 ) -> Fit:
     """Ridge with `df` effective degrees of freedom for each output, ESL (3.50).
@@ -88,7 +94,7 @@ def ridge_by_df(
     number of free columns fits only those. None gives 100 even steps from 0 to the rank.
     `details["lam"]` holds the penalty found. The other arguments are `ridge`'s.
     """
-    penalties = penalty_factor, penalty_matrix
+    penalties = factor_by_column(X, penalty_factor, groups), penalty_matrix
     return call_ridge(_BY_DF, X, y, df, weights, intercept, standardize, *penalties)
 
 
@@ -102,6 +108,7 @@ def ridge_by_bound(
     intercept: bool = True,
     standardize: bool = True,
     penalty_factor: ByColumn | None = None,
+    groups: Grouping | None = None,
     penalty_matrix: Values | None = None,
 ) -> Fit:
     """Minimises RSS subject to ‖β‖² ≤ `bound` for each output, ESL (3.42).
@@ -109,7 +116,7 @@ def ridge_by_bound(
     The bound is on what `ridge` penalises, with the same arguments. None gives 100 even steps from
     0 to least squares. `details["lam"]` holds the equivalent penalty of each output.
     """
-    penalties = penalty_factor, penalty_matrix
+    penalties = factor_by_column(X, penalty_factor, groups), penalty_matrix
     fit = call_ridge(_BY_BOUND, X, y, bound, weights, intercept, standardize, *penalties)
     lam = fit.details["lam"].reshape(fit.intercept.shape)
     return dataclasses.replace(fit, details={"lam": lam})
@@ -125,6 +132,7 @@ def ridge_loo(
     intercept: bool = True,
     standardize: bool = True,
     penalty_factor: ByColumn | None = None,
+    groups: Grouping | None = None,
     penalty_matrix: Values | None = None,
     output_factor: ByColumn | None = None,
     per_output: bool = False,
@@ -141,7 +149,7 @@ def ridge_loo(
     >>> print(ridge_loo([[0.0], [1.0], [2.0]], [0.0, 1.0, 1.0], 0.0).round(6))
     0.75
     """
-    penalties = penalty_factor, penalty_matrix, output_factor
+    penalties = factor_by_column(X, penalty_factor, groups), penalty_matrix, output_factor
     fit = call_ridge(_LOO, X, y, lam, weights, intercept, standardize, *penalties)
     return _errors(fit, per_output)
 
@@ -156,6 +164,7 @@ def ridge_gcv(
     intercept: bool = True,
     standardize: bool = True,
     penalty_factor: ByColumn | None = None,
+    groups: Grouping | None = None,
     penalty_matrix: Values | None = None,
     output_factor: ByColumn | None = None,
     per_output: bool = False,
@@ -165,11 +174,27 @@ def ridge_gcv(
     tr(H) counts the intercept, and n is the sum of the weights. The error is infinite where tr(H)
     exceeds n. The arguments are `ridge_loo`'s.
     """
-    penalties = penalty_factor, penalty_matrix, output_factor
+    penalties = factor_by_column(X, penalty_factor, groups), penalty_matrix, output_factor
     fit = call_ridge(_GCV, X, y, lam, weights, intercept, standardize, *penalties)
     if (cause := small_weights(weights)) and is_concrete(fit.rss) and np.isinf(fit.rss).any():
         warn(f"ridge_gcv is infinite where tr(H) exceeds n.{cause}", RuntimeWarning)
     return _errors(fit, per_output)
+
+
+def factor_by_column(
+    X: Values, factor: ByColumn | None, groups: Grouping | None
+) -> ByColumn | None:
+    """The penalty factor of each column, from that of each of the `groups` if there are any."""
+    if groups is None:
+        return factor
+    shape = getattr(X, "shape", ())
+    p = (shape if len(shape) == 2 else load_without_y(X, None)[0].X.shape)[1]
+    if not is_concrete(groups):
+        raise TypeError("Ridge's groups cannot be traced: close over them under jit.")
+    layout, values = load_groups(groups, factor, column_names(X), p, "penalty_factor")
+    if layout.columns is not None:
+        raise ValueError("Ridge's groups must not overlap. Give each column one penalty_factor.")
+    return values if values is None or not values.ndim else values[layout.labels]
 
 
 def call_ridge(
@@ -243,7 +268,9 @@ def ridge_method(
         output_factor: Array | None,
     ) -> Solution:
         factors = jnp.ones(1, path.dtype) if output_factor is None else output_factor
-        system = _system(problem, penalty_factor, penalty_matrix, even)
+        system = solver.ridge_system(
+            problem, _penalty(problem, penalty_factor, penalty_matrix), even
+        )
         solution = solve(system, path[:, None], factors[None], centred)
         if penalty_matrix is None:
             return solution
@@ -256,7 +283,7 @@ def ridge_method(
         penalty_matrix: Array | None,
         **_: object,
     ) -> Array:
-        return default_path(_system(problem, penalty_factor, penalty_matrix, even))
+        return default_path(problem, _penalty(problem, penalty_factor, penalty_matrix), even)
 
     arguments = (
         Argument("penalty_factor", 0, ends="[]", shape="columns"),
@@ -280,12 +307,12 @@ def ridge_method(
     )
 
 
-def lam_path(system: RidgeSystem) -> Array:
+def lam_path(problem: RowProblem, penalty: Array | None, even: bool) -> Array:
     """The default `lam`. It reads the diagonals alone, so it needs no factorisation."""
-    problem, penalty = system.problem, system.penalty
     strength = problem.diagonal
     if penalty is not None:
-        strength = divide_or_zero(strength, penalty if penalty.ndim == 1 else jnp.diagonal(penalty))
+        factors = penalty if penalty.ndim == 1 else jnp.diagonal(penalty)
+        strength = divide_or_zero(strength, jnp.where(jnp.isfinite(factors), factors, 0))
     strength = jnp.where((strength > 0).any(), strength, 1)
     # The trace bounds the largest eigenvalue, so the first fit keeps under 1% of any direction.
     high = 100 * problem.n * strength.sum()
@@ -298,15 +325,11 @@ def lam_path(system: RidgeSystem) -> Array:
     return jnp.exp(jnp.log(high) + fractions * (jnp.log(low) - jnp.log(high)))
 
 
-def _system(
-    problem: RowProblem, penalty_factor: Array | None, penalty_matrix: Array | None, even: bool
-) -> RidgeSystem:
-    penalty = None
-    if penalty_matrix is not None:
-        penalty = (penalty_matrix + penalty_matrix.T) / 2
-    elif penalty_factor is not None:
-        penalty = jnp.broadcast_to(penalty_factor, problem.diagonal.shape)
-    return solver.ridge_system(problem, penalty, even)
+def _penalty(problem: RowProblem, factor: Array | None, matrix: Array | None) -> Array | None:
+    """Ω, as `ridge_system` takes it."""
+    if matrix is not None:
+        return (matrix + matrix.T) / 2
+    return None if factor is None else jnp.broadcast_to(factor, problem.diagonal.shape)
 
 
 def _check(
@@ -378,11 +401,12 @@ def _errors(fit: Fit, per_output: bool) -> Array:
     return errors.sum(-1)
 
 
-def _df_path(system: RidgeSystem) -> Array:
-    return jnp.linspace(0, system.spectrum.rank, GRID_LENGTH)
+def _df_path(problem: RowProblem, penalty: Array | None, even: bool) -> Array:
+    return jnp.linspace(0, solver.ridge_system(problem, penalty, even).spectrum.rank, GRID_LENGTH)
 
 
-def _bound_path(system: RidgeSystem) -> Array:
+def _bound_path(problem: RowProblem, penalty: Array | None, even: bool) -> Array:
+    system = solver.ridge_system(problem, penalty, even)
     largest = solver.penalty_value(system, jnp.zeros((1, 1), system.problem.n.dtype)).max()
     return jnp.linspace(0, largest, GRID_LENGTH)
 

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxreg.core import NO_OPTIMUM, ConvergenceWarning, Fit, Status, Table, Tabular
+from jaxreg.core import NO_OPTIMUM, ConvergenceWarning, Fit, Status, Table, Tabular, description_of
 from jaxreg.inputs import (
     Argument,
     Data,
@@ -247,6 +247,8 @@ def _load_groups(
     counts = {"penalty_factor": p, "group_weights": p if layout is None else len(layout.sizes)}
     if layout is not None and "penalty_factor" in init:
         grouped = accepts(method, "groups", by_name=True) or options.get("penalty") == "group_lasso"
+        # Ridge's groups only tie its factors together, which the search does for it.
+        grouped &= not (description_of(method) and accepts(method, "penalty_matrix", by_name=True))
         shape, count = init["penalty_factor"].shape, len(layout.sizes)
         if not grouped:
             del options["groups"]

@@ -2,16 +2,19 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxreg.core import GramProblem, Problem, RowProblem
-from jaxreg.linalg import divide_or_zero, epsilon, matmul, resolution, typical_size
+from jaxreg.linalg import divide_or_zero, epsilon, matmul, resolution, sum_over_rows, typical_size
 from jaxreg.losses import Quantile
-from jaxreg.runtime import loops
+from jaxreg.runtime import loops, map_batch
 from jaxreg.shapes import Number
+from jaxreg.solvers.formulas import with_formula
 from jaxreg.solvers.models import Models, in_falling_order
-from jaxreg.solvers.simplex.vertices import Program, Vertex, minimize, origin
+from jaxreg.solvers.simplex.bases import basic_solution
+from jaxreg.solvers.simplex.vertices import Program, Sides, Vertex, minimize, origin
 
 MAX_RANK = 5_000
 MAX_ELEMENTS = 500_000_000
@@ -35,6 +38,36 @@ def dantzig_path(
     It solves the dual, max xy·u − lam·Σ factor_j·|u_j| subject to |Gu| ≤ factor, in which lam is
     only a cost. The multipliers of that program are β.
     """
+    models, sides = _dantzig_models(*lax.stop_gradient((problem, path, factor, max_iter)))
+    return models._replace(
+        coef=with_formula(models.coef, _dantzig_at, problem, path, factor, sides)
+    )
+
+
+def _dantzig_at(problem: Problem, path: Array, factor: Array | None, sides: Sides) -> Array:
+    """At a vertex, as many correlations sit on their bounds as there are coefficients."""
+    unit, factor = _unit_columns(problem, factor)
+    design, xy, bound = problem.design, problem.xy * unit, jnp.where(unit > 0, factor, 0)
+
+    def block(rows: Array, columns: Array) -> Array:
+        if isinstance(problem, GramProblem):
+            entries = design.picked(rows)[:, columns]
+        else:
+            entries = sum_over_rows(design.picked(rows) * problem.w[None], design.columns(columns))
+        return entries * jnp.outer(unit[rows], unit[columns])
+
+    def solve(model: tuple[Array, Sides]) -> Array:
+        lam, (row_side, column_side) = model
+        target = xy - lam * bound * column_side.astype(xy.dtype)
+        basic = (row_side == 0).reshape(2, -1).any(0)
+        return unit * basic_solution(block, target, column_side != 0, basic, min(design.shape))
+
+    return map_batch(jax.checkpoint(solve), (path, sides))
+
+
+def _dantzig_models(
+    problem: Problem, path: Array, factor: Array | None, max_iter: Number | None
+) -> tuple[Models, Sides]:
     unit, factor = _unit_columns(problem, factor)
     p, kept, xy = len(unit), unit > 0, problem.xy * unit
     if isinstance(problem, GramProblem):
@@ -56,7 +89,7 @@ def dantzig_path(
         gain=xy,
     )
 
-    def solve(vertex: Vertex, lam: Array) -> tuple[Vertex, Models]:
+    def solve(vertex: Vertex, lam: Array) -> tuple[Vertex, tuple[Models, Sides]]:
         cost = jnp.where(kept, lam * bound, jnp.inf)
         vertex = minimize(program, cost, vertex, len(factors[-1]), max_iter)
         coef = _snapped(vertex.multiplier[:p] + vertex.multiplier[p:], jnp.abs(xy).max())
@@ -73,7 +106,7 @@ def dantzig_path(
             ((jnp.abs(gram_times(dual)) - bound) / jnp.where(bound > 0, bound, bound.max())).max(),
         ]
         gap = jnp.where(bound.max() > 0, jnp.stack(residuals).max(), residuals[1])
-        return vertex, Models(coef * unit, jnp.zeros_like(lam), gap, vertex.n_iter)
+        return vertex, (Models(coef * unit, jnp.zeros_like(lam), gap, vertex.n_iter), vertex.sides)
 
     return in_falling_order(solve, origin(program), path)[1]
 
@@ -105,6 +138,17 @@ class QuantileProgram(NamedTuple):
         """The penalty without lam."""
         return matmul(jnp.where(x == 0, 0, self.factor), jnp.abs(x))
 
+    def point(self, sides: Sides) -> Array:
+        """x at a vertex, where it fits as many rows exactly as it has terms."""
+        columns = self.program.factors[0]
+        return basic_solution(
+            lambda rows, terms: columns[terms[None], rows[:, None]],
+            self.program.kink,
+            sides.rows == 0,
+            sides.columns != 0,
+            min(columns.shape),
+        )
+
 
 def quantile_program(
     problem: RowProblem, loss: Quantile, factor: Array | None, intercept: bool
@@ -112,7 +156,7 @@ def quantile_program(
     """Quantile regression on `problem`, whose y has median zero if there is an intercept."""
     unit, factor = _unit_columns(problem, factor)
     y, w = problem.y, problem.w
-    size = typical_size(y, w)
+    size = typical_size(*lax.stop_gradient((y, w)))
     jitter = (jnp.abs(y) + size) * resolution(y)
     columns = jnp.concatenate([jnp.ones_like(y)[None], problem.design.dense().T * unit[:, None]])
     factor = jnp.append(jnp.asarray(0 if intercept else jnp.inf, y.dtype), factor)
@@ -125,10 +169,23 @@ def quantile_program(
 
 def quantile_path(setup: QuantileProgram, path: Array, max_iter: Number | None) -> Models:
     """The solution for each lam, with its duality gap."""
+    models, sides = _quantile_models(*lax.stop_gradient((setup, path, max_iter)))
+    coef, offset = with_formula((models.coef, models.offset), _quantile_at, setup, sides)
+    return models._replace(coef=coef, offset=offset)
+
+
+def _quantile_at(setup: QuantileProgram, sides: Sides) -> tuple[Array, Array]:
+    x = map_batch(jax.checkpoint(setup.point), sides)
+    return x[:, 1:] * setup.unit[None], x[:, 0]
+
+
+def _quantile_models(
+    setup: QuantileProgram, path: Array, max_iter: Number | None
+) -> tuple[Models, Sides]:
     program = setup.program
     null_loss = setup.loss(jnp.zeros_like(setup.factor))
 
-    def solve(vertex: Vertex, lam: Array) -> tuple[Vertex, Models]:
+    def solve(vertex: Vertex, lam: Array) -> tuple[Vertex, tuple[Models, Sides]]:
         vertex = setup.solve(vertex, lam, max_iter)
         x = _snapped(vertex.x, setup.size)
         multiplier = jnp.clip(vertex.multiplier, program.low, program.high)
@@ -138,7 +195,8 @@ def quantile_path(setup: QuantileProgram, path: Array, max_iter: Number | None) 
         infeasible = (jnp.abs(program.correlate(multiplier)) - setup.cost(lam)).max()
         coef, offset = x[1:] * setup.unit, x[0]
         slopes = divide_or_zero(multiplier, setup.w)
-        return vertex, Models(coef, offset, jnp.maximum(gap, infeasible), vertex.n_iter, slopes)
+        models = Models(coef, offset, jnp.maximum(gap, infeasible), vertex.n_iter, slopes)
+        return vertex, (models, vertex.sides)
 
     return in_falling_order(solve, origin(program), path)[1]
 
@@ -151,6 +209,8 @@ class _Search(NamedTuple):
     floor: Array
     rounds: Array
     finished: Array
+    null: Sides
+    best: Sides  # Of the model that gave `floor`.
 
 
 def quantile_lam_max(setup: QuantileProgram, max_iter: Number | None) -> Array:
@@ -160,8 +220,23 @@ def quantile_lam_max(setup: QuantileProgram, max_iter: Number | None) -> Array:
     is the largest fall in loss for each unit of penalty, which Dinkelbach's iteration finds: it
     solves at a lam that is too small, and moves to that model's ratio.
     """
+    last = _search_lam_max(*lax.stop_gradient((setup, max_iter)))
+    top = jnp.where(last.floor > 0, last.ceiling * (1 + _margin(setup)), 0)
+    return with_formula(top, _fall_per_penalty, setup, last.null, last.best)
+
+
+def _fall_per_penalty(setup: QuantileProgram, null: Sides, best: Sides) -> Array:
+    x = setup.point(best)
+    return divide_or_zero(setup.loss(setup.point(null)) - setup.loss(x), setup.norm(x))
+
+
+def _margin(setup: QuantileProgram) -> float:
+    return 8 * resolution(setup.factor)
+
+
+def _search_lam_max(setup: QuantileProgram, max_iter: Number | None) -> _Search:
     penalised = jnp.isfinite(setup.factor) & (setup.factor > 0)
-    margin = 8 * resolution(setup.factor)
+    margin = _margin(setup)
 
     def step(search: _Search) -> _Search:
         vertex = setup.solve(search.vertex, search.lam, max_iter)
@@ -174,22 +249,26 @@ def quantile_lam_max(setup: QuantileProgram, max_iter: Number | None) -> Array:
         floor = jnp.maximum(search.floor, divide_or_zero(null_loss - loss, norm))
         lam = jnp.where(floor > 0, floor * (1 + margin), ceiling / 2)
         finished = (ceiling <= floor * (1 + 2 * margin)) | (ceiling == 0)
-        return _Search(vertex, lam, null_loss, ceiling, floor, search.rounds + 1, finished)
+        null = loops.select(search.rounds == 0, vertex.sides, search.null)
+        best = loops.select(floor > search.floor, vertex.sides, search.best)
+        rounds = search.rounds + 1
+        return _Search(vertex, lam, null_loss, ceiling, floor, rounds, finished, null, best)
 
     zero = jnp.zeros_like(setup.size)
     infinite = zero + jnp.inf
+    first, no = origin(setup.program), jnp.bool_(False)
     start = _Search(
-        origin(setup.program), infinite, zero, infinite, zero, jnp.int32(0), jnp.bool_(False)
+        first, infinite, zero, infinite, zero, jnp.int32(0), no, first.sides, first.sides
     )
-    last = loops.while_loop(lambda s: ~s.finished & (s.rounds < _MAX_REFINEMENTS), step, start)
-    return jnp.where(last.floor > 0, last.ceiling * (1 + margin), 0)
+    return loops.while_loop(lambda s: ~s.finished & (s.rounds < _MAX_REFINEMENTS), step, start)
 
 
 def _unit_columns(problem: Problem, factor: Number | None) -> tuple[Array, Array]:
     """What scales each column to unit size, and its factor then; 0 and inf if it is left out."""
     factor = 1.0 if factor is None else factor
     kept = (problem.diagonal > 0) & jnp.isfinite(factor)
-    unit = jnp.where(kept, divide_or_zero(1, jnp.sqrt(problem.diagonal)), 0)
+    # Any scale gives the same answer, so it needs no derivative.
+    unit = jnp.where(kept, divide_or_zero(1, jnp.sqrt(lax.stop_gradient(problem.diagonal))), 0)
     return unit, jnp.where(kept, factor * unit, jnp.inf)
 
 

@@ -54,6 +54,13 @@ class Program(NamedTuple):
         return functools.reduce(lambda v, factor: matmul(factor, v), self.factors[::-1], multiplier)
 
 
+class Sides(NamedTuple):
+    """The two signs of a `Vertex`, which are all that defines it."""
+
+    rows: Array
+    columns: Array
+
+
 class Vertex(NamedTuple):
     """A basic solution.
 
@@ -72,6 +79,11 @@ class Vertex(NamedTuple):
     multiplier: Array
     n_iter: Array
     optimal: Array
+
+    @property
+    def sides(self) -> Sides:
+        """Its signs, in the least room, since a derivative keeps them for every model."""
+        return Sides(self.row_side.astype(jnp.int8), self.column_side.astype(jnp.int8))
 
 
 class _Terms(NamedTuple):

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -48,6 +49,7 @@ def derived_inputs(variances: Array, scores: Array, count: Array) -> Array:
     return loops.while_loop(unfinished, add_input, start).inputs
 
 
+@jax.jit
 def _unit(array: Array) -> Array:
     """`array` over its norm, even where its squares would underflow."""
     array = divide_or_zero(array, jnp.abs(array).max())
