@@ -26,6 +26,7 @@ from jaxreg.linalg.svd import (
     CROSS_PRODUCT_WORK,
     Singular,
     decompose,
+    graded_svd,
     least_safe_eigenvalue,
     plain_svd,
 )

@@ -40,7 +40,7 @@ def decompose(A: Array, norms: Array, even: bool = False) -> Singular:
             return plain_svd(A, norms)
         smallest = jnp.where(norms > 0, norms, jnp.inf).min()
         uneven = smallest < norms.max() * graded(A)
-        return loops.cond(uneven, lambda: _graded(A, norms), lambda: plain_svd(A, norms))
+        return loops.cond(uneven, lambda: graded_svd(A, norms), lambda: plain_svd(A, norms))
 
     if k * k * p < CROSS_PRODUCT_WORK:
         return directly()
@@ -61,7 +61,7 @@ def least_safe_eigenvalue(largest: Array) -> Array:
     return largest * well_conditioned(largest)
 
 
-def _graded(A: Array, norms: Array) -> Singular:
+def graded_svd(A: Array, norms: Array) -> Singular:
     """Finds small singular values to high relative accuracy when columns differ in scale.
 
     QR iteration does so once the columns are sorted by norm; divide and conquer does not.

@@ -31,6 +31,7 @@ from jaxreg.shapes import ByColumn, Grouping, Keywords, Loaded, OneOrMore, Optio
 from jaxreg.solvers.spectral import ridge as solver
 from jaxreg.solvers.spectral.leave_one_out import generalized_error, leave_one_out_error
 from jaxreg.solvers.spectral.normal_equations import RidgeSystem
+from jaxreg.solvers.spectral.one_penalty import ridge_at, suits_one_penalty
 from jaxreg.solvers.spectral.spectrum import penalty_axes
 
 _BLOCK_ROWS = 2048
@@ -255,8 +256,12 @@ def ridge_method(
     solve: Callable[..., Solution],
     default_path: Callable[..., Array],
     pads: Pads = Pads.ROWS,
+    solve_one: Callable[[RowProblem, Array], Solution] | None = None,
 ) -> Method:
-    """A method with ridge's options. `solve` takes (system, path, output factors, intercept)."""
+    """A method with ridge's options. `solve` takes (system, path, output factors, intercept).
+
+    `solve_one` stands in for it on a small problem with one plain penalty.
+    """
 
     def solve_problem(
         problem: RowProblem,
@@ -267,6 +272,9 @@ def ridge_method(
         penalty_matrix: Array | None,
         output_factor: Array | None,
     ) -> Solution:
+        plain = penalty_factor is None and penalty_matrix is None and output_factor is None
+        if solve_one and plain and len(path) == 1 and suits_one_penalty(*problem.design.shape):
+            return solve_one(problem, path[0])
         factors = jnp.ones(1, path.dtype) if output_factor is None else output_factor
         system = solver.ridge_system(
             problem, _penalty(problem, penalty_factor, penalty_matrix), even
@@ -363,6 +371,11 @@ def _solve(system: RidgeSystem, path: Array, factors: Array, intercept: bool) ->
     return _solution(system, path * factors / system.problem.n)
 
 
+def _solve_one(problem: RowProblem, lam: Array) -> Solution:
+    coef, df = ridge_at(problem, lam / problem.n)
+    return Solution(coef.T[None], df * len(coef))
+
+
 def _solve_target(bound: bool, system: RidgeSystem, path: Array, *_: object) -> Solution:
     matched = solver.match_target(system, path, bound)
     # Past this λ no penalised direction survives round-off.
@@ -411,7 +424,7 @@ def _bound_path(problem: RowProblem, penalty: Array | None, even: bool) -> Array
     return jnp.linspace(0, largest, GRID_LENGTH)
 
 
-_RIDGE = ridge_method("ridge", LAM, _solve, lam_path, _GRID_PADS)
+_RIDGE = ridge_method("ridge", LAM, _solve, lam_path, _GRID_PADS, _solve_one)
 _LOO = ridge_method(
     "ridge_loo", LAM, functools.partial(_solve_error, leave_one_out_error), lam_path, _GRID_PADS
 )
