@@ -26,7 +26,7 @@ from jaxreg.inputs import (
 from jaxreg.linalg import divide_or_zero, half_digits, imperceptible
 from jaxreg.methods.spectral.ols import check_factor_size
 from jaxreg.penalties import RidgeOnRss
-from jaxreg.runtime import in_pieces, is_concrete
+from jaxreg.runtime import is_concrete
 from jaxreg.shapes import ByColumn, Grouping, Keywords, Loaded, OneOrMore, Options, Values
 from jaxreg.solvers.spectral import ridge as solver
 from jaxreg.solvers.spectral.leave_one_out import generalized_error, leave_one_out_error
@@ -34,7 +34,6 @@ from jaxreg.solvers.spectral.normal_equations import RidgeSystem
 from jaxreg.solvers.spectral.one_penalty import ridge_at, suits_one_penalty
 from jaxreg.solvers.spectral.spectrum import penalty_axes
 
-_BLOCK_ROWS = 2048
 _GRID_PADS = Pads.ROWS | Pads.COLUMNS | Pads.FREE_PATH | Pads.DEFAULT
 
 
@@ -256,7 +255,7 @@ def ridge_method(
     solve: Callable[..., Solution],
     default_path: Callable[..., Array],
     pads: Pads = Pads.ROWS,
-    solve_one: Callable[[RowProblem, Array], Solution] | None = None,
+    solve_one: Callable[[RowProblem, Array, bool], Solution] | None = None,
 ) -> Method:
     """A method with ridge's options. `solve` takes (system, path, output factors, intercept).
 
@@ -274,7 +273,7 @@ def ridge_method(
     ) -> Solution:
         plain = penalty_factor is None and penalty_matrix is None and output_factor is None
         if solve_one and plain and len(path) == 1 and suits_one_penalty(*problem.design.shape):
-            return solve_one(problem, path[0])
+            return solve_one(problem, path[0], centred)
         factors = jnp.ones(1, path.dtype) if output_factor is None else output_factor
         system = solver.ridge_system(
             problem, _penalty(problem, penalty_factor, penalty_matrix), even
@@ -371,8 +370,8 @@ def _solve(system: RidgeSystem, path: Array, factors: Array, intercept: bool) ->
     return _solution(system, path * factors / system.problem.n)
 
 
-def _solve_one(problem: RowProblem, lam: Array) -> Solution:
-    coef, df = ridge_at(problem, lam / problem.n)
+def _solve_one(problem: RowProblem, lam: Array, intercept: bool) -> Solution:
+    coef, df = ridge_at(problem, lam / problem.n, intercept)
     return Solution(coef.T[None], df * len(coef))
 
 
@@ -398,12 +397,8 @@ def _solve_target(bound: bool, system: RidgeSystem, path: Array, *_: object) -> 
 def _solve_error(
     error: Callable[..., Array], system: RidgeSystem, path: Array, factors: Array, intercept: bool
 ) -> Solution:
-    X, y = system.problem.design, system.problem.y
-    # A long X is taken in blocks of rows, which leaves the outputs to bound.
-    each = y.shape[1] * min(len(y), max(_BLOCK_ROWS, X.shape[1]))
-    lam = path * factors / system.problem.n
-    errors = in_pieces(lambda lam: error(system, lam, intercept), lam, each, X.size + y.size)
-    coef = jnp.zeros((len(path), 0, y.shape[1]), path.dtype)
+    errors = error(system, path * factors / system.problem.n, intercept)
+    coef = jnp.zeros((len(path), 0, errors.shape[1]), path.dtype)
     return Solution(coef, 0, mean_square=errors.sum(1), details={"errors": errors})
 
 

@@ -5,6 +5,7 @@ value plus λ times a sum, and where the least-squares values are zero the λ ca
 """
 
 import functools
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -19,6 +20,9 @@ from jaxreg.linalg import (
     sum_blocks,
     sum_over_rows,
 )
+from jaxreg.runtime import in_pieces, loops
+from jaxreg.solvers.formulas import with_formula
+from jaxreg.solvers.spectral.many_outputs import error_by_patterns, room_for_patterns
 from jaxreg.solvers.spectral.normal_equations import RidgeSystem, with_data_derivative
 from jaxreg.solvers.spectral.reduction import CACHED_SUM_ROWS
 from jaxreg.solvers.spectral.ridge import (
@@ -32,6 +36,28 @@ from jaxreg.solvers.spectral.spectrum import Spectrum
 
 def leave_one_out_error(system: RidgeSystem, lam: Array, intercept: bool) -> Array:
     """The mean squared error (L, K) on each row when one copy of it is left out."""
+    directly = functools.partial(_in_pieces, _from_residuals, intercept)
+    if not (room := room_for_patterns(system.problem, lam)):
+        return directly(system, lam)
+    frozen, fixed = lax.stop_gradient((system, lam))
+    share = _share_left_out(frozen)
+    value, enough = error_by_patterns(
+        frozen.problem, frozen.spectrum, fixed, share, intercept, room
+    )
+    value = loops.mend_if(~enough, lambda: directly(frozen, fixed), value)
+    return with_formula(value, directly, system, lam)
+
+
+def _in_pieces(
+    error: Callable[..., Array], intercept: bool, system: RidgeSystem, lam: Array
+) -> Array:
+    X, y = system.problem.design, system.problem.y
+    # A long X is taken in blocks of rows, which leaves the outputs to bound.
+    each = y.shape[1] * min(len(y), max(2 * CACHED_SUM_ROWS, X.shape[1]))
+    return in_pieces(lambda lam: error(system, lam, intercept), lam, each, X.size + y.size)
+
+
+def _from_residuals(system: RidgeSystem, lam: Array, intercept: bool) -> Array:
     frozen = lax.stop_gradient(system)
     problem, tolerance = frozen.problem, remnant(lam)
     interpolates = _interpolates(frozen, intercept)
@@ -82,6 +108,10 @@ def left_out_residuals(
 
 def generalized_error(system: RidgeSystem, lam: Array, intercept: bool) -> Array:
     """(RSS/n) / (1 − tr(H)/n)², (L, K); infinite where tr(H) exceeds n."""
+    return _in_pieces(_from_trace, intercept, system, lam)
+
+
+def _from_trace(system: RidgeSystem, lam: Array, intercept: bool) -> Array:
     frozen = lax.stop_gradient(system)
     n, spectrum = frozen.problem.n, frozen.spectrum
     rates = spectrum.rates(lam)

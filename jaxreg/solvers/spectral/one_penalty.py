@@ -86,14 +86,14 @@ def suits_one_penalty(rows: int, p: int) -> bool:
     return min(rows, p) <= _MOST_DIRECTIONS and max(rows, p) <= LONGEST_SUM
 
 
-def ridge_at(problem: RowProblem, lam: Scalar) -> tuple[Array, Scalar]:
+def ridge_at(problem: RowProblem, lam: Scalar, centred: bool) -> tuple[Array, Scalar]:
     """The coefficients (K, p) that minimise RSS/n + lam·‖β‖², and one output's df."""
     equations = _Equations(problem.design.dense(), problem.y.T, problem.w, lam)
     X, y, w, lam = lax.stop_gradient(equations)
     root = jnp.sqrt(w)
     weighted = X * root[:, None], y * root[None], lam
     safe, found = _by_cholesky(*weighted)
-    inverse, unknowns, df = loops.mend_if(~safe, lambda: _by_svd(*weighted), found)
+    inverse, unknowns, df = loops.mend_if(~safe, lambda: _by_svd(*weighted, centred), found)
     return _follow(equations, inverse, unknowns)[0], with_formula(
         df, _smooth_df, equations, inverse
     )
@@ -144,7 +144,7 @@ def _by_cholesky(A: Array, b: Array, lam: Scalar) -> tuple[Array, _Found]:
 
 
 @in_turn
-def _by_svd(A: Array, b: Array, lam: Scalar) -> _Found:
+def _by_svd(A: Array, b: Array, lam: Scalar, centred: bool) -> _Found:
     rows, p = A.shape
     if rows > p:
         triangle = householder(jnp.concatenate([A, b.T], axis=1))[:p]
@@ -154,12 +154,16 @@ def _by_svd(A: Array, b: Array, lam: Scalar) -> _Found:
     kept, squares = values > 0, values**2
     basis, gains = jnp.where(kept[:, None], right, 0), jnp.where(kept, 1 / (squares + lam), 0)
 
-    deficient = jnp.count_nonzero(kept) < jnp.count_nonzero(norms)
-    is_open = deficient & (lam <= vanishing_ridge(lam) * jnp.where(kept, squares, jnp.inf).min())
-    # The null space moves by the first side over λ, or where λ is too small by the second.
+    rank, least = jnp.count_nonzero(kept), jnp.where(kept, squares, jnp.inf).min()
+    deficient = rank < jnp.count_nonzero(norms)
+    # The null space moves by the first side over λ. The second side, which loses no digits to a
+    # small λ, does as well if the rank cannot rise, and is all there is once λ vanishes.
+    is_open = deficient & ((rank >= rows - int(centred)) | (lam <= vanishing_ridge(lam) * least))
     along = (np.arange(len(A) + 1) < len(A)).astype(A.dtype)
     null, gains = jnp.where(deficient & ~is_open, divide_or_zero(1, lam), 0), jnp.pad(gains, (0, 1))
-    second = jnp.where(is_open, jnp.stack([2 * along - 1, gains]), 0)
+    second = jnp.where(
+        is_open, jnp.stack([2 * along - 1, jnp.pad(divide_or_zero(1, squares), (0, 1))]), 0
+    )
     first = jnp.stack([gains + null * (1 - 2 * along), second[1] * gains])
     scores = matmul(b, left.T) * (values * gains[:-1])[None]
     unknowns = matmul(jnp.stack([scores, scores * second[1:, :-1]]), basis)

@@ -1,5 +1,7 @@
 """Reduces tall least squares to a triangle."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.scipy.linalg import solve_triangular
@@ -50,19 +52,23 @@ def reduce_rows(
         return triangle[:p, :p], triangle[:p, p:]
 
     if solver == "cholesky" or (solver == "auto" and rows * p * p >= CROSS_PRODUCT_WORK):
-        safe, reduced = _cholesky(problem)
-        return loops.cond(safe, lambda: reduced, orthogonally)
+        return _by_cholesky(problem, orthogonally)
     return orthogonally()
 
 
-def _cholesky(problem: RowProblem) -> tuple[Array, tuple[Array, Array]]:
-    """Whether the Gram matrix is well enough conditioned, and the reduction through it."""
+def _by_cholesky(
+    problem: RowProblem, otherwise: Callable[[], tuple[Array, Array]]
+) -> tuple[Array, Array]:
+    """The reduction through the Gram matrix, if that is well enough conditioned."""
     X, (rows, p) = problem.design.dense(), problem.design.shape
 
     def of_block(block: Block) -> Square:
         return row_products(block.of(X).T * jnp.sqrt(block.once(problem.w))[None])
 
-    products = sum_blocks(of_block, rows, CACHED_SUM_ROWS)
+    # LAPACK's threads spin, so a factorisation must not start while a product has the cores.
+    products, xy = lax.optimization_barrier(
+        (sum_blocks(of_block, rows, CACHED_SUM_ROWS), problem.xy)
+    )
     norms = jnp.sqrt(problem.diagonal)
     inverse = divide_or_zero(1, norms)
     identity = jnp.eye(p, dtype=norms.dtype)
@@ -70,6 +76,9 @@ def _cholesky(problem: RowProblem) -> tuple[Array, tuple[Array, Array]]:
     # The shifted matrix has a factor exactly when every eigenvalue exceeds the shift.
     shift = least_safe_eigenvalue(jnp.abs(gram).sum(1).max())
     safe = jnp.isfinite(lax.linalg.cholesky(gram - shift * identity)[-1, -1])
-    lower = lax.linalg.cholesky(gram)
-    b = solve_triangular(lower, problem.xy * inverse[:, None], lower=True)
-    return safe, (lower.T * norms[None], b)
+
+    def factored() -> tuple[Array, Array]:
+        lower = lax.linalg.cholesky(gram)
+        return lower.T * norms[None], solve_triangular(lower, xy * inverse[:, None], lower=True)
+
+    return loops.cond(safe, factored, otherwise)
