@@ -11,6 +11,7 @@ from jaxreg.core import Fit, Status, Table, Tabular
 from jaxreg.inference.multiplicity import Adjustment, adjusted
 from jaxreg.inference.statements import LEVEL, Interval, load_or_nan
 from jaxreg.inputs import Argument, Data, check_values, load_data
+from jaxreg.methods.penalized.convex import lasso
 from jaxreg.runtime import is_concrete, without_derivative
 from jaxreg.shapes import Loaded, Number, Values
 
@@ -83,6 +84,14 @@ def load_selection(
     parts = (a if is_concrete(a) else without_derivative(name, a) for a in (*data, loaded))
     design, response, counts, penalty = parts
     return Data(design, response, counts), names, penalty
+
+
+def exact_lasso(data: Data, lam: Loaded | None, intercept: bool, standardize: bool) -> Fit:
+    """The lasso by the homotopy, whose support does not depend on a tolerance."""
+    X, y, weights = data
+    return lasso(
+        X, y, lam, weights=weights, intercept=intercept, standardize=standardize, solver="homotopy"
+    )
 
 
 def status_of(fit: Fit, valid: Array, sound: Array) -> Array:

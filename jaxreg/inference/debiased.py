@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.scipy.special import ndtri
 
 from jaxreg.core import Fit, Status, prepare_rows
-from jaxreg.inference.after_selection import ColumnTests, load_selection, status_of
+from jaxreg.inference.after_selection import ColumnTests, exact_lasso, load_selection, status_of
 from jaxreg.inference.distributions import f_quantile, f_tail
 from jaxreg.inference.geometry import ratio
 from jaxreg.inference.nodewise import Nodewise, nodewise_lasso
@@ -18,7 +18,6 @@ from jaxreg.inference.sparse_fits import refitted, support_of, universal_level
 from jaxreg.inference.statements import Interval
 from jaxreg.inputs import Data, check_flag, explains_keywords
 from jaxreg.linalg import divide_or_zero, matmul, noticeable, sum_over_rows
-from jaxreg.methods.penalized.convex import lasso
 from jaxreg.runtime import is_concrete, program, without_derivative
 from jaxreg.shapes import Loaded, Number, Scalar, Values
 
@@ -89,8 +88,7 @@ def debiased_lasso(
     noise = without_derivative("debiased_lasso", load_noise(data, centred, noise_variance))
     if penalty is None:
         penalty = _default_lam(data, noise, centred, check_flag("standardize", standardize))
-    flags = {"intercept": centred, "standardize": standardize}
-    fit = lasso(data.X, data.y, penalty, weights=data.weights, solver="homotopy", **flags)
+    fit = exact_lasso(data, penalty, centred, standardize)
     result, matches = _debias(data, fit, nodewise, noise, centred, refit)
     if is_concrete(matches) and fit.status != Status.INVALID and not matches:
         raise ValueError(

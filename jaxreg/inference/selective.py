@@ -14,14 +14,13 @@ from jax import Array
 
 from jaxreg.core import Fit, Status, Table, prepare_rows
 from jaxreg.inference import truncated
-from jaxreg.inference.after_selection import ColumnTests, load_selection, status_of
+from jaxreg.inference.after_selection import ColumnTests, exact_lasso, load_selection, status_of
 from jaxreg.inference.geometry import ratio
 from jaxreg.inference.noise import Noise, load_noise
 from jaxreg.inference.sparse_fits import Support, refitted, support_of
 from jaxreg.inference.statements import Interval
 from jaxreg.inputs import Data, check_flag, explains_keywords
 from jaxreg.linalg import epsilon, matmul, ratio_or
-from jaxreg.methods.penalized.convex import lasso
 from jaxreg.runtime import program, without_derivative
 from jaxreg.shapes import Loaded, Number, PerColumn, Values
 
@@ -102,8 +101,7 @@ def selective_inference(
         )
     data, names, penalty = load_selection("selective_inference", X, y, weights, lam)
     centred = check_flag("intercept", intercept)
-    flags = {"intercept": centred, "standardize": standardize}
-    fit = lasso(data.X, data.y, penalty, weights=data.weights, solver="homotopy", **flags)
+    fit = exact_lasso(data, penalty, centred, standardize)
     noise = without_derivative("selective_inference", load_noise(data, centred, noise_variance))
     result = _condition(data, fit, noise, centred, bool(standardize))
     return dataclasses.replace(result, fit=dataclasses.replace(fit, names=names))

@@ -19,13 +19,12 @@ from jaxreg.inputs import (
     as_array,
     check_count,
     check_values,
-    load_data,
     load_placement,
     warn,
 )
 from jaxreg.linalg import divide_or_zero
 from jaxreg.runtime import is_concrete, program, run_batch, splittable
-from jaxreg.selection.call import Call, load_call, with_progress
+from jaxreg.selection.call import Call, load_given, with_progress
 from jaxreg.selection.leaks import check_leak
 from jaxreg.shapes import Key, Number, OneOrMore, PerRow, Scalar, Values
 
@@ -115,13 +114,13 @@ def stability_selection(
         mesh, batch_size, progress: As in `replicate`.
         **options: Passed to `method`.
     """
-    data, names = load_data(X, y, weights, lazy=True)
-    check_values(data, names)
+    given = with_progress(method, options, progress)
+    call, data, param = load_given(method, (X, y, weights), param, given)
+    check_values(data, call.names)
     (rows, p), dtype, key = data.X.shape, data.X.dtype, splittable(key)
     if rows < 4:
         raise ValueError(f"stability_selection needs at least 4 rows to halve, but X has {rows}.")
     numbers = np.arange(check_count("replicates", replicates, minimum=2), dtype=np.int32)
-    call, param = load_call(method, param, with_progress(method, options, progress), names)
     if max_selected is None:
         max_selected = math.ceil(math.sqrt(0.8 * p)) if param is None else math.inf
     limits = (

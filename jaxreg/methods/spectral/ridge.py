@@ -187,7 +187,7 @@ def factor_by_column(
     """The penalty factor of each column, from that of each of the `groups` if there are any."""
     if groups is None:
         return factor
-    shape = getattr(X, "shape", ())
+    shape: tuple[int, ...] = getattr(X, "shape", ())
     p = (shape if len(shape) == 2 else load_without_y(X, None)[0].X.shape)[1]
     if not is_concrete(groups):
         raise TypeError("Ridge's groups cannot be traced: close over them under jit.")

@@ -133,7 +133,7 @@ def _by_cholesky(A: Array, b: Array, lam: Scalar) -> tuple[Array, _Found]:
     if wide:
         # Woodbury's identity: (G + λ)⁻¹ is (I − whitened'·whitened) / λ.
         mixing[0, 0] = *[-1] * k, 1
-        inverse, scores = _Inverse(whitened, mixing / lam), matmul(b, root.T)
+        inverse, scores = _Inverse(whitened, jnp.asarray(mixing) / lam), matmul(b, root.T)
         safe = jnp.trace(products) * noticeable(A) < lam
     else:
         mixing[0, 0, :k] = 1
