@@ -118,10 +118,11 @@ def left_out_errors(X, Y, lams, weights):
 
 
 @slow
-def test_many_outputs_have_a_derivative_and_fall_back_at_high_leverage():
+def test_many_outputs_have_a_derivative_and_fall_back_at_high_leverage(monkeypatch):
+    monkeypatch.setattr("jaxreg.solvers.spectral.many_outputs._WORTH_PATTERNS", 0)
     rng = np.random.default_rng(0)
-    X, lams, ones = rng.normal(size=(1000, 25)), np.geomspace(1e6, 1e-3, 100), np.ones(1000)
-    Y = X @ rng.normal(size=(25, 400)) + rng.normal(size=(1000, 400))
+    X, lams, ones = rng.normal(size=(300, 8)), np.geomspace(1e6, 1e-3, 30), np.ones(300)
+    Y = X @ rng.normal(size=(8, 24)) + rng.normal(size=(300, 24))
 
     @quick_jit
     def with_slope(X, Y):
