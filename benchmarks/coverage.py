@@ -4,6 +4,7 @@ python -m benchmarks.coverage --columns 20 --replicates 10000
 """
 
 import argparse
+import functools
 import time
 
 import jax
@@ -16,6 +17,7 @@ import jaxreg
 from benchmarks import report
 
 ROWS, NONZERO, CORRELATION, LEVEL = 100, 5, 0.5, 0.9
+MOST_SELECTED = 32
 HEADERS = ["interval", "columns", "covered", "median width", "null p < 0.1", "KS distance"]
 
 
@@ -28,26 +30,36 @@ def design(p: int, effect: float) -> tuple[np.ndarray, np.ndarray]:
     return (X - X.mean(0)) / X.std(0), beta
 
 
+def stacked(result: jaxreg.Inference | jaxreg.DebiasedLasso | jaxreg.SelectiveInference) -> Array:
+    """The ends of the intervals, and the p-values."""
+    return jnp.stack([*result.confidence_interval(LEVEL)[2:], result.p_value])
+
+
+def on_columns(X: np.ndarray, y: Array, selected: Array) -> Array:
+    """Least squares on the selected columns. Moving them to the front keeps the problem tall."""
+    front = jnp.argsort(~selected)[:MOST_SELECTED]
+    found = stacked(jaxreg.ols_inference(jnp.asarray(X)[:, front], y, support=selected[front]))
+    found = jnp.where(selected.sum() <= MOST_SELECTED, found[:, 1:], jnp.nan)
+    return jnp.full((3, len(selected)), jnp.nan).at[:, front].set(found)
+
+
 def simulate(X: np.ndarray, beta: np.ndarray, replicates: int) -> dict[str, np.ndarray]:
     """For each kind of interval, the ends and the p-values: (replicates, 3, p)."""
     p, half = len(beta), ROWS // 2
-    lam, nodewise = np.sqrt(np.log(p) / ROWS), jaxreg.nodewise_lasso(X)
+    lam = np.sqrt(np.log(p) / ROWS)
+    debiased = functools.partial(jaxreg.debiased_lasso, X, nodewise=jaxreg.nodewise_lasso(X))
 
     def experiment(key: Array) -> dict[str, Array]:
         y = X @ beta + jax.random.normal(key, (ROWS,))
         exact = jaxreg.selective_inference(X, y, lam, noise_variance=1.0)
         first = jaxreg.lasso(X[:half], y[:half], lam * 2**0.5).coef != 0
-        results = {
-            "naive": jaxreg.ols_inference(X, y, support=exact.selected),
-            "sample splitting": jaxreg.ols_inference(X[half:], y[half:], support=first),
-            "selective, σ known": exact,
-            "selective": jaxreg.selective_inference(X, y, lam),
-            "debiased": jaxreg.debiased_lasso(X, y, nodewise=nodewise),
-            "debiased, no refit": jaxreg.debiased_lasso(X, y, nodewise=nodewise, refit=False),
-        }
         return {
-            name: jnp.stack([*result.confidence_interval(LEVEL)[2:], result.p_value])[:, -p:]
-            for name, result in results.items()
+            "naive": on_columns(X, y, exact.selected),
+            "sample splitting": on_columns(X[half:], y[half:], first),
+            "selective, σ known": stacked(exact),
+            "selective": stacked(jaxreg.selective_inference(X, y, lam)),
+            "debiased": stacked(debiased(y)),
+            "debiased, no refit": stacked(debiased(y, refit=False)),
         }
 
     return jax.device_get(jaxreg.replicate(experiment, jax.random.key(0), replicates))

@@ -74,7 +74,7 @@ def debiased_lasso(
         nodewise: `nodewise_lasso(X)`, which gives Θ and is most of the work. Without it, an X that
             is not traced is still regressed only once, outside the program that is being traced.
         refit: Whether β is least squares on the lasso's columns. False corrects the lasso itself,
-            which leaves more bias.
+            which leaves more bias when the effects are strong.
         weights, intercept, standardize: As for `lasso`.
 
     >>> X = [[1, 1], [1, -1], [-1, 1], [-1, -1]]

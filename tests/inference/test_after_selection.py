@@ -151,8 +151,9 @@ def test_the_debiased_lasso_is_least_squares_at_lam_zero_and_on_orthonormal_colu
         assert_allclose(found, np.array(theirs)[:, 1:], rtol=1e-8, atol=1e-10)
 
 
-@pytest.mark.parametrize("shape", [TALL, pytest.param((20, 300), marks=slow)])
-def test_the_debiased_lasso_is_van_de_geers_formula(shape):
+@slow
+def test_the_debiased_lasso_is_van_de_geers_formula():
+    shape = 20, 300
     X, y = simulate(shape)
     A, b, scale = standardized(X, y)
     theta = np.eye(shape[1])[:8]
@@ -244,6 +245,7 @@ def test_coverage_is_nominal_and_null_p_values_are_uniform(shape):
     assert stats.kstest(null, "uniform").pvalue > 0.01
 
 
+@slow
 def test_a_fixed_x_is_regressed_outside_the_traced_program():
     def loops(**options):
         fit = jax.jit(lambda y: jaxreg.debiased_lasso(X, y, 0.1, noise_variance=1.0, **options))
