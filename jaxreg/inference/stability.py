@@ -22,7 +22,7 @@ from jaxreg.inputs import (
     load_placement,
     warn,
 )
-from jaxreg.linalg import divide_or_zero
+from jaxreg.linalg import divide_or_zero, resolution
 from jaxreg.runtime import is_concrete, program, run_batch, splittable
 from jaxreg.selection.call import Call, load_given, with_progress
 from jaxreg.selection.leaks import check_leak
@@ -193,7 +193,9 @@ def _summarise(fit: Fit, halves: _Half, threshold: Scalar, max_selected: Scalar)
     # A half-sample that solved nothing selected nothing, which must not flatter the bound.
     sizes = divide_or_zero(so_far.sum((0, 2), dtype), lax.cummax(counts[order]))
     sizes = jnp.maximum(sizes, lax.cummax(path[order].sum(1)))
-    within = (sizes <= max_selected).at[0].set(True)
+    # A mean of counts that equals a limit must not miss it by round-off.
+    margin = 1 + resolution(sizes)
+    within = (sizes <= max_selected * margin).at[0].set(True)
     used, size = within[jnp.argsort(order)], jnp.where(within, sizes, 0).max()
     known = (used & (counts > 0)).any() & ~jnp.isnan(threshold + max_selected)
     probability = jnp.where(known, jnp.where(used[:, None], path, 0).max(0), jnp.nan)
@@ -201,7 +203,7 @@ def _summarise(fit: Fit, halves: _Half, threshold: Scalar, max_selected: Scalar)
     return Stability(
         fit=fit,
         probability=probability,
-        selected=probability >= threshold,
+        selected=probability * margin >= threshold,
         bound=size**2 / ((2 * threshold - 1) * p),
         mean_selected=size,
         threshold=threshold,

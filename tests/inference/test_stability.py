@@ -68,7 +68,7 @@ def test_a_default_path_under_jit_keeps_false_selections_within_the_bound():
         return jaxreg.stability_selection(jaxreg.forward_stepwise, X, y, key=key, replicates=20)
 
     results = jax.device_get(jaxreg.replicate(experiment, KEY, 20))
-    assert_array_equal(results.mean_selected, 5)
+    assert_allclose(results.mean_selected, 5)
     assert results.selected[:, :2].all()
     assert results.selected[:, 2:].sum(1).mean() < results.bound.mean()
 
