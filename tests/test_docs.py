@@ -7,7 +7,7 @@ import pytest
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-QUICK = {"README.md", "architecture.md", "methods.md", "penalties.md"}
+QUICK = {"README.md", "architecture.md", "methods.md"}
 
 
 def examples_of(page):

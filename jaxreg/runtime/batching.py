@@ -130,10 +130,11 @@ def copy_to_mesh(tree: PyTree, mesh: Mesh | None) -> PyTree:
 
     def copy(leaf: Any) -> Any:
         if mesh is None:
-            if isinstance(getattr(leaf, "sharding", None), jax.sharding.SingleDeviceSharding):
-                return leaf
+            sharding = getattr(leaf, "sharding", None)
             # Moved directly, a sharded array would keep its mesh in its type.
-            spread = isinstance(getattr(leaf, "sharding", None), NamedSharding)
+            spread = isinstance(sharding, NamedSharding)
+            if sharding is not None and not spread and len(sharding.device_set) == 1:
+                return leaf
             return jax.device_put(jax.device_get(leaf) if spread else leaf)
         everywhere = NamedSharding(mesh, PartitionSpec())
         if not (mesh.is_multi_process and hasattr(leaf, "dtype")):

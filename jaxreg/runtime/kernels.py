@@ -7,6 +7,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
@@ -68,11 +69,11 @@ def is_hint_heard() -> bool:
         return looped, set_xla_metadata(jax.jit(lax.sin)(x), **_HINT)
 
     try:
-        device = jax.sharding.SingleDeviceSharding(jax.local_devices(backend="cpu")[0])
+        device = jax.local_devices(backend="cpu")[0]
     except RuntimeError:
         return False
     with jax.core.eval_context(), jax.sharding.use_abstract_mesh(jax.sharding.AbstractMesh((), ())):
-        lowered = jax.jit(probe).lower(jax.ShapeDtypeStruct((), jnp.float32, sharding=device))
+        lowered = jax.jit(probe).lower(jax.device_put(np.float32(0), device))
         options: dict[str, Any] = {"xla_backend_optimization_level": 0}
         text = lowered.compile(options).as_text() or ""
     return len(re.findall(r"call\(.*xla_cpu_small_call", text)) == 2

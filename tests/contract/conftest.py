@@ -4,10 +4,12 @@ import jax
 import pytest
 
 from tests.catalog import all_entries, losses, variants
-from tests.contract.harness import MODES, PATH_MODES, WIDEST, runner
+from tests.contract.harness import MODES, PATH_MODES, THOROUGH, WIDEST, runner
 from tests.datasets import WIDE
 
-ENTRIES = all_entries()
+# Each differs from another entry only in a formula, which tests/losses checks.
+ALIKE = {"exponential", "gamma", "squared_hinge", "tweedie"}
+ENTRIES = [entry for entry in all_entries() if THOROUGH or entry.name not in ALIKE]
 # These are dear to compile, and share their solvers with entries that always run.
 SLOW = {
     "absolute_net",

@@ -51,6 +51,14 @@ DIFFERENTIABLE = {
     "squared_error": lambda X, y: studies.squared_error(jaxreg.ridge(X, y, LAMS), y[:8]),
     "predict": lambda X, y: jaxreg.ridge(X, y, LAMS).predict(X),
 }
+
+
+def hazard(X, y):
+    times = np.column_stack([np.arange(len(y)) // 2, np.arange(len(y)) % 3 > 0]).astype(np.float32)
+    fit = jaxreg.lasso(X, times, 0.1, loss="cox", ties="breslow")
+    return jaxreg.baseline_hazard(fit, X, times).survival(X)
+
+
 OTHERS = {
     "tune": lambda X, y: jaxreg.tune(jaxreg.ridge, X, y, {"lam": 1.0}),
     "compress": jaxreg.compress,
@@ -63,6 +71,7 @@ OTHERS = {
     "stability_selection": lambda X, y: jaxreg.stability_selection(
         jaxreg.lasso, X, y, LAMS, key=key_from(y), replicates=4
     ),
+    "baseline_hazard": hazard,
     "ridge_sampling": lambda X, y: jaxreg.ridge_sampling(X, y[:8], LAMS),
     "canonical_correlation": lambda X, y: jaxreg.canonical_correlation(X[:, :5], X[:, 5:]),
     "orthogonalize": lambda X, y: jaxreg.orthogonalize(X),
@@ -81,7 +90,7 @@ OTHERS = {
         for name in ("degrees_of_freedom", "bias_variance", "support_recovery")
     },
 }
-NOT_NUMERICAL = {"dummies", "strategy"}
+NOT_NUMERICAL = {"dummies", "enable_cache", "strategy"}
 
 
 def test_every_public_function_is_lowered():

@@ -100,7 +100,7 @@ def test_a_few_patterns_give_the_errors_of_many_outputs(dtype):
     errors, enough = by_patterns(data, 30)
     assert enough
     assert_allclose(
-        errors, left_out_errors(X, Y, lams, weights), 1e-7 if dtype == "float64" else 1e-4
+        errors, left_out_errors(X, Y, lams, weights), 1e-9 if dtype == "float64" else 1e-4
     )
     data.X[0] *= 1e3
     assert not by_patterns(data, 30)[1]
@@ -137,7 +137,7 @@ def test_many_outputs_have_a_derivative_and_fall_back_at_high_leverage(monkeypat
         below, at, above = (
             left_out_errors(X, Y[:, :3], lams * s, ones) for s in (0.9999, 1, 1.0001)
         )
-        assert_allclose(errors, at, rtol=1e-7)
+        assert_allclose(errors, at, rtol=1e-9)
         assert_allclose(slope, (above - below) / 2e-4, rtol=1e-5, atol=1e-6)
 
 

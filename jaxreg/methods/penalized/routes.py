@@ -10,7 +10,7 @@ from jax import Array
 from jaxreg.inputs import check_choice
 from jaxreg.losses import Hinge, Kinked, Likelihood, Loss, Squared, is_coupled
 from jaxreg.penalties import ElasticNet, Lasso, Penalty, PiecewiseSmooth, Regularizer, Ridge
-from jaxreg.runtime import MAX_GRAM_COLUMNS, check_gram, without_derivative
+from jaxreg.runtime import MAX_GRAM_COLUMNS, check_gram
 from jaxreg.shapes import PerColumn, PerModel
 from jaxreg.solvers.descent.path import solve_path
 from jaxreg.solvers.descent.working_set import Settings
@@ -140,8 +140,6 @@ def follow_route(
     if route is Route.SIMPLEX:
         return quantile_path(task.program, path, settings.max_iter)
     if isinstance(loss, Kinked):
-        name = "A loss with a kink, except a quantile loss with the plain lasso,"
-        problem, loss, penalty, path = without_derivative(name, (problem, loss, penalty, path))
         return kinked_path(problem, loss, intercept, penalty, path, start, settings)
     if route is Route.NEWTON:
         models = smooth_path(task.smooth, penalty, path, start, settings)

@@ -144,7 +144,7 @@ def ridge_loo(
     is infinite if leaving out some row leaves an unpenalised coefficient undetermined.
 
     The arguments are `ridge`'s. The errors of several outputs are summed, or with `per_output`
-    kept on a last axis. For many outputs on large data, each is within 1e-6 of itself.
+    kept on a last axis.
 
     >>> print(ridge_loo([[0.0], [1.0], [2.0]], [0.0, 1.0, 1.0], 0.0).round(6))
     0.75

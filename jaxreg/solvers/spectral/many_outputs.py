@@ -22,9 +22,6 @@ from jaxreg.solvers.spectral.spectrum import Spectrum
 _WORTH_PATTERNS = 1_000_000_000
 _FEWEST_PATTERNS, _MOST_PATTERNS = 4, 32
 _LEAST_SLACK = 0.05
-# This bounds the error if every row were off by the most, and all the same way. Over many rows
-# they cancel, and leave about a thousandth of it.
-_WORST_ERROR = 1e-6
 _SINGLE_ROUND_OFF = 2.0**-24
 
 
@@ -52,7 +49,7 @@ def error_by_patterns(
     inflation = jnp.where(clear, slack, 1) ** -2
     level = sum_over_rows(inflation, w)[:, None]
     mixtures, patterns, tails = _patterns(inflation / level, room)
-    allowed = max(_WORST_ERROR, tolerance(None, U)) / 2
+    allowed = tolerance(None, U) / 2
     needed = (tails > allowed).sum(dtype=jnp.int32)
     enough = clear & (needed <= room)
 
