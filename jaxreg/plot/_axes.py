@@ -1,6 +1,6 @@
 """What the figures share: making an Axes, and placing a path's models along it."""
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,8 @@ _LABELS = {
     "size": "subset size",
 }
 _WHOLE = frozenset({"size", "components", "rank"})
+# Methods often agree along most of a path, where colour alone would hide all but the last.
+LINE_STYLES = "-", "--", "-.", ":", (0, (6, 2, 1, 2, 1, 2))
 
 
 def axes_or_new(ax: "Axes | None") -> "Axes":
@@ -35,12 +37,19 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def check_result(result: Any, kind: type, source: str) -> None:
+def check_result(result: object, kind: type, source: str) -> None:
     """Raises unless `result` is of the `kind` that `source` returns."""
     if not isinstance(result, kind):
         raise TypeError(
             f"This plot draws a {kind.__name__}, from {source}, not a {type(result).__name__}."
         )
+
+
+def is_geometric(x: np.ndarray, rtol: float = 1e-3) -> bool:
+    """Whether `x` is a grid like that of λ, which a linear axis would crowd against zero."""
+    if len(x) < 3 or x.min() <= 0 or x.max() < 10 * x.min():
+        return False
+    return bool(np.allclose(x[1:] / x[:-1], x[1] / x[0], rtol=rtol))
 
 
 def count_by_ones(ax: "Axes") -> None:

@@ -17,7 +17,7 @@ from jaxreg.inputs import Argument, Data, as_array, check_count
 from jaxreg.linalg import matmul
 from jaxreg.runtime import check_key, map_batch
 from jaxreg.selection.call import Call, load_call
-from jaxreg.shapes import Loaded, Number, OneOrMore, Values
+from jaxreg.shapes import Loaded, Number, OneOrMore, Options, Values
 from jaxreg.studies._irrepresentable import irrepresentable, load_truth
 from jaxreg.studies._normal import standard_normal
 from jaxreg.studies._run import run
@@ -33,7 +33,7 @@ class _Experiment(NamedTuple):
     X: Array
     coef: Array
     noise_variance: Loaded
-    param: Any
+    param: OneOrMore | None
 
     def noise(self, key: Array) -> Array:
         return jnp.sqrt(self.noise_variance) * standard_normal(key, len(self.X), self.X.dtype)
@@ -50,7 +50,7 @@ def degrees_of_freedom(
     param: OneOrMore | None = None,
     *,
     key: Array,
-    noise_variance: Number | str | None = 1.0,
+    noise_variance: Number = 1.0,
     replicates: int = 1000,
     mesh: Mesh | None = None,
     batch_size: int | None = None,
@@ -84,7 +84,7 @@ def bias_variance(
     param: OneOrMore | None = None,
     *,
     key: Array,
-    noise_variance: Number | str | None = 1.0,
+    noise_variance: Number = 1.0,
     X_test: Values | None = None,
     replicates: int = 1000,
     mesh: Mesh | None = None,
@@ -118,7 +118,7 @@ def support_recovery(
     param: OneOrMore | None = None,
     *,
     key: Array,
-    noise_variance: Number | str | None = 1.0,
+    noise_variance: Number = 1.0,
     replicates: int = 1000,
     mesh: Mesh | None = None,
     batch_size: int | None = None,
@@ -147,7 +147,13 @@ def support_recovery(
 
 
 def _design(
-    method: Any, X: Any, coef: Any, param: Any, key: Any, noise_variance: Any, options: Any
+    method: Callable[..., Fit],
+    X: Values,
+    coef: Array,
+    param: OneOrMore | None,
+    key: Array,
+    noise_variance: Number,
+    options: Options,
 ) -> tuple[_Experiment, Fit]:
     """The experiment, and a first fit, which checks the options and sets the default grid."""
     check_key(key)

@@ -4,15 +4,15 @@ import hashlib
 import importlib.metadata
 import re
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
 
 from jaxreg.runtime import is_concrete, is_key, thread_settings
-from jaxreg.shapes import Key, OneOrMore, PyTree
+from jaxreg.shapes import Key, PyTree
 
 _DIGITS = 32
 # These parameters of an operation hold names, places or derivative rules, not what it computes.
@@ -71,6 +71,14 @@ def tracer_name(key: Key, on_mesh: bool, side_by_side: bool) -> str:
     )
 
 
+def key_text(key: Key) -> str:
+    """The key's bits in hex; "" if it is traced."""
+    if not is_concrete(key):
+        return ""
+    with jax.core.eval_context():
+        return "".join(f"{word:08x}" for word in np.asarray(jax.random.key_data(key)))
+
+
 def digest_of_values(tree: PyTree) -> str:
     """Of a pytree's arrays, at float32's precision, so that 64-bit mode does not change it."""
 
@@ -82,7 +90,7 @@ def digest_of_values(tree: PyTree) -> str:
     return _digest(_describe(narrowed(leaf), {}) for leaf in jax.tree.leaves(tree))
 
 
-def digest_of_program(trace: Any, bound: OneOrMore | None) -> str:
+def digest_of_program(trace: PyTree, bound: PyTree) -> str:
     """Of a function's jaxpr and constants, and exactly of the values that it is called with."""
     exact = [_on_host(leaf) for leaf in jax.tree.leaves(bound)]
     return _digest([_describe(trace, {}), _describe(exact, {})])
@@ -111,9 +119,9 @@ def _describe(value: object, seen: dict[int, tuple[Jaxpr, str]]) -> str:
 
 
 def _lines(jaxpr: Jaxpr, seen: dict[int, tuple[Jaxpr, str]]) -> Iterable[str]:
-    numbers: dict[Any, int] = {}
+    numbers: dict[Var, int] = {}
 
-    def names(variables: Iterable[Any]) -> list[Any]:
+    def names(variables: Iterable[Var | Literal]) -> list[str | int]:
         return [
             _describe(v.val, seen)
             if isinstance(v, Literal)
@@ -129,9 +137,10 @@ def _lines(jaxpr: Jaxpr, seen: dict[int, tuple[Jaxpr, str]]) -> Iterable[str]:
     yield str(names(jaxpr.outvars))
 
 
-def _on_host(leaf: Any) -> np.ndarray:
-    typed_key = hasattr(leaf, "dtype") and is_key(leaf)
-    return np.asarray(jax.random.key_data(leaf) if typed_key else leaf)
+def _on_host(leaf: object) -> np.ndarray:
+    if isinstance(leaf, Array) and is_key(leaf):
+        leaf = jax.random.key_data(leaf)
+    return np.asarray(leaf)
 
 
 def _digest(parts: Iterable[str]) -> str:

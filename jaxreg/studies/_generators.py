@@ -1,7 +1,7 @@
 """Simulated regression problems."""
 
 import functools
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 from jaxreg.inputs import Argument, check_choice, check_count
 from jaxreg.linalg import matmul
 from jaxreg.runtime import check_gram, check_key, check_size, loops
-from jaxreg.shapes import Number, OneOrMore
+from jaxreg.shapes import Loaded, Number, OneOrMore
 from jaxreg.studies._normal import standard_normal
 
 Structure = Literal["equal", "autoregressive"]
@@ -52,7 +52,7 @@ def simulate(
     coef_variance: Number | None = None,
     coef: Array | None = None,
     snr: Number | None = None,
-    noise_variance: Number | str | None = None,
+    noise_variance: Number | None = None,
     dtype: DTypeLike | None = None,
 ) -> Simulation:
     """Draws `n` rows of `p` correlated standard Gaussian columns, and a linear response.
@@ -104,13 +104,9 @@ def covariance(p: int, correlation: OneOrMore = 0.0, structure: Structure = "equ
     The excess prediction error of an estimate b is (b − β)'Σ(b − β).
     """
     check_gram(check_count("p", p), "Estimate the prediction error on simulated test rows.")
-    correlation = _load_correlation(correlation, structure, p, _float_type(None))
-    lags = abs(jnp.arange(p)[:, None] - jnp.arange(p)[None])
-    return (
-        jnp.where(lags == 0, 1, correlation)
-        if structure == "equal"
-        else correlation ** lags.astype(correlation.dtype)
-    )
+    correlation = jnp.asarray(_load_correlation(correlation, structure, p, _float_type(None)))
+    lags = abs(jnp.arange(p)[:, None] - jnp.arange(p))
+    return jnp.where(lags == 0, 1, correlation) if structure == "equal" else correlation**lags
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2, 3))
@@ -122,17 +118,15 @@ def _simulate(
     correlation: Array,
     nonzero: Array,
     coef: Array | None = None,
-    coef_variance: Any = 1.0,
+    coef_variance: Number = 1.0,
     snr: Array | None = None,
-    noise_variance: Number | str | None = 1.0,
+    noise_variance: Number = 1.0,
 ) -> Simulation:
     # One draw for everything: each further one would be compiled separately.
     draws = standard_normal(key, p + n * (p + 1), correlation.dtype)
     rows = draws[p:].reshape(n, p + 1)
     if coef is None:
-        coef = jnp.where(
-            jnp.arange(p, dtype=jnp.int32) < nonzero, jnp.sqrt(coef_variance) * draws[:p], 0
-        )
+        coef = jnp.where(jnp.arange(p) < nonzero, jnp.sqrt(coef_variance) * draws[:p], 0)
     coef = jnp.broadcast_to(coef, (p,))
     if structure == "equal":
         X, signal = _equal(rows[:, :p], coef, correlation)
@@ -163,19 +157,19 @@ def _autoregressive(Z: Array, coef: Array, rho: Array) -> tuple[Array, Array]:
     return columns.T, ((scale * tails[::-1]) ** 2).sum()
 
 
-def _load_correlation(value: object, structure: Any, p: int, dtype: DTypeLike) -> Any:
+def _load_correlation(value: object, structure: Structure, p: int, dtype: DTypeLike) -> Loaded:
     check_choice("structure", structure, ("equal", "autoregressive"))
     lowest = -1 / max(p - 1, 1) if structure == "equal" else -1
     return _load(Argument("correlation", lowest, 1, ends="(]"), value, p, dtype)
 
 
-def _load(argument: Argument, value: Any, p: int, dtype: DTypeLike) -> Any:
+def _load(argument: Argument, value: object, p: int, dtype: DTypeLike) -> Loaded:
     array = argument.load(value, dtype, None, p)
     argument.check(array)
     return array
 
 
-def _float_type(dtype: Any) -> np.dtype:
+def _float_type(dtype: DTypeLike | None) -> np.dtype:
     if dtype is None:
         return jax.dtypes.canonicalize_dtype(float)
     if np.dtype(dtype) not in (np.float32, np.float64):

@@ -1,7 +1,6 @@
 """The condition on a design under which the lasso can recover a support."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -48,7 +47,7 @@ def irrepresentable(
 
 
 def load_truth(
-    X: Any, coef: Loaded, weights: Values | None = None
+    X: Values, coef: Loaded, weights: Values | None = None
 ) -> tuple[Data, tuple[str, ...] | None, Array]:
     """The checked design with a y of zeros, its column names, and the true coefficients (p,)."""
     data, names = load_without_y(X, weights)

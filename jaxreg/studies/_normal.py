@@ -7,7 +7,6 @@ Box-Muller transform, all in arithmetic that compiles to one vectorised pass.
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +15,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxreg.runtime import on_accelerator
+from jaxreg.shapes import Number
 
 # XLA splits a longer pass over threads, which costs more than it saves.
 _BLOCK = 128
@@ -76,7 +76,7 @@ def _log(u: Array) -> Array:
 
 
 def _polynomial(coefficients: Sequence[float], x: Array) -> Array:
-    value: Any = coefficients[-1]
+    value: Number = coefficients[-1]
     for coefficient in reversed(coefficients[:-1]):
         value = value * x + coefficient
-    return value
+    return jnp.asarray(value)

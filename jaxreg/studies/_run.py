@@ -10,9 +10,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from types import ModuleType
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -20,11 +18,12 @@ from jax.sharding import Mesh
 
 from jaxreg.core import Fit
 from jaxreg.inputs import align_to_columns, as_array, check_finite, warn
-from jaxreg.runtime import Runner, is_concrete, is_eager, run_traced
-from jaxreg.shapes import Options, PyTree
+from jaxreg.runtime import Runner, is_eager, run_traced
+from jaxreg.shapes import Options, PyTree, Values
 from jaxreg.studies._files import exiting_on_sigterm
+from jaxreg.studies._fingerprint import key_text
 from jaxreg.studies._keeping import save_keeping
-from jaxreg.studies._runner import Job, load_job
+from jaxreg.studies._runner import Job, is_writer, load_job
 from jaxreg.studies._study import Span, Study, estimates
 from jaxreg.studies._tally import Tally
 
@@ -36,7 +35,7 @@ def run(
     key: Array,
     n: int,
     *,
-    x: Any = None,
+    x: Values | None = None,
     title: str = "Study",
     x_label: str = "x",
     y_label: str = "mean",
@@ -77,7 +76,7 @@ def run(
             raise ValueError("checkpoint cannot be used under jit, vmap or grad.")
         curves = _named(run_traced(job.work, job.placement))
         shapes = {name: curve.shape[1:] for name, curve in curves.items()}
-        return _summary(curves, job.numbers, _blank(shapes, x, labels), _key_text(job.key), jnp)
+        return _summary(curves, job.numbers, _blank(shapes, x, labels), key_text(job.key), jnp)
 
     runner = job.runner()
     shapes = {name: curve.shape for name, curve in _named(runner.shapes).items()}
@@ -103,11 +102,11 @@ def squared_error(fit: Fit, coef: Array) -> Array:
 
 
 def _accumulate(runner: Runner, job: Job, blank: Study, checkpoint: Path | None) -> Study:
-    key = _key_text(job.key)
+    key = key_text(job.key)
     fingerprint = job.fingerprint(runner)
     blank = dataclasses.replace(blank, _fingerprint=fingerprint)
     study = blank if checkpoint is None else _resumed(checkpoint, blank, key, job, runner)
-    writes = _writes(job)
+    writes = is_writer(job.placement)
 
     def summarize(numbers: range, results: PyTree) -> Study:
         part = _summary(_named(results), numbers, blank, key, np)
@@ -139,16 +138,8 @@ def _first_replicate(results: PyTree) -> tuple[float, ...]:
     return tuple(np.concatenate(firsts).astype(float).tolist())
 
 
-def _writes(job: Job) -> bool:
-    """Of the processes that share a job, only the first writes."""
-    return (
-        job.placement.mesh is None
-        or job.placement.mesh.devices[0].process_index == jax.process_index()
-    )
-
-
 def _resumed(checkpoint: Path, blank: Study, key: str, job: Job, runner: Runner) -> Study:
-    if _writes(job) and not Path(os.path.realpath(checkpoint)).parent.is_dir():
+    if is_writer(job.placement) and not Path(os.path.realpath(checkpoint)).parent.is_dir():
         raise FileNotFoundError(f"The folder of checkpoint {checkpoint} does not exist.")
     if not checkpoint.exists():
         return blank
@@ -194,7 +185,7 @@ def _named(results: PyTree) -> Options:
     return curves
 
 
-def _blank(shapes: Mapping[str, tuple[int, ...]], x: Any, labels: Options) -> Study:
+def _blank(shapes: Mapping[str, tuple[int, ...]], x: Values | None, labels: Options) -> Study:
     """The study of no replicates."""
     vectors = set(shapes.values()) - {()}
     if len(vectors) > 1 or any(len(shape) > 1 or 0 in shape for shape in vectors):
@@ -203,12 +194,12 @@ def _blank(shapes: Mapping[str, tuple[int, ...]], x: Any, labels: Options) -> St
             "Flatten them, or use jaxreg.replicate."
         )
     shape = vectors.pop() if vectors else (1,)
-    x = np.arange(shape[0]) if x is None else as_array("x", x)
-    if x.shape != shape:
-        raise ValueError(f"x must have the curves' shape {shape}, but has shape {x.shape}.")
-    check_finite("x", x)
+    places = np.arange(shape[0]) if x is None else as_array("x", x)
+    if places.shape != shape:
+        raise ValueError(f"x must have the curves' shape {shape}, but has shape {places.shape}.")
+    check_finite("x", places)
     unknown = OrderedDict((name, np.full(shape, np.nan)) for name, shape in shapes.items())
-    return Study(x, unknown, unknown, np.int64(0), **labels)
+    return Study(places, unknown, unknown, np.int64(0), **labels)
 
 
 def _summary(curves: Options, numbers: range, blank: Study, key: str, xp: ModuleType) -> Study:
@@ -221,10 +212,3 @@ def _summary(curves: Options, numbers: range, blank: Study, key: str, xp: Module
     mean, se = estimates({name: Tally.of(value, kept) for name, value in values.items()}, xp)
     spans = (Span(key, numbers.start, numbers.stop),)
     return dataclasses.replace(blank, mean=mean, se=se, flagged=(~kept).sum(), spans=spans)
-
-
-def _key_text(key: Array) -> str:
-    if not is_concrete(key):
-        return ""
-    with jax.core.eval_context():
-        return "".join(f"{word:08x}" for word in np.asarray(jax.random.key_data(key)))

@@ -2,8 +2,9 @@
 
 import dataclasses
 import functools
+import hashlib
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -18,6 +19,7 @@ from jaxreg.studies._fingerprint import (
     Fingerprint,
     digest_of_program,
     digest_of_values,
+    key_text,
     tracer_name,
 )
 
@@ -27,7 +29,7 @@ MAX_REPLICATES = 2**31 - 1
 class Job(NamedTuple):
     """The checked arguments of a run."""
 
-    fn: Callable[..., Any]
+    fn: Callable[..., PyTree]
     key: Array
     numbers: range
     numbered: bool
@@ -40,7 +42,7 @@ class Job(NamedTuple):
         bound: PyTree = (), {}
         if isinstance(self.fn, Partial):
             # A `Partial` hides a `functools.partial` in a wrapper that is new each time.
-            inner: Any = getattr(self.fn.func, "fun", None)
+            inner: Callable[..., PyTree] = getattr(self.fn.func, "fun", self.fn)
             wrapped = isinstance(inner, functools.partial) and self.fn.func == Partial(inner).func
             function, bound = inner if wrapped else self.fn.func, (self.fn.args, self.fn.keywords)
         inputs = splittable(self.key), *bound
@@ -61,14 +63,8 @@ class Job(NamedTuple):
 
     def check_processes_agree(self, skip: int = 0) -> None:
         """Raises unless all the processes of the mesh are about to run the same replicates."""
-        mesh, numbers = self.placement.mesh, self.numbers[skip:]
-        if mesh is None or not mesh.is_multi_process:
-            return
-        from jax.experimental.multihost_utils import process_allgather
-
-        words = [*np.asarray(jax.random.key_data(self.key)), numbers.start, numbers.stop]
-        own = np.array(words, np.uint32)
-        if (process_allgather(own) != own).any():
+        numbers = self.numbers[skip:]
+        if not processes_agree(self.placement, lambda: f"{key_text(self.key)} {numbers}"):
             raise ValueError(
                 "The processes of the mesh were asked for different replicates. Give each the same "
                 "key, n and start, and a checkpoint that all of them can read."
@@ -85,11 +81,26 @@ class _Replicate:
         return function(*args, *own[: 1 + self.numbered], **keywords)
 
 
+def is_writer(placement: Placement) -> bool:
+    """Of the processes that share a job, only the first writes."""
+    return placement.mesh is None or placement.mesh.devices[0].process_index == jax.process_index()
+
+
+def processes_agree(placement: Placement, describe: Callable[[], str]) -> bool:
+    """Whether every process of the mesh describes its work alike. All wait here for the last."""
+    if placement.mesh is None or not placement.mesh.is_multi_process:
+        return True
+    from jax.experimental.multihost_utils import process_allgather
+
+    own = np.frombuffer(hashlib.sha256(describe().encode()).digest(), np.uint32)
+    return bool((process_allgather(own) == own).all())
+
+
 def load_job(
     fn: Callable[..., PyTree],
     key: Key,
     n: int,
-    start: Any,
+    start: int,
     numbered: bool,
     batch_size: int | None,
     mesh: Mesh | None,

@@ -9,13 +9,15 @@ from collections import OrderedDict
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from jaxreg.core import Table, Tabular
 from jaxreg.runtime import static_field
+from jaxreg.shapes import Loaded, Options, PyTree
 from jaxreg.studies._files import replacing
 from jaxreg.studies._fingerprint import Fingerprint
 from jaxreg.studies._tally import Tally
@@ -24,6 +26,8 @@ FORMAT = "jaxreg study"
 _FORMAT_VERSION = 2
 _LABELS = "title", "x_label", "y_label"
 _MAY_OVERFLOW = 1e100
+
+Curves = Mapping[str, Loaded]
 
 
 class Span(NamedTuple):
@@ -57,10 +61,10 @@ class Study(Tabular):
         title, x_label, y_label: Text for tables and plots.
     """
 
-    x: Any
-    mean: Mapping[str, Any]
-    se: Mapping[str, Any]
-    flagged: Any
+    x: Loaded
+    mean: Curves
+    se: Curves
+    flagged: Loaded | np.int64
     spans: tuple[Span, ...] = static_field(())
     title: str = static_field("Study")
     x_label: str = static_field("x")
@@ -149,8 +153,7 @@ class Study(Tabular):
 
     def _tally(self, name: str) -> Tally:
         mean, se = np.asarray(self.mean[name], float), np.asarray(self.se[name], float)
-        tally = Tally.from_estimates(self.replicates - int(self.flagged), mean, se)
-        return tally._replace(mean=np.broadcast_to(tally.mean, mean.shape))
+        return Tally.from_estimates(self.replicates - int(self.flagged), mean, se)
 
     def _difference(self, other: "Study") -> str | None:
         """Why the two cannot be parts of one study."""
@@ -191,7 +194,7 @@ class Study(Tabular):
         return lines
 
 
-def estimates(tallies: Mapping[str, Tally], xp: ModuleType) -> tuple[Any, Any]:
+def estimates(tallies: Mapping[str, Tally], xp: ModuleType) -> tuple[Curves, Curves]:
     """The means and the standard errors by name, in an order that JAX does not sort."""
     pairs = {name: tally.estimates(xp) for name, tally in tallies.items()}
     mean, se = (OrderedDict((name, pair[i]) for name, pair in pairs.items()) for i in (0, 1))
@@ -218,12 +221,12 @@ def _joined_spans(spans: Iterable[Span]) -> tuple[Span, ...]:
     return tuple(joined)
 
 
-def _to_json(array: Any) -> Any:
+def _to_json(array: ArrayLike) -> PyTree:
     """Nested lists with None for NaN, which JSON lacks."""
     return np.where(np.isfinite(array), np.asarray(array, object), np.array(None)).tolist()
 
 
-def _from_record(record: Mapping[str, Any]) -> Study:
+def _from_record(record: Options) -> Study:
     x = np.array(record["x"])
     mean, se = (
         OrderedDict((name, np.array(record[part][name], float)) for name in record["mean"])

@@ -1,23 +1,25 @@
 """Means and standard errors that are updated batch by batch."""
 
 from types import ModuleType
-from typing import Any, NamedTuple
+from typing import NamedTuple
+
+import numpy as np
 
 from jaxreg.shapes import Loaded
 
 
 class Tally(NamedTuple):
-    """The count, the mean and the sum of squared deviations of some replicates.
+    """The number, the mean and the sum of squared deviations of some replicates.
 
     The arithmetic is the same for NumPy and JAX arrays. With no replicates, all three are 0.
     """
 
-    count: Any
-    mean: Any
-    squares: Any
+    size: Loaded
+    mean: Loaded
+    squares: Loaded
 
     @classmethod
-    def of(cls, values: Loaded, kept: Any) -> "Tally":
+    def of(cls, values: Loaded, kept: Loaded) -> "Tally":
         """From `values` with a row for each replicate, of which only those `kept` count."""
         xp = values.__array_namespace__()
         count = kept.sum().astype(values.dtype)
@@ -26,19 +28,21 @@ class Tally(NamedTuple):
         return cls(count, mean, (xp.where(kept, values - mean[None], 0) ** 2).sum(0))
 
     @classmethod
-    def from_estimates(cls, count: int, mean: Any, se: Any) -> "Tally":
+    def from_estimates(cls, count: int, mean: np.ndarray, se: np.ndarray) -> "Tally":
         """The inverse of `estimates`."""
-        return cls(count, mean if count else 0.0, se**2 * count * (count - 1) if count > 1 else 0.0)
+        zero = np.zeros_like(mean)
+        squares = se**2 * count * (count - 1) if count > 1 else zero
+        return cls(np.array(count), mean if count else zero, squares)
 
     def joined(self, other: "Tally") -> "Tally":
         """Both sets of replicates. Only differences are squared, so a large mean costs nothing."""
-        count = self.count + other.count
-        shift, share = other.mean - self.mean, other.count / max(count, 1)
-        squares = self.squares + other.squares + shift**2 * self.count * share
+        count = self.size + other.size
+        shift, share = other.mean - self.mean, other.size / np.maximum(count, 1)
+        squares = self.squares + other.squares + shift**2 * self.size * share
         return Tally(count, self.mean + shift * share, squares)
 
-    def estimates(self, xp: ModuleType) -> tuple[Any, Any]:
+    def estimates(self, xp: ModuleType) -> tuple[Loaded, Loaded]:
         """The mean and its standard error; NaN where there are too few replicates."""
-        count = self.count + xp.zeros_like(self.mean)
+        count = self.size + xp.zeros_like(self.mean)
         variance = self.squares / xp.maximum(count * (count - 1), 1)
         return xp.where(count > 0, self.mean, xp.nan), xp.where(count > 1, variance**0.5, xp.nan)

@@ -95,16 +95,16 @@ def _search(
     max_nodes: Array,
     paused: tuple[Search, Array] | None = None,
 ) -> Solution:
-    budget, (search, more) = max_nodes.astype(jnp.int32), paused or (None, None)
-    if search is not None:
-        budget = jnp.minimum(budget, search.nodes + more)
+    budget, search = max_nodes.astype(jnp.int32), None if paused is None else paused[0]
+    if paused is not None:
+        budget = jnp.minimum(budget, paused[0].nodes + paused[1])
     found = best_subsets(problem, extra, scope.forced, budget, search)
     return Solution(
         fit_subsets(problem, found.chosen),
         df=found.chosen.sum(1),
         solved=found.proven,
         n_iter=found.search.nodes,
-        paused=paused and (found.search, more),
+        paused=paused and (found.search, paused[1]),
     )
 
 

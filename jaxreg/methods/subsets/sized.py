@@ -12,7 +12,7 @@ from jax import Array
 from jaxreg.core import Fit, Method, Pads, Problem, Solution
 from jaxreg.inputs import Argument, Data, check_count, check_flag, column_positions
 from jaxreg.runtime import is_concrete
-from jaxreg.shapes import Columns, Keywords, OneOrMore, Values
+from jaxreg.shapes import Columns, Keywords, OneOrMore, Options, PyTree, Values
 from jaxreg.solvers.subsets.tableau import gram_serves, gram_serves_after_all
 
 SIZE = Argument("size", 0, shape="path", whole=True)
@@ -46,7 +46,7 @@ def sized_method(
     name: str,
     search: Callable[..., Solution],
     uses_gram: Callable[..., bool],
-    check: Callable[[Data, Any, Scope], None] | None = None,
+    check: Callable[[Data, OneOrMore | None, Scope], None] | None = None,
     **options: Any,
 ) -> Method:
     """A method from `search(problem, extra, scope, **arguments)`, to call through `fit_sized`.
@@ -59,7 +59,7 @@ def sized_method(
         data: Data,
         names: Sequence[str] | None,
         size: OneOrMore | None,
-        arguments: Any,
+        arguments: Options,
         static: Keywords,
     ) -> None:
         static["scope"] = scope = _scope(data, names, **static.pop("scope"))
@@ -92,7 +92,7 @@ def fit_sized(
     max_size: int | None,
     intercept: bool,
     standardize: bool,
-    **arguments: Any,
+    **arguments: PyTree,
 ) -> Fit:
     """Fits on standardised columns always, since a subset's fit does not depend on their scale."""
     check_flag("standardize", standardize)
@@ -135,7 +135,11 @@ def _all_sizes(problem: Problem, scope: Scope, **_: object) -> Array:
 
 
 def _solve(
-    search: Callable[..., Solution], problem: Problem, size: Array, scope: Scope, **arguments: Any
+    search: Callable[..., Solution],
+    problem: Problem,
+    size: Array,
+    scope: Scope,
+    **arguments: object,
 ) -> Solution:
     valid = size >= len(scope.force)
     if scope.max_size is not None:

@@ -1,7 +1,6 @@
 """Two-way stepwise selection by AIC or BIC."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +17,7 @@ from jaxreg.inputs import (
     load_groups,
 )
 from jaxreg.runtime import is_concrete
-from jaxreg.shapes import Columns, Grouping, Keywords, Loaded, Number, Values
+from jaxreg.shapes import Columns, Grouping, Keywords, Loaded, Number, Options, Values
 from jaxreg.solvers.subsets.refit import fit_subsets
 from jaxreg.solvers.subsets.tableau import for_search, gram_serves, gram_serves_after_all
 from jaxreg.solvers.subsets.two_way import Criterion, two_way
@@ -37,11 +36,11 @@ def stepwise(
     X: Values,
     y: Values,
     *,
-    criterion: Any = "aic",
+    criterion: str | Number = "aic",
     groups: Grouping | None = None,
     force: Columns | None = None,
     start: str = "null",
-    noise_variance: Number | str | None = None,
+    noise_variance: Number | None = None,
     max_iter: Number | None = None,
     weights: Values | None = None,
     intercept: bool = True,
@@ -70,11 +69,6 @@ def stepwise(
     """
     check_flag("standardize", standardize)
     check_choice("start", start, ("null", "full"))
-    if isinstance(criterion, str):
-        check_choice("criterion", criterion, ("aic", "bic"))
-        criterion = 2.0 if criterion == "aic" else None
-    elif criterion is None:
-        raise TypeError('criterion must be "aic", "bic" or a positive number, not None.')
     return _METHOD(
         X,
         y,
@@ -86,10 +80,20 @@ def stepwise(
             "start": start,
             "has_intercept": check_flag("intercept", intercept),
         },
-        criterion=criterion,
+        criterion=load_price(criterion),
         noise_variance=noise_variance,
         max_iter=max_iter,
     )
+
+
+def load_price(criterion: str | Number) -> Number | None:
+    """What a criterion charges for each parameter; None for BIC's, which the weights decide."""
+    if isinstance(criterion, str):
+        check_choice("criterion", criterion, ("aic", "bic"))
+        return 2.0 if criterion == "aic" else None
+    if criterion is None:
+        raise TypeError('criterion must be "aic", "bic" or a positive number, not None.')
+    return criterion
 
 
 def _solve(
@@ -105,11 +109,10 @@ def _solve(
 ) -> Solution:
     p, labels = len(groups), np.array(groups)
     forced = np.isin(np.arange(labels.max() + 1), labels[list(force)])
-    price = jnp.maximum(jnp.log(problem.n), 0) if criterion is None else criterion
     max_moves = jnp.asarray(10 * p if max_iter is None else max_iter).astype(jnp.int32)
     found = two_way(
         for_search(problem),
-        Criterion(price, noise_variance),
+        Criterion.of(problem, criterion, noise_variance),
         labels,
         forced,
         start == "full",
@@ -126,7 +129,11 @@ def _solve(
 
 
 def _check(
-    data: Data, names: Sequence[str] | None, path: Loaded | None, arguments: Any, static: Keywords
+    data: Data,
+    names: Sequence[str] | None,
+    path: Loaded | None,
+    arguments: Options,
+    static: Keywords,
 ) -> None:
     rows, p = data.X.shape
     static["groups"] = _numbered(static["groups"], names, p)

@@ -10,7 +10,7 @@ least the sum of those over λ, which prunes far more when many columns have yet
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jax import Array
 
 from jaxreg.linalg import divide_or_zero, epsilon, matmul
 from jaxreg.runtime import at, loops, map_batch, on_accelerator
+from jaxreg.shapes import PyTree
 from jaxreg.solvers.subsets.tableau import diagonal_of
 
 # A node is stored as one label for each column: one of these, or a free column's rank.
@@ -115,7 +116,7 @@ def _distinct_keys(values: Array, free: Array) -> Array:
     return levels * MAX_COLUMNS + jnp.arange(len(values), dtype=jnp.int32)
 
 
-def _sum_over_columns(term: Callable[[Array], Any], p: int) -> Any:
+def _sum_over_columns(term: Callable[[Array], PyTree], p: int) -> PyTree:
     """Σ_j term(j). On a CPU, XLA would recompute a fused reduction's inputs for every pair."""
     if on_accelerator():
         terms = jax.vmap(term)(jnp.arange(p, dtype=jnp.int32))

@@ -6,7 +6,7 @@ well conditioned to `descend`; on ordinary data that is the root, and so the who
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from jax.typing import DTypeLike
 from jaxreg.core import Problem
 from jaxreg.linalg import half_digits
 from jaxreg.runtime import at, in_turn, loops, on_accelerator, put, single_kernel
-from jaxreg.shapes import PyTree
+from jaxreg.shapes import PyTree, Scalar
 from jaxreg.solvers.subsets.bounds import (
     DROPPED,
     FIXED,
@@ -38,10 +38,10 @@ _ACCELERATOR_NODES_A_STEP = 64
 class Search(NamedTuple):
     """The first `height` rows of `stack` label the nodes that wait, the deepest last."""
 
-    stack: PyTree
-    height: Any
+    stack: Array
+    height: Scalar
     best: Incumbents
-    nodes: Any
+    nodes: Scalar
 
 
 class Subsets(NamedTuple):
@@ -56,8 +56,8 @@ def unstarted(p: int, dtype: DTypeLike) -> Search:
     """A search that has spent no nodes, in NumPy."""
     # At most a step's nodes' children wait at each depth, and one at depth d has p − d or fewer.
     stack = np.zeros((_nodes_a_step() * (p * (p + 1) // 2 + 1), p), np.int8)
-    best = Incumbents(np.zeros(p + 1, dtype), np.zeros((p + 1, p), bool))  # type: ignore[arg-type]
-    return Search(stack, np.int32(0), best, np.int32(0))
+    best = Incumbents._make([np.zeros(p + 1, dtype), np.zeros((p + 1, p), bool)])
+    return Search._make([stack, np.int32(0), best, np.int32(0)])
 
 
 def _nodes_a_step() -> int:
@@ -134,7 +134,7 @@ def _expand(
     return best, subtrees, stable
 
 
-def _each(function: Callable[..., PyTree], *batches: Any) -> Any:
+def _each(function: Callable[..., PyTree], *batches: PyTree) -> PyTree:
     """Maps over the nodes of a step. A CPU's one node needs no batching."""
     if on_accelerator():
         return jax.vmap(function)(*batches)

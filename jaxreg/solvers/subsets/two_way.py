@@ -18,6 +18,11 @@ class Criterion(NamedTuple):
     price: Array
     noise_variance: Array | None
 
+    @classmethod
+    def of(cls, problem: Problem, price: Array | None, noise_variance: Array | None) -> "Criterion":
+        """BIC, unless there is another `price`."""
+        return cls(jnp.maximum(jnp.log(problem.n), 0) if price is None else price, noise_variance)
+
 
 class Selection(NamedTuple):
     """The independent columns `chosen` (p,), the moves made, and whether no further one helps."""
