@@ -7,7 +7,7 @@ from jaxreg.core import Fit, Problem, Solution, describe
 from jaxreg.inputs import Data, explains_keywords
 from jaxreg.methods.subsets.sized import Scope, fit_sized, sized_method
 from jaxreg.runtime import is_concrete
-from jaxreg.shapes import Columns, OneOrMore, Values
+from jaxreg.shapes import Columns, Keywords, OneOrMore, Values
 from jaxreg.solvers.subsets.stepwise import backward, forward
 
 _MAX_GRAM_COLUMNS = 4096
@@ -87,8 +87,8 @@ def _search_backward(problem: Problem, extra: Array, scope: Scope) -> Solution:
     return Solution(coef, df=counts, n_iter=scope.p - counts)
 
 
-def _check_backward(data: Data, size: OneOrMore | None, scope: Scope) -> None:
-    rows, counted = len(data.X), "rows"
+def _check_backward(data: Data, size: OneOrMore | None, static: Keywords) -> None:
+    scope, rows, counted = static["scope"], len(data.X), "rows"
     if data.weights is not None and is_concrete(data.weights) and np.any(np.asarray(data.weights)):
         rows, counted = int(np.count_nonzero(np.asarray(data.weights))), "rows with weight"
     if scope.p + scope.intercept > rows:

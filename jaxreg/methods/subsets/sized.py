@@ -46,13 +46,13 @@ def sized_method(
     name: str,
     search: Callable[..., Solution],
     uses_gram: Callable[..., bool],
-    check: Callable[[Data, OneOrMore | None, Scope], None] | None = None,
+    check: Callable[[Data, OneOrMore | None, Keywords], None] | None = None,
     **options: Any,
 ) -> Method:
     """A method from `search(problem, extra, scope, **arguments)`, to call through `fit_sized`.
 
-    `extra` (L,) counts each model's columns beyond the forced ones. `check(data, size, scope)`
-    raises for a job beyond the search's limits.
+    `extra` (L,) counts each model's columns beyond the forced ones. `check(data, size, static)`
+    raises for a job beyond the search's limits, and may change the static options.
     """
 
     def check_all(
@@ -65,7 +65,7 @@ def sized_method(
         static["scope"] = scope = _scope(data, names, **static.pop("scope"))
         _check_size(size, scope)
         if check is not None:
-            check(data, size, scope)
+            check(data, size, static)
 
     solve = functools.partial(_solve, search)
     return Method(
@@ -92,12 +92,14 @@ def fit_sized(
     max_size: int | None,
     intercept: bool,
     standardize: bool,
+    static: Options | None = None,
     **arguments: PyTree,
 ) -> Fit:
     """Fits on standardised columns always, since a subset's fit does not depend on their scale."""
     check_flag("standardize", standardize)
     scope = {"force": force, "max_size": max_size, "intercept": check_flag("intercept", intercept)}
-    return method(X, y, size, intercept=intercept, static={"scope": scope}, **arguments)
+    static = {"scope": scope, **(static or {})}
+    return method(X, y, size, intercept=intercept, static=static, **arguments)
 
 
 def _scope(

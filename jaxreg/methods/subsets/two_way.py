@@ -24,6 +24,7 @@ from jaxreg.solvers.subsets.two_way import Criterion, two_way
 
 MAX_COLUMNS = 5000
 MAX_GROUPED_COLUMNS = 1000
+CRITERION_ARGUMENTS = Argument("criterion", 0, ends="()"), Argument("noise_variance", 0, ends="()")
 
 _NEEDS_VARIANCE = (
     "The full fit leaves no residual degrees of freedom, so the criterion would favour an exact "
@@ -166,11 +167,7 @@ _METHOD = Method(
     "stepwise",
     None,
     _solve,
-    arguments=(
-        Argument("criterion", 0, ends="()"),
-        Argument("noise_variance", 0, ends="()"),
-        Argument("max_iter", 1, 2**30, ends="[]", whole=True),
-    ),
+    arguments=(*CRITERION_ARGUMENTS, Argument("max_iter", 1, 2**30, ends="[]", whole=True)),
     uses_gram=lambda *_, **__: True,
     check=_check,
     gram_serves=gram_serves,

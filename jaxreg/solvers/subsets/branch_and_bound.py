@@ -45,10 +45,14 @@ class Search(NamedTuple):
 
 
 class Subsets(NamedTuple):
-    """The `chosen` (L, p) columns, whether each choice is `proven` best, and where it stopped."""
+    """The `chosen` (L, p) columns, whether each choice is `proven` best, and where it stopped.
+
+    `floor` is the RSS of all the columns, as a share of the null model's.
+    """
 
     chosen: Array
     proven: Array
+    floor: Scalar
     search: Search
 
 
@@ -66,14 +70,22 @@ def _nodes_a_step() -> int:
 
 @in_turn
 def best_subsets(
-    problem: Problem, extra: Array, forced: np.ndarray, max_nodes: Array, paused: Search | None
+    problem: Problem,
+    extra: Array,
+    forced: np.ndarray,
+    max_nodes: Array,
+    paused: Search | None,
+    known: Incumbents | None = None,
 ) -> Subsets:
     """The subsets of least RSS with `extra` (L,) columns beside the `forced` (p,) ones.
 
-    It continues a `paused` search, until that has spent `max_nodes` in all.
+    It continues a `paused` search, until that has spent `max_nodes` in all. It starts from forward
+    selection's subsets, unless others are `known`.
     """
     p, width = len(forced), _nodes_a_step()
-    base, root, sizes, best = _begin(for_search(problem), extra, forced)
+    base, root, sizes, best, floor = _begin(for_search(problem), extra, forced)
+    if known is not None:
+        best = known._replace(bars=jnp.where(best.bars > -jnp.inf, known.bars, -jnp.inf))
     is_open = best.bars > -jnp.inf
 
     def step(search: Search) -> Search:
@@ -100,14 +112,14 @@ def best_subsets(
     if paused is not None:
         start = loops.select((paused.nodes > 0) & is_open.any(), paused, start)
     end = loops.while_loop(lambda s: (s.height > 0) & (s.nodes < max_nodes), step, start)
-    return Subsets(end.best.subsets[sizes], (end.height == 0) | ~is_open[sizes], end)
+    return Subsets(end.best.subsets[sizes], (end.height == 0) | ~is_open[sizes], floor, end)
 
 
 @single_kernel
 def _begin(
     problem: Problem, extra: Array, forced: np.ndarray
-) -> tuple[Growth, Array, Array, Incumbents]:
-    """The forced model, the root's labels, each model's size, and forward selection's subsets."""
+) -> tuple[Growth, Array, Array, Incumbents, Scalar]:
+    """The forced model, the root, each model's size, forward selection's subsets, its last RSS."""
     base = forced_model(problem, forced)
     free = ~jnp.asarray(forced) & (base.tableau.pivots > base.tableau.resolution)
     root = jnp.where(base.tableau.swept, FIXED, jnp.where(free, 0, DROPPED)).astype(jnp.int8)
@@ -119,7 +131,7 @@ def _begin(
     is_open = (every > base.size + 1) & (every < greedy.size)
     is_open &= (every[:, None] == sizes[None, :]).any(1)
     bars = jnp.where(is_open, bar_for(greedy.history), -jnp.inf)
-    return base, root, sizes, Incumbents(bars, _nested(greedy))
+    return base, root, sizes, Incumbents(bars, _nested(greedy)), jnp.maximum(greedy.tableau.rss, 0)
 
 
 @single_kernel

@@ -1,24 +1,54 @@
 """Least squares on columns that a search has chosen. The derivatives hold that choice fixed."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg.core import GramProblem, Problem, RowProblem
 from jaxreg.linalg import cholesky_inverse, divide_or_zero, inverse_factor, matmul
 from jaxreg.runtime import at, loops, map_batch, put
+from jaxreg.shapes import Flag, PyTree
 
 
 def fit_subsets(problem: Problem, chosen: Array) -> Array:
     """The coefficients (L, p) on the independent columns that each row of `chosen` marks."""
     if isinstance(problem, GramProblem):
         return map_batch(lambda chosen: _fit_subset(problem, chosen), chosen)
-    reduced = problem.reduced()
+    return _fit_each(problem, jnp.argsort(~chosen, axis=1), chosen.sum(1, dtype=jnp.int32))
 
-    def fit(chosen: Array) -> Array:
-        order, count = jnp.argsort(~chosen), chosen.sum(dtype=jnp.int32)
-        return _fit_nested_by_qr(problem, reduced, order, count[None])[0]
 
-    return map_batch(fit, chosen)
+@jax.custom_jvp
+def from_estimates(
+    problem: RowProblem, orders: Array, counts: Array, estimates: Array, rough: Flag
+) -> Array:
+    """The coefficients (L, p) on the first `counts` (L,) columns of each of `orders` (L, k).
+
+    A search's own `estimates` (L, k) spare a factorisation for each model, unless they are `rough`
+    or a derivative is wanted.
+    """
+    p = len(problem.diagonal)
+    coef = jax.vmap(lambda row, order: _spread(row[None], order, p)[0])(estimates, orders)
+    return loops.mend_if(rough, lambda: _fit_each(problem, orders, counts), coef)
+
+
+@from_estimates.defjvp
+def _from_estimates_jvp(primals: PyTree, tangents: PyTree) -> tuple[Array, Array]:
+    problem, orders, counts = primals[:3]
+    return jax.jvp(lambda problem: _fit_each(problem, orders, counts), (problem,), tangents[:1])
+
+
+def _fit_each(problem: RowProblem, orders: Array, counts: Array) -> Array:
+    # Where the models have few of the columns, each is reduced alone.
+    shared = problem.reduced() if 2 * orders.shape[1] > len(problem.diagonal) else None
+
+    def fit(model: tuple[Array, Array]) -> Array:
+        order, count = model
+        if shared is not None:
+            return _fit_nested_by_qr(problem, shared, order, count[None])[0]
+        own, first = problem.columns(order), jnp.arange(len(order), dtype=order.dtype)
+        return _spread(fit_nested(own, first, count[None]), order, len(problem.diagonal))[0]
+
+    return map_batch(fit, (orders, counts))
 
 
 def _fit_subset(problem: GramProblem, chosen: Array) -> Array:

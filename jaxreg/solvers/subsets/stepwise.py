@@ -44,7 +44,7 @@ def forward(
         ranking = single_kernel(forward_ranking)(problem, forced, extra.max())[0]
         counts = ranking.counts(extra)
         return fit_nested(problem, ranking.order[:largest], counts), counts
-    ranking, qr = single_kernel(_forward_on_rows)(problem, forced, extra.max(), largest)
+    ranking, qr = single_kernel(forward_on_rows)(problem, forced, extra.max(), largest)
     counts = ranking.counts(extra)
     return fit_nested_rows(problem, ranking.order, counts, qr.lower, qr.projections), counts
 
@@ -113,7 +113,7 @@ class _Orthogonalisation(NamedTuple):
     size: Array
 
 
-def _forward_on_rows(
+def forward_on_rows(
     problem: RowProblem, forced: np.ndarray, extra: Array, largest: int
 ) -> tuple[Ranking, _Orthogonalisation]:
     """Forward selection with one pass over X for each step, and no Gram matrix."""
