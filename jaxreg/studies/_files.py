@@ -12,11 +12,11 @@ TERMINATED = 128 + signal.SIGTERM
 
 
 @contextlib.contextmanager
-def replacing(path: Path, text: str) -> Iterator[Path]:
-    """Yields a finished copy of `text` to rename to `path`, while other writers there wait."""
+def replacing(path: Path, content: str | bytes) -> Iterator[Path]:
+    """Yields a finished copy of `content` to rename to `path`, while other writers there wait."""
     partial = path.with_name(f"{path.name}.{os.getpid()}.{threading.get_ident()}.partial")
     try:
-        partial.write_text(text, encoding="utf-8")
+        partial.write_bytes(content.encode() if isinstance(content, str) else content)
         with partial.open("r+b") as file:
             os.fsync(file.fileno())
         with contextlib.suppress(OSError):

@@ -1,15 +1,16 @@
 """Tells one experiment from another, so that their replicates are never mixed."""
 
+import functools
 import hashlib
-import importlib.metadata
 import re
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxprs_in_params
 
 from jaxreg.runtime import is_concrete, is_key, thread_settings
 from jaxreg.shapes import Key, PyTree
@@ -48,20 +49,36 @@ class Fingerprint(NamedTuple):
 
     def matches_sample(self, sample: Iterable[float]) -> bool:
         """Whether replicate `number`, computed again, gave the same results."""
-        new, old = np.array(list(sample)), np.array(self.sample)
-        floor = _ROUND_OFF**2 * np.abs(old[np.isfinite(old)]).max(initial=0)
-        new = np.where(np.isfinite(new), new, np.nan)
-        return new.shape == old.shape and np.allclose(new, old, _ROUND_OFF, floor, equal_nan=True)
+        return agree(np.array(list(sample)), np.array(self.sample))
+
+
+def agree(new: np.ndarray, old: np.ndarray) -> bool:
+    """Whether two runs of one replicate differ only by the round-off of a version or device."""
+    floor = _ROUND_OFF**2 * np.abs(old[np.isfinite(old)]).max(initial=0)
+    new = np.where(np.isfinite(new), new, np.nan)
+    return new.shape == old.shape and np.allclose(new, old, _ROUND_OFF, floor, equal_nan=True)
+
+
+def calls_host(jaxpr: Jaxpr) -> bool:
+    """Whether some value comes from a call back to Python, whose code no digest covers."""
+    return any(
+        (step.primitive.name.endswith("callback") and bool(step.outvars))
+        or any(map(calls_host, jaxprs_in_params(step.params)))
+        for step in jaxpr.eqns
+    )
+
+
+@functools.cache
+def _release() -> str:
+    """A digest of jaxreg's source, which changes between commits that share a version number."""
+    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return _digest(file.read_text(encoding="utf-8") for file in files)[:12]
 
 
 def tracer_name(key: Key, on_mesh: bool, side_by_side: bool) -> str:
     """All that may change a function's program without changing the function."""
-    try:
-        version = importlib.metadata.version("jaxreg")
-    except importlib.metadata.PackageNotFoundError:
-        version = "unknown"
     settings = thread_settings()
-    parts = [f"jaxreg {version}", f"jax {jax.__version__}", jax.default_backend()]
+    parts = [f"jaxreg {_release()}", f"jax {jax.__version__}", jax.default_backend()]
     parts += [str(settings[name]) for name in ("enable_x64", "default_matmul_precision")]
     return ", ".join(
         parts

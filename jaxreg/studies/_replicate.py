@@ -51,12 +51,13 @@ def replicate(
     if not is_eager():
         return run_traced(job.work, job.placement)
     runner = job.runner()
-    _check_fits(n * size_in_bytes(runner.shapes), n)
+    check_fits(n * size_in_bytes(runner.shapes), n)
     job.check_processes_agree()
     return runner.stacked()
 
 
-def _check_fits(size: int, n: int) -> None:
+def check_fits(size: int, n: int) -> None:
+    """Raises if the `size` in bytes of `n` replicates' results exceeds the memory."""
     if not hasattr(os, "sysconf"):
         return
     memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
