@@ -189,7 +189,7 @@ def _pieces(
     jobs = [(a, np.nonzero(mask)) for a, mask in zip(accounts, wanted, strict=True) if mask.any()]
     if not jobs:
         return
-    runners = [account.entry.runner(key, *fits, quiet) for account, fits in jobs]
+    runners = [account.entry.runner(key, own, numbers, quiet) for account, (own, numbers) in jobs]
     with progress_bar(sum(map(np.count_nonzero, wanted)), "fits", placement.progress) as advance:
         if placement.mesh is None and not on_accelerator():
             # An empty batch compiles its program, and several can do that at once.

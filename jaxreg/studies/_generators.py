@@ -14,7 +14,7 @@ from jax.typing import DTypeLike
 
 from jaxreg.inputs import Argument, check_choice, check_count
 from jaxreg.linalg import matmul
-from jaxreg.runtime import check_gram, check_key, check_size, missing, static_field
+from jaxreg.runtime import check_gram, check_key, check_size, missing
 from jaxreg.shapes import Key, Loaded, Number, OneOrMore, Options
 from jaxreg.studies import _responses
 from jaxreg.studies._normal import standard_normal
@@ -132,7 +132,7 @@ def covariance(p: int, correlation: OneOrMore = 0.0, structure: Structure = "equ
     """
     check_gram(check_count("p", p), "Estimate the prediction error on simulated test rows.")
     correlation = jnp.asarray(_load_correlation(correlation, structure, p, _float_type(None)))
-    lags = abs(jnp.arange(p)[:, None] - jnp.arange(p))
+    lags = abs(jnp.arange(p)[:, None] - jnp.arange(p)[None]).astype(correlation.dtype)
     return jnp.where(lags == 0, 1, correlation) if structure == "equal" else correlation**lags
 
 

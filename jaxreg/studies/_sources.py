@@ -108,9 +108,9 @@ def _trial(
     data: Simulation, n: int, X: Array, y: Array, validates: bool, key: Key, population: Population
 ) -> Trial:
     """The first `n` rows of `data`, with as many of the fresh `X` and `y` if they are wanted."""
-    fresh = (X[:n], y[:n]) if validates else (None, None)
-    spare = jax.random.fold_in(key, _SPARE)
-    return Trial(data.X[:n], data.y[:n], data.coef, data.noise_variance, *fresh, spare, population)
+    X_fresh, y_fresh = (X[:n], y[:n]) if validates else (None, None)
+    truth, spare = (data.coef, data.noise_variance), jax.random.fold_in(key, _SPARE)
+    return Trial(data.X[:n], data.y[:n], *truth, X_fresh, y_fresh, spare, population)
 
 
 def _recipe(setting: Options, key: Key) -> Recipe:

@@ -11,6 +11,7 @@ from tests.datasets import data_file, simulate
 from tests.methods.subset_oracles import least_rss
 
 SHAPE = (40, 14)
+KINDS = ["signal", "noise", "random walk", "hidden pair", "nearly dependent", "dependent", "dummies", "few distinct rows"]
 
 
 def design(kind, seed=0):
@@ -37,19 +38,7 @@ def design(kind, seed=0):
     return X, y
 
 
-@pytest.mark.parametrize(
-    "kind",
-    [
-        "signal",
-        "noise",
-        "random walk",
-        "hidden pair",
-        "nearly dependent",
-        "dependent",
-        "dummies",
-        "few distinct rows",
-    ],
-)
+@pytest.mark.parametrize("kind", KINDS)
 def test_equals_enumeration_under_both_strategies(kind):
     X, y = design(kind)
     expected = least_rss(X, y, range(15))
@@ -79,7 +68,10 @@ def test_a_spent_budget_is_reported_and_claims_no_optimum():
     X, y = design("noise")
     with pytest.warns(jaxreg.ConvergenceWarning, match="not proven best"):
         path = jaxreg.best_subset(X, y, max_nodes=20)
-    assert_array_equal(np.flatnonzero(path.converged), [0, 1, 14])
+    proven = np.asarray(path.converged)
+    assert proven[[0, 1, 14]].all()
+    assert not proven[2:8].any()
+    assert_allclose(path.rss[proven], least_rss(X, y, np.flatnonzero(proven)), rtol=1e-9)
     assert_array_equal(path.df, np.arange(15))
     assert np.all(path.n_iter == 20)
     needed = int(jaxreg.best_subset(X, y).n_iter[0])

@@ -68,7 +68,9 @@ def after_swaps(found: Swapped, free: PerColumn, floor: Floor) -> Standing:
     """What the exchanges have shown. `free` marks the columns that vary and are not forced."""
     rss, base = found.optima.rss, found.forward.base
     sizes = jnp.arange(len(rss), dtype=jnp.int32)
-    subsets = jax.vmap(lambda order, size: as_mask(order, size, len(free)))(found.optima.orders, sizes)
+    subsets = jax.vmap(lambda order, size: as_mask(order, size, len(free)))(
+        found.optima.orders, sizes
+    )
     # Any other subset lacks one of this one's columns, and one of the dearest that overfill it.
     own = jnp.where(subsets & free[None], floor.costs[None], jnp.inf).min(1)
     ranked = -jnp.sort(-jnp.where(free, floor.costs, 0))
