@@ -1,4 +1,4 @@
-"""The command line: runs the textbook's studies, and merges stored parts of a study."""
+"""The command line: runs the ready-made studies, and merges stored parts of a study."""
 
 import argparse
 import csv
@@ -7,15 +7,23 @@ import sys
 import time
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxreg import plot, studies
+from jaxreg import enable_cache, plot, studies
+from jaxreg.core import Table
+from jaxreg.plot._comparison import size_for
 from jaxreg.runtime import import_extra
+from jaxreg.shapes import Keywords
 from jaxreg.studies._files import TERMINATED, exiting_on_sigterm
 from jaxreg.studies._keeping import save_keeping
+from jaxreg.studies._selection import SIZES
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 _FIGURES = {"3.6": studies.figure_3_6, "3.16": studies.figure_3_16}
 _INTERRUPTED = 130
@@ -46,30 +54,58 @@ def _stopped(reason: str, status: int) -> int:
 
 
 def _study(arguments: argparse.Namespace) -> None:
+    run, name, options = _plan(arguments)
     mesh = _join_processes(arguments)
     writes = jax.process_index() == 0
     if writes:
         _make_folder(arguments.out)
-    figure = _FIGURES[arguments.figure]
-    name = figure.__name__ + (f"_seed{arguments.seed}" if arguments.seed else "")
-    if arguments.start is not None:
-        name += f"_from{arguments.start}"
+    if not arguments.no_cache:
+        _try_cache()
     began = time.perf_counter()
     with jax.enable_x64(not arguments.float32):
-        result = figure(
-            jax.random.key(arguments.seed),
-            arguments.replicates,
-            start=arguments.start or 0,
-            checkpoint=arguments.out / f"{name}.json" if arguments.resume else None,
-            batch_size=arguments.batch_size,
-            mesh=mesh,
-        )
+        key = jax.random.key(arguments.seed)
+        result = run(key, **options, batch_size=arguments.batch_size, mesh=mesh)
     seconds = time.perf_counter() - began
     if writes:
         _print(repr(result))
         place = f"{jax.device_count()} x {jax.devices()[0].device_kind}"
         _print(f"Took {seconds:.1f} s, with compilation, on {place}.")
-        _write(result, arguments.out, name)
+        if isinstance(result, studies.Comparison):
+            _write_comparison(result, arguments.out, name)
+        else:
+            _write_study(result, arguments.out, name)
+
+
+def _plan(
+    arguments: argparse.Namespace,
+) -> tuple[Callable[..., studies.Study | studies.Comparison], str, Keywords]:
+    """The study, the name of its files, and its own options."""
+    seed, start = f"_seed{arguments.seed}" if arguments.seed else "", arguments.start
+    if arguments.study == "selection":
+        if start is not None:
+            raise ValueError(
+                "The selection study has no --start. With --resume, it can be extended."
+            )
+        setting = arguments.setting or "low"
+        name = f"selection_{setting}{seed}"
+        store = arguments.out / name if arguments.resume else None
+        options = {"replicates": arguments.replicates or 10, "setting": setting, "store": store}
+        return studies.selection_study, name, options
+    if arguments.setting is not None:
+        raise ValueError(f"--setting belongs to the selection study, not to {arguments.study}.")
+    figure = _FIGURES[arguments.study]
+    name = figure.__name__ + seed + ("" if start is None else f"_from{start}")
+    checkpoint = arguments.out / f"{name}.json" if arguments.resume else None
+    options = {"replicates": arguments.replicates or 50, "start": start or 0}
+    return figure, name, options | {"checkpoint": checkpoint}
+
+
+def _try_cache() -> None:
+    """The cache only saves time, so a home folder that refuses it does not stop the study."""
+    try:
+        enable_cache()
+    except (OSError, RuntimeError) as error:
+        print(f"jaxreg: compiling without a cache. {error}", file=sys.stderr)
 
 
 def _merge(arguments: argparse.Namespace) -> None:
@@ -79,7 +115,7 @@ def _merge(arguments: argparse.Namespace) -> None:
     for before, after in zip(result.spans, result.spans[1:], strict=False):
         if before.key == after.key:
             _print(f"Replicates {before.stop} to {after.start - 1} are in none of the files.")
-    _write(result, arguments.out, "merged")
+    _write_study(result, arguments.out, "merged")
 
 
 def _join_processes(arguments: argparse.Namespace) -> Mesh | None:
@@ -126,22 +162,46 @@ def _make_folder(folder: Path) -> None:
         raise OSError(f"--out {folder} is not writable.")
 
 
-def _write(result: studies.Study, folder: Path, name: str) -> None:
-    stored, table, picture = (folder / f"{name}.{kind}" for kind in ("json", "csv", "png"))
+def _write_study(result: studies.Study, folder: Path, name: str) -> None:
+    stored = folder / f"{name}.json"
     if kept := save_keeping(result, stored):
         _print(f"{stored} held replicates that this study lacks. They are kept in {kept}.")
-    headers, columns, _ = result._table()
-    with table.open("w", newline="", encoding="utf-8") as file:
-        csv.writer(file).writerows([map(_as_text, headers), *zip(*columns, strict=True)])
+    _write(
+        result._table(), lambda figure: plot.study(result, figure.subplots()), folder, name, stored
+    )
+
+
+def _write_comparison(result: studies.Comparison, folder: Path, name: str) -> None:
+    def draw(figure: "Figure") -> None:
+        figure.set_size_inches(size_for(rows=3, columns=4))
+        plot.comparison(
+            result, "snr", "relative_test_error", row="correlation", column="pattern", figure=figure
+        )
+
+    proven = result.values[:, result.methods.index("best subset"), result.metrics.index("proven")]
+    _print(f"{np.sum(proven == 1):,} of the {proven.size:,} chosen subsets are proven best.")
+    _write(result._table(), draw, folder, name)
+
+
+def _write(
+    table: Table, draw: Callable[["Figure"], object], folder: Path, name: str, *written: Path
+) -> None:
+    """Writes the CSV file and the picture, and names them with those `written` already."""
+    files = [folder / f"{name}.csv", *written]
+    with files[0].open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file).writerows(
+            [map(_as_text, table.headers), *zip(*table.columns, strict=True)]
+        )
     try:
         figure = import_extra("matplotlib.figure", extra="plot").Figure(layout="constrained")
     except ModuleNotFoundError as error:
-        _print(f"Wrote {table} and {stored}.")
         print(f"jaxreg: no picture was drawn. {error}", file=sys.stderr)
-        return
-    plot.study(result, figure.subplots())
-    figure.savefig(picture, dpi=150)
-    _print(f"Wrote {picture}, {table} and {stored}.")
+    else:
+        draw(figure)
+        files.insert(0, folder / f"{name}.png")
+        figure.savefig(files[0], dpi=150)
+    *others, last = map(str, files)
+    _print(f"Wrote {', '.join(others)}{' and ' * bool(others)}{last}.")
 
 
 def _as_text(name: str) -> str:
@@ -174,16 +234,19 @@ def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="jaxreg", description="Simulation studies with jaxreg.")
     commands = parser.add_subparsers(required=True)
 
-    study = commands.add_parser("study", help="run a study of ESL chapter 3")
+    study = commands.add_parser("study", help="run a ready-made study")
     study.set_defaults(command=_study)
     add = study.add_argument
-    add("figure", choices=_FIGURES, help="3.6 compares subset methods, 3.16 compares paths")
-    add("--replicates", type=_whole(1), default=50, metavar="N", help="default: %(default)s")
+    purposes = "3.6 compares subset methods, 3.16 paths, and selection subsets with the lasso"
+    add("study", choices=[*_FIGURES, "selection"], help=purposes)
+    add("--setting", choices=SIZES, help="the size of the selection study; default: low")
+    add("--replicates", type=_whole(1), metavar="N", help="default: 50, or 10 for selection")
     add("--seed", type=_whole(0), default=0, help="default: %(default)s")
     add("--start", type=_whole(0), metavar="I", help="the first replicate, for a part of a study")
     add("--resume", action="store_true", help="save progress, and continue from what is saved")
     add("--batch-size", type=_whole(1), metavar="N", help="most replicates on a device at a time")
     add("--float32", action="store_true", help="compute in float32 rather than float64")
+    add("--no-cache", action="store_true", help="do not keep compiled programs on disk")
     add = study.add_argument_group("several processes, of which the first writes").add_argument
     add("--distributed", action="store_true", help="join those started by Slurm or Open MPI")
     add("--coordinator", metavar="HOST:PORT", help="or meet at this address of process 0")

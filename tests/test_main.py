@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from jaxreg import __main__ as command_line
 from jaxreg.__main__ import main
 from jaxreg.studies import Study, figure_3_16
 
@@ -21,6 +22,14 @@ def no_cluster(monkeypatch):
         raise ValueError("coordinator_address should be defined.")
 
     monkeypatch.setattr(jax.distributed, "initialize", initialize)
+
+
+@pytest.fixture(autouse=True)
+def cache_calls(monkeypatch):
+    """The real cache would stay on for every later test."""
+    calls = []
+    monkeypatch.setattr(command_line, "enable_cache", lambda: calls.append("on"))
+    return calls
 
 
 def status_of(command):
@@ -64,6 +73,34 @@ def test_parts_resume_and_merge_even_without_matplotlib(capsys, monkeypatch):
     assert "9 to 19 of one key would count twice" in capsys.readouterr().err
 
 
+def test_the_cache_is_on_unless_refused(cache_calls, monkeypatch, capsys):
+    def unwritable():
+        raise PermissionError("Other users can write there.")
+
+    monkeypatch.setitem(sys.modules, "matplotlib.figure", None)
+    assert status_of("study 3.16 --replicates 2 --no-cache") == 0
+    assert cache_calls == []
+    assert status_of("study 3.16 --replicates 2") == 0
+    assert cache_calls == ["on"]
+    monkeypatch.setattr(command_line, "enable_cache", unwritable)
+    assert status_of("study 3.16 --replicates 2") == 0
+    assert "without a cache. Other users" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_the_selection_study_finds_what_its_paper_did(tmp_path, capsys):
+    assert status_of("study selection --resume") == 0
+    assert "1,200 of the 1,200 chosen subsets are proven" in capsys.readouterr().out
+    assert (tmp_path / "results/selection_low.png").read_bytes().startswith(b"\x89PNG")
+    assert list((tmp_path / "results/selection_low").glob("*.npz"))
+    table = pd.read_csv("results/selection_low.csv")
+    assert (len(table), set(table["count"])) == (120 * 4 * 6, {10})
+    risk = table.query("metric == 'relative_risk' and pattern == 'first'")
+    low, high = risk.pivot_table("mean", "snr", "method").iloc[[0, -1]].to_dict("records")
+    assert low["lasso"] < low["best subset"]
+    assert max(high["best subset"], high["relaxed lasso"]) < high["lasso"]
+
+
 def test_runs_as_a_module(monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", ["jaxreg", "study", "--help"])
     monkeypatch.delitem(sys.modules, "jaxreg.__main__")
@@ -83,6 +120,9 @@ def test_figure_3_6_with_another_seed():
     [
         ("", "study,merge"),
         ("study 3.7", "3.16"),
+        ("study 3.16 --setting low", "belongs to the selection study"),
+        ("study selection --setting huge", "high-10"),
+        ("study selection --start 5", "no --start"),
         ("study 3.16 --replicates 0", "whole number from 1"),
         ("study 3.16 --replicates 1e3", "whole number from 1"),
         ("study 3.16 --out notes.txt", "cannot be made a folder"),

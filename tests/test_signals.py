@@ -125,7 +125,7 @@ def test_sigterm_saves_the_checkpoint_and_exits(start, tmp_path, count):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
-    study = "study", "3.6", "--replicates", 10**9, "--resume", "--out", tmp_path
+    study = "study", "3.6", "--replicates", 10**9, "--resume", "--no-cache", "--out", tmp_path
     joining = "--coordinator", f"127.0.0.1:{port}", "--processes", 2, "--process-id"
     processes = [start(COMMAND, *study, *(*joining, i) * (count - 1)) for i in range(count)]
     wait_for(stored := tmp_path / "endless.json")

@@ -8,6 +8,7 @@ from jaxreg.studies._figures import figure_3_6, figure_3_16
 from jaxreg.studies._generators import Simulation, covariance, simulate
 from jaxreg.studies._irrepresentable import irrepresentable
 from jaxreg.studies._run import run, squared_error
+from jaxreg.studies._selection import selection_study
 from jaxreg.studies._study import Study
 from jaxreg.studies._trial import Trial
 
@@ -26,6 +27,7 @@ __all__ = [
     "figure_3_16",
     "irrepresentable",
     "run",
+    "selection_study",
     "simulate",
     "squared_error",
     "support_recovery",

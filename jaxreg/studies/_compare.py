@@ -179,6 +179,8 @@ def _fill(accounts: Sequence[Account], key: Key, placement: Placement, store: St
                 store.add(piece)
         finally:
             store.flush()
+    # No process may go on to read the store before the first has written it.
+    processes_agree(placement, str)
 
 
 def _pieces(

@@ -40,7 +40,9 @@ class Traced(NamedTuple):
     def of(cls, function: Callable[..., PyTree], *examples: PyTree) -> "Traced":
         # A new wrapper is traced anew, and so sees what the function reads today.
         staged = jax.jit(lambda *arguments: function(*arguments), inline=True)
-        closed, shapes = jax.make_jaxpr(staged, return_shape=True)(*examples)
+        # The runner traces in this context, and so finds the trace that the digest describes.
+        with jax.set_mesh(None):
+            closed, shapes = jax.make_jaxpr(staged, return_shape=True)(*examples)
         digest = digest_of_program([closed, list(map(str, closed.in_avals))], None)
         return cls(staged, shapes, digest, calls_host(closed.jaxpr))
 

@@ -11,7 +11,16 @@ from tests.datasets import data_file, simulate
 from tests.methods.subset_oracles import least_rss
 
 SHAPE = (40, 14)
-KINDS = ["signal", "noise", "random walk", "hidden pair", "nearly dependent", "dependent", "dummies", "few distinct rows"]
+KINDS = [
+    "signal",
+    "noise",
+    "random walk",
+    "hidden pair",
+    "nearly dependent",
+    "dependent",
+    "dummies",
+    "few distinct rows",
+]
 
 
 def design(kind, seed=0):

@@ -3,7 +3,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.extend.random import threefry_2x32
-from scipy import stats
+from scipy import special, stats
 
 import jaxreg
 from jaxreg.studies import covariance, simulate
@@ -71,6 +71,70 @@ def test_fixed_coefficients_without_noise_and_another_kind_of_key():
     assert 0.7 < data.X.var() < 1.3
 
 
+def test_a_key_keeps_its_numbers():
+    """Stored studies are extended with them."""
+    z = np.asarray(draw(KEY, P + 40 * (P + 1), float))
+    data = simulate(KEY, 40, P, correlation=0.5)
+    values, vectors = np.linalg.eigh(sigma("equal", 0.5))
+    rows = z[P:].reshape(40, P + 1)
+    X = rows[:, :P] @ (vectors * np.sqrt(values)) @ vectors.T
+    np.testing.assert_allclose(np.c_[data.X, data.y], np.c_[X, X @ z[:P] + rows[:, P]], atol=1e-13)
+
+
+@pytest.mark.parametrize(
+    ("pattern", "expected"),
+    [
+        ("spread", [1, 0, 1, 0, 1]),
+        ("first", [1, 1, 1, 0, 0]),
+        ("decreasing", [10, 5.25, 0.5, 0, 0]),
+        ("decaying", [1, 1, 1, 0.5, 0.25]),
+    ],
+)
+def test_patterns(pattern, expected):
+    assert simulate(KEY, 40, P, nonzero=3, pattern=pattern).coef.tolist() == expected
+
+
+def link_and_noise(rows, coef):
+    data = simulate(KEY, rows, P, coef=coef)
+    link = np.asarray(data.X) @ coef
+    return link, np.asarray(data.y) - link
+
+
+@pytest.mark.parametrize("dtype", ["float64", pytest.param("float32", marks=pytest.mark.slow)])
+def test_binary_and_count_responses_are_quantiles_at_the_gaussian_noise(dtype):
+    coef = np.array([2.0, -1, 0, 0, 1])
+    link, noise = link_and_noise(20_000, coef)
+    binary, count = (
+        simulate(KEY, 20_000, P, coef=coef, response=response, dtype=dtype)
+        for response in ("binary", "count")
+    )
+    assert (binary.y.dtype, count.y.dtype) == (dtype, dtype)
+    assert np.isnan(binary.noise_variance)
+    np.testing.assert_array_equal(binary.y, stats.norm.sf(noise) < special.expit(link))
+    assert np.sum(link > np.log(50)) > 500
+    # Only a variate at the very edge between two counts may fall on the other side.
+    errors = np.abs(count.y - stats.poisson.ppf(stats.norm.cdf(noise), np.exp(link)).astype(dtype))
+    assert errors.max() <= 1
+    assert errors.sum() <= (1 if dtype == "float64" else 10)
+
+
+def test_survival_times_have_the_hazard_and_the_share_censored():
+    coef = np.array([1.0, -1, 0, 0, 0.5])
+    link, _ = link_and_noise(20_000, coef)
+    whole, *censored = (
+        np.asarray(simulate(KEY, 20_000, P, coef=coef, response="survival", censoring=share).y)
+        for share in (0, 0.3, 0.8)
+    )
+    assert whole[:, 1].all()
+    assert stats.kstest(whole[:, 0] * np.exp(link), "expon").pvalue > 0.01
+    for (time, event), share in zip(np.swapaxes(censored, 1, 2), (0.3, 0.8), strict=True):
+        assert abs(1 - event.mean() - share) < 0.01
+        np.testing.assert_array_equal(time < whole[:, 0], event == 0)
+        # Under independent censoring, events less the hazard lived through have mean zero.
+        residuals = event - time * np.exp(link)
+        assert abs(residuals @ link) < 4 * np.linalg.norm(residuals * link)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -84,6 +148,12 @@ def test_fixed_coefficients_without_noise_and_another_kind_of_key():
         ({"coef": np.ones(P), "nonzero": 2}, "leave out nonzero"),
         ({"coef": np.ones(3)}, "5 columns"),
         ({"noise_variance": np.nan}, "noise_variance must be"),
+        ({"pattern": "even"}, "'spread', 'first'"),
+        ({"pattern": "first", "coef_variance": 2}, "pattern fixes"),
+        ({"response": "poisson"}, "'count'"),
+        ({"response": "binary", "snr": 2}, "no noise term"),
+        ({"censoring": 0.2}, "needs response"),
+        ({"response": "survival", "censoring": 1}, "censoring must be"),
         ({"dtype": int}, "float32 or float64"),
     ],
 )

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 
 import jaxreg
 from jaxreg.studies import Study, run, simulate
@@ -88,10 +89,31 @@ def test_replicate_and_cross_validate_across_processes(tmp_path):
     run_pair(tmp_path, lambda address, index: ["-c", SCRIPT, address, index])
 
 
+COMPARISON = (
+    SCRIPT[: SCRIPT.index("stored =")]
+    + """
+def compare(**options):
+    settings = {"n": 12, "p": 3, "snr": [1.0, 4.0]}
+    return jaxreg.studies.compare({"ridge": jaxreg.ridge}, settings, key, **options).values
+
+compare(replicates=3, mesh=mesh, store="../store")
+resumed = compare(replicates=5, mesh=mesh, store="../store")
+np.testing.assert_allclose(resumed, compare(replicates=5), rtol=1e-9)
+with pytest.raises(ValueError, match="different fits"):
+    compare(replicates=6 + index, mesh=mesh)
+"""
+)
+
+
+@pytest.mark.slow
+def test_compare_across_processes(tmp_path):
+    run_pair(tmp_path, lambda address, index: ["-c", COMPARISON, address, index])
+
+
 def test_command_line_joins_and_only_the_first_process_writes(tmp_path):
     def arguments(address, index):
         joining = f"--coordinator {address} --processes 2 --process-id {index}"
-        return ["-c", COMMAND, *f"study 3.16 --replicates 21 --resume {joining}".split()]
+        return ["-c", COMMAND, *f"study 3.16 --replicates 21 --resume --no-cache {joining}".split()]
 
     first, second = run_pair(tmp_path, arguments)
     assert "21 replicates" in first

@@ -1,0 +1,133 @@
+"""The subset searches and the reference comparison, beside abess and glmnet."""
+
+import argparse
+import functools
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import jax
+import numpy as np
+
+import jaxreg
+from benchmarks.problems import draw
+from jaxreg import studies
+from jaxreg.studies import _selection
+
+_SIZES = list(range(51))
+
+
+def timed(call: Callable[[], object], repeats: int = 5) -> float:
+    """The median seconds of `call`."""
+    seconds = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        jax.block_until_ready(call())
+        seconds.append(time.perf_counter() - began)
+    return float(np.median(seconds))
+
+
+def swap() -> None:
+    """Sizes 0 to 50 on 100 × 1,000, for five data sets."""
+    from abess.linear import LinearRegression
+
+    def ours(X: np.ndarray, y: np.ndarray) -> jaxreg.Fit:
+        return jaxreg.best_subset(X, y, search="swap", max_size=_SIZES[-1])
+
+    def each_size(X: np.ndarray, y: np.ndarray) -> list[np.ndarray]:
+        return [LinearRegression(support_size=[size]).fit(X, y).predict(X) for size in _SIZES]
+
+    problems = [draw(np.random.default_rng(seed), 100, 1000, 0.3, 10) for seed in range(5)]
+    print(f"first call {timed(lambda: ours(*problems[0]), 1):.2f} s")
+    contenders = {
+        "jaxreg": (ours, 9),
+        "abess, all sizes in one call, which returns one": (
+            LinearRegression(support_size=_SIZES).fit,
+            9,
+        ),
+        "abess, a call for each size": (each_size, 3),
+    }
+    for name, (fit, repeats) in contenders.items():
+        seconds = [timed(functools.partial(fit, X, y), repeats) for X, y in problems]
+        print(f"{name}: {1000 * np.mean(seconds):.1f} ms")
+    own = np.array([ours(X, y).rss for X, y in problems])
+    peer = np.array([((each_size(X, y) - y) ** 2).sum(1) for X, y in problems])
+    worse = np.sum(own > peer * (1 + 1e-9))
+    print(
+        f"mean RSS {own.mean():.1f}, abess {peer.mean():.1f}; ours larger in {worse} of {own.size}"
+    )
+
+
+def hits() -> None:
+    """How often the exchanges, and forward selection, find the subset that the exact search does."""
+
+    def excess(rho: float, key: jax.Array) -> tuple[jax.Array, jax.Array]:
+        options = {"structure": "autoregressive", "nonzero": 10, "pattern": "spread", "snr": 1.0}
+        X, y, *_ = studies.simulate(key, 100, 30, correlation=rho, **options)
+        fits = jaxreg.best_subset(X, y, search="swap"), jaxreg.forward_stepwise(X, y)
+        return tuple((fit.rss / jaxreg.best_subset(X, y).rss - 1)[2:-1] for fit in fits)
+
+    for rho in 0.0, 0.35, 0.7, 0.9:
+        found = jaxreg.replicate(jax.tree_util.Partial(excess, rho), jax.random.key(0), 200)
+        parts = [
+            f"{name} {np.mean(e < 1e-9):.1%}, RSS {e.mean():.3%} too high, at worst {e.max():.1%}"
+            for name, e in zip(("swap", "forward"), found, strict=True)
+        ]
+        print(f"correlation {rho}: {'; '.join(parts)}")
+
+
+def criterion() -> None:
+    """BIC on 1,000 × 100 independent columns, of which 50 have coefficient 1."""
+    for sigma in 0.1, 1.0, 5.0:
+        seconds, nodes, proven = [], [], 0
+        for seed in range(5):
+            rng = np.random.default_rng(seed)
+            X = rng.normal(size=(1000, 100))
+            y = X[:, ::2].sum(1) + sigma * rng.normal(size=1000)
+            call = functools.partial(jaxreg.best_subset, X, y, criterion="bic", max_nodes=200_000)
+            fit = call()
+            seconds.append(timed(call, 1))
+            nodes.append(int(fit.n_iter))
+            proven += int(fit.converged)
+        print(
+            f"σ {sigma}: {np.round(sorted(seconds), 3)} s, {sorted(nodes)} nodes, {proven} proven"
+        )
+
+
+def comparison() -> None:
+    """The (500, 100, 5) setting. glmnet gets the first replicate of ten, and ten times its time."""
+    key, grid = jax.random.key(0), _selection.grid("medium")
+    methods = {name: fit for name, fit in _selection.methods("medium").items() if "lasso" in name}
+    began = time.perf_counter()
+    table = studies.compare(methods, grid, key, 10)
+    seconds = time.perf_counter() - began
+    risks = table.values[:, :, 0, 0].mean(0).round(4)
+    print(f"jaxreg: {seconds:.1f} s with compilation, relative risks {risks}", flush=True)
+
+    with tempfile.NamedTemporaryFile() as file:
+        for setting in table.settings:
+            X, y, coef, _ = studies.simulate(jax.random.fold_in(key, 0), **setting | {"n": 1000})
+            np.concatenate([[setting["correlation"]], coef, y, np.ravel(X.T)]).tofile(file)
+        file.flush()
+        script = Path(__file__).parent / "peers" / "comparison.R"
+        for variant in "relax", "refit":
+            command = ["Rscript", script, file.name, str(len(table.settings)), variant]
+            peer, *risks = map(float, subprocess.check_output(command, text=True).split())
+            ratio = 10 * peer / seconds
+            print(f"glmnet, {variant}: {10 * peer:.0f} s, {ratio:.1f}x, relative risks {risks}")
+
+
+def main() -> None:
+    """The command line."""
+    workloads = {work.__name__: work for work in (swap, hits, criterion, comparison)}
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.studies", description=__doc__)
+    parser.add_argument("name", choices=workloads)
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_compilation_cache", False)
+    workloads[parser.parse_args().name]()
+
+
+if __name__ == "__main__":
+    main()
