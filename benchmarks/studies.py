@@ -61,7 +61,7 @@ def swap() -> None:
 
 
 def hits() -> None:
-    """How often the exchanges, and forward selection, find the subset that the exact search does."""
+    """How often the exchanges, and forward selection, find the best subset."""
 
     def excess(rho: float, key: jax.Array) -> tuple[jax.Array, jax.Array]:
         options = {"structure": "autoregressive", "nonzero": 10, "pattern": "spread", "snr": 1.0}

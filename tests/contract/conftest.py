@@ -12,12 +12,14 @@ ENTRIES = all_entries()
 SLOW = {
     "absolute_net",
     "adaptive_lasso",
+    "best_by_aic",
     "bridge",
     "fused_lasso",
     "huber",
     "logistic_sup_norm",
     "mcp",
     "relaxed_lasso",
+    "swap",
     *(entry.name for entry in (*variants.ENTRIES, *losses.ENTRIES[1:])),
 }
 ON_WIDEST = {"lasso", "dense_net", "logistic"}

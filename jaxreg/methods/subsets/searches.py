@@ -90,9 +90,12 @@ def by_criterion(
     rule = lax.stop_gradient(Criterion.of(fixed, criterion, noise_variance))
     extra = jnp.arange(scope.largest - len(scope.force) + 1, dtype=jnp.int32)
     outcome = _search(problem, extra, scope, route, max_nodes, paused, rule)
-    values = jnp.stack([score(rule, fixed, rss) for rss in outcome.standing[1:]])
-    best, bound = values.min(1)
-    size, proven = lax.argmin(values[0], 0, jnp.int32)[None], (bound >= best)[None]
+    _, rss, lower = outcome.standing
+    values, bounds = score(rule, fixed, rss), score(rule, fixed, lower)
+    size, best = lax.argmin(values, 0, jnp.int32)[None], values.min()
+    # A proven size is left out, since its two scores may be rounded differently.
+    rival = jnp.where(lower < rss, bounds, jnp.inf).min()
+    bound, proven = jnp.minimum(rival, best), (rival >= best)[None]
 
     if rule.noise_variance is None:
         null = fixed.n * jnp.log(jnp.maximum(fixed.yy, smallest_square(fixed.yy)))
