@@ -67,7 +67,8 @@ def hits() -> None:
         options = {"structure": "autoregressive", "nonzero": 10, "pattern": "spread", "snr": 1.0}
         X, y, *_ = studies.simulate(key, 100, 30, correlation=rho, **options)
         fits = jaxreg.best_subset(X, y, search="swap"), jaxreg.forward_stepwise(X, y)
-        return tuple((fit.rss / jaxreg.best_subset(X, y).rss - 1)[2:-1] for fit in fits)
+        best = jaxreg.best_subset(X, y).rss
+        return tuple((fit.rss / best - 1)[2:-1] for fit in fits)
 
     for rho in 0.0, 0.35, 0.7, 0.9:
         found = jaxreg.replicate(jax.tree_util.Partial(excess, rho), jax.random.key(0), 200)

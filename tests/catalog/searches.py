@@ -1,5 +1,6 @@
 """The other routes of best_subset."""
 
+import os
 from functools import partial
 
 import jaxreg
@@ -15,5 +16,7 @@ def _by_aic(X, y, param=None, **options):
 
 ENTRIES = [
     Entry("swap", partial(jaxreg.best_subset, search="swap"), _SIZES, (*_TRAITS, "wide")),
-    Entry("best_by_aic", _by_aic, None, _TRAITS),
 ]
+# It only joins the two searches that always run, and is as dear to compile as both.
+if os.environ.get("JAXREG_THOROUGH") == "1":
+    ENTRIES.append(Entry("best_by_aic", _by_aic, None, _TRAITS))

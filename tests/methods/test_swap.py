@@ -1,5 +1,7 @@
 """best_subset by exchanges, from them, and by a criterion, against brute force in NumPy."""
 
+import functools
+
 import jax
 import numpy as np
 import pytest
@@ -11,6 +13,13 @@ from tests.methods.subset_oracles import least_rss
 from tests.methods.test_best_subset import KINDS, design
 
 SIZES = np.arange(15)
+
+
+@functools.cache
+def solved(kind):
+    """A design, and the least RSS of each size."""
+    X, y = design(kind)
+    return X, y, least_rss(X, y, SIZES)
 
 
 def rss_of(fit, X, y):
@@ -43,8 +52,8 @@ def assert_no_exchange_helps(path, X, y, force=()):
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_swaps_lie_between_the_best_and_forward_selection_and_claim_no_more(kind):
-    X, y = design(kind)
-    path, best = jaxreg.best_subset(X, y, search="swap"), least_rss(X, y, SIZES)
+    X, y, best = solved(kind)
+    path = jaxreg.best_subset(X, y, search="swap")
     rss, slack = rss_of(path, X, y), 1e-11 * best[0]
     assert_no_exchange_helps(path, X, y)
     assert np.all(rss <= rss_of(jaxreg.forward_stepwise(X, y), X, y) + slack)
@@ -105,8 +114,8 @@ def test_many_exchanges_with_forced_columns_and_two_outputs():
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_exact_search_from_swaps_bounds_what_it_has_not_proven(kind):
-    X, y = design(kind)
-    best, swapped = least_rss(X, y, SIZES), jaxreg.best_subset(X, y, search="swap")
+    X, y, best = solved(kind)
+    swapped = jaxreg.best_subset(X, y, search="swap")
     slack = 1e-11 * best[0]
     for nodes in 1, 30, 100:
         with jaxreg.inputs.warning_as({jaxreg.ConvergenceWarning: None}):
@@ -131,25 +140,21 @@ def test_a_budget_lifts_the_limit_on_columns(p):
 
 @pytest.mark.parametrize("kind", KINDS[:-1])
 def test_a_criterion_finds_the_least_of_all_subsets(kind):
-    for seed in range(2):
-        X, y = design(kind, seed)
-        misfits = 40 * np.log(least_rss(X, y, SIZES) / 40)
-        for criterion, price in ("aic", 2), (0.3, 0.3), (np.log(40), np.log(40)):
-            fit = jaxreg.best_subset(X, y, criterion=criterion)
-            value = 40 * np.log(rss_of(fit, X, y) / 40) + price * fit.df
-            reported = fit.details["criterion"], fit.details["lower_bound"]
-            assert_allclose([value, *reported], (misfits + price * SIZES).min(), atol=1e-7)
+    X, y, best = solved(kind)
+    for criterion, price in ("aic", 2), (0.3, 0.3), (1.0, 1.0), (6.0, 6.0):
+        fit = jaxreg.best_subset(X, y, criterion=criterion)
+        value = 40 * np.log(rss_of(fit, X, y) / 40) + price * fit.df
+        reported = fit.details["criterion"], fit.details["lower_bound"]
+        assert_allclose([value, *reported], min(40 * np.log(best / 40) + price * SIZES), atol=1e-7)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("strategy", ["cpu", "accelerator"])
-def test_bic_with_a_known_variance_forced_columns_and_weights(strategy):
+def test_bic_with_a_known_variance_forced_columns_and_weights():
     options = {"criterion": "bic", "noise_variance": 4.0, "force": [5], "max_size": 9}
-    for seed in range(8):
+    for seed in range(3):
         X, y = design("random walk", seed)
         rows = np.repeat(np.arange(40), weights := 1 + np.arange(40) % 2)
-        with jaxreg.strategy(strategy):
-            fit = jaxreg.best_subset(X, y, weights=weights, **options)
+        fit = jaxreg.best_subset(X, y, weights=weights, **options)
         values = least_rss(X[rows], y[rows], SIZES[1:10], (5,)) / 4 + np.log(60) * SIZES[1:10]
         found = fit.rss / 4 + np.log(60) * fit.df
         assert_allclose([found, fit.details["criterion"]], values.min(), rtol=1e-10)

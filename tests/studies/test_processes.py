@@ -8,7 +8,6 @@ from pathlib import Path
 
 import jax
 import numpy as np
-import pytest
 
 import jaxreg
 from jaxreg.studies import Study, run, simulate
@@ -42,6 +41,23 @@ alone, together = (
     jaxreg.cross_validate(jaxreg.ridge, X, y, folds=5, mesh=devices) for devices in (None, mesh)
 )
 np.testing.assert_allclose(together.mean, alone.mean, rtol=1e-10)
+
+def generate(key, scale):
+    X = scale * jax.random.uniform(key, (3, 2))
+    return X, X[:, 0], np.ones(2), 1.0, np.eye(2)
+
+def first_row(X, y):
+    return jaxreg.Fit(X[0], *[y[0]] * 4, *[np.int32(0)] * 2, y[0])
+
+def compare(replicates, **options):
+    options |= {"generate": generate, "select": "oracle", "metrics": "relative_risk"}
+    settings = {"scale": [1.0, 4.0]}
+    return jaxreg.studies.compare({"row": first_row}, settings, key, replicates, **options).values
+
+compare(3, mesh=mesh, store="../store")
+np.testing.assert_allclose(compare(5, mesh=mesh, store="../store"), compare(5), rtol=1e-12)
+with pytest.raises(ValueError, match="different fits"):
+    compare(6 + index, mesh=mesh)
 """
 
 # The command line with a study that is quick to compile, since each process compiles it.
@@ -85,29 +101,8 @@ def run_pair(folder, arguments):
     return [(folder / f"{index}.out").read_text() for index in "01"]
 
 
-def test_replicate_and_cross_validate_across_processes(tmp_path):
+def test_replicate_cross_validate_and_compare_across_processes(tmp_path):
     run_pair(tmp_path, lambda address, index: ["-c", SCRIPT, address, index])
-
-
-COMPARISON = (
-    SCRIPT[: SCRIPT.index("stored =")]
-    + """
-def compare(**options):
-    settings = {"n": 12, "p": 3, "snr": [1.0, 4.0]}
-    return jaxreg.studies.compare({"ridge": jaxreg.ridge}, settings, key, **options).values
-
-compare(replicates=3, mesh=mesh, store="../store")
-resumed = compare(replicates=5, mesh=mesh, store="../store")
-np.testing.assert_allclose(resumed, compare(replicates=5), rtol=1e-9)
-with pytest.raises(ValueError, match="different fits"):
-    compare(replicates=6 + index, mesh=mesh)
-"""
-)
-
-
-@pytest.mark.slow
-def test_compare_across_processes(tmp_path):
-    run_pair(tmp_path, lambda address, index: ["-c", COMPARISON, address, index])
 
 
 def test_command_line_joins_and_only_the_first_process_writes(tmp_path):
