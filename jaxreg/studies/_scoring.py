@@ -9,9 +9,10 @@ from jax import Array
 
 from jaxreg.core import Fit, without_stale_parts
 from jaxreg.inputs import check_choice
-from jaxreg.losses import Squared
-from jaxreg.selection.call import accepts
+from jaxreg.losses import Cox, Squared
+from jaxreg.selection.call import Bound, Call, accepts
 from jaxreg.selection.cv.cross_validation import cross_validate
+from jaxreg.selection.errors import Rows, load_error
 from jaxreg.shapes import Number, OneOrMore, PerModel, Scalar
 from jaxreg.studies._trial import Trial
 
@@ -135,18 +136,17 @@ def _validation_errors(path: Fit, trial: Trial) -> PerModel:
     X, y = trial.X_validation, trial.y_validation
     assert X is not None
     assert y is not None
-    predictions = path.predict(X).astype(y.dtype)
     if path.loss is not None and not isinstance(path.loss, Squared):
-        shares = [jnp.full(len(y), 1 / len(y), y.dtype)] * path.loss.couples_rows
-        return jax.vmap(lambda loss, each: loss.value(y, each, *shares).sum())(
-            path.loss, predictions
-        )
+        loss = jax.tree.map(lambda field: field[0], path.loss)
+        call = Call(Bound.of(_fit, {"loss": loss}))
+        error = load_error("cox" if isinstance(loss, Cox) else None, call)
+        return error.total(path, error.coded(path, Rows(X, y, jnp.ones(len(y), y.dtype))))[0]
     if y.ndim > 1:
         raise ValueError(
             f"The method's Fit has no loss that scores a y of shape {y.shape}. Pass a function "
             'or "oracle" as select.'
         )
-    return ((predictions - y[None]) ** 2).sum(1)
+    return ((path.predict(X).astype(y.dtype) - y[None]) ** 2).sum(1)
 
 
 def _cross_validated(method: Callable[..., Fit], fit: Fit, trial: Trial) -> tuple[Fit, PerModel]:

@@ -10,7 +10,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxreg
-from jaxreg import studies
+from jaxreg import losses, studies
+from jaxreg.inputs import along_path
 from jaxreg.studies import compare, simulate
 
 KEY = jax.random.key(3)
@@ -230,13 +231,15 @@ def test_other_columns_have_the_covariance_that_is_given_or_else_an_estimate():
 
 
 @pytest.mark.slow
-def test_validation_uses_the_methods_own_loss():
-    def logistic(X, y):
-        path = as_fit(np.array([[0.0], [1], [2], [4], [8]]) * jnp.ones((1, 1)))
-        return dataclasses.replace(path, loss=jaxreg.losses.Logistic())
+@pytest.mark.parametrize("response", ["binary", "survival"])
+def test_validation_uses_the_methods_own_loss(response):
+    def candidates(X, y):
+        loss = losses.Logistic() if response == "binary" else losses.Cox()
+        path = as_fit(jnp.array([[0.0], [1], [2], [4], [8]]))
+        return dataclasses.replace(path, loss=along_path(loss, path.shape))
 
-    settings = {"n": 3000, "p": 1, "coef": np.array([4.0]), "response": "binary"}
-    table = compare({"logistic": logistic}, settings, KEY, 3)
+    settings = {"n": 400, "p": 1, "coef": np.array([2.0]), "response": response}
+    table = compare({"given": candidates}, settings, KEY, 3)
     assert table.metrics == ("relative_risk", "nonzero", "f_score")
     assert not table.values[0, 0, 0].any()
 
