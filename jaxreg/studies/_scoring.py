@@ -12,6 +12,7 @@ from jaxreg.inputs import check_choice
 from jaxreg.losses import Cox, Squared
 from jaxreg.selection.call import Bound, Call, accepts
 from jaxreg.selection.cv.cross_validation import cross_validate
+from jaxreg.selection.cv.curve import CrossValidation
 from jaxreg.selection.errors import Rows, load_error
 from jaxreg.shapes import Number, OneOrMore, PerModel, Scalar
 from jaxreg.studies._trial import Trial
@@ -21,6 +22,7 @@ Metrics = str | Sequence[str | Metric] | Mapping[str, str | Metric]
 Selector = Callable[[Fit, Trial], Fit | Scalar | int]
 
 _FOLDS = 10
+_NAMED = inspect.Parameter.POSITIONAL_OR_KEYWORD, inspect.Parameter.KEYWORD_ONLY
 
 
 def _f_score(fit: Fit, trial: Trial) -> Scalar:
@@ -90,21 +92,21 @@ def choose(method: Callable[..., Fit], select: str | Selector, trial: Trial) -> 
     if not fit.shape:
         return fit, sound
     if select == "cv":
-        path, errors = _cross_validated(method, fit, trial)
-        sound &= path.converged.all()
-    else:
-        errors = trial.risk(path) if select == "oracle" else _validation_errors(path, trial)
+        cv = _cross_validated(method, fit, trial)
+        return cv.best, cv.converged.all() & jnp.isfinite(cv.mean.min())
+    errors = trial.risk(path) if select == "oracle" else _validation_errors(path, trial)
     return path[jnp.argmin(errors)], sound & jnp.isfinite(errors.min())
 
 
 def _fit(
     method: Callable[..., Fit], X: Array, y: Array, param: OneOrMore | None = None, **more: Array
 ) -> Fit:
-    parameters = list(inspect.signature(method).parameters.values())
-    required = [p.name for p in parameters if p.default is p.empty and p.kind != p.VAR_POSITIONAL]
+    """Calls the method with no more than it needs, so that `lambda X, y: ...` is one too."""
+    parameters = inspect.signature(method).parameters
+    required = [name for name, p in parameters.items() if p.default is p.empty and p.kind in _NAMED]
     if "weights" in required:
         more = {"weights": jnp.ones(len(X), X.dtype), **more}
-    needs_third = any(p.name in set(required) - {"weights"} for p in parameters[2:3] if p.kind < 2)
+    needs_third = any(name != "weights" for name in required[2:])
     fit = method(X, y, *[param] * (needs_third or param is not None), **more)
     if not isinstance(fit, Fit):
         raise TypeError(
@@ -149,18 +151,14 @@ def _validation_errors(path: Fit, trial: Trial) -> PerModel:
     return ((path.predict(X).astype(y.dtype) - y[None]) ** 2).sum(1)
 
 
-def _cross_validated(method: Callable[..., Fit], fit: Fit, trial: Trial) -> tuple[Fit, PerModel]:
-    """The models and their errors. A family's rows all get the grid of its first."""
-    options = {"folds": min(_FOLDS, len(trial.X)), "key": trial.key}
-    if len(fit.shape) == 1:
-        cv = cross_validate(method, trial.X, trial.y, **options)  # type: ignore[arg-type]
-        return cv.path, cv.mean
-    if not accepts(method, "weights"):
-        raise TypeError('For select="cv", write the method as method(X, y, param, weights=None).')
-    grid = fit.param.reshape(-1, fit.shape[-1])[0]
+def _cross_validated(method: Callable[..., Fit], fit: Fit, trial: Trial) -> CrossValidation:
+    """A family becomes one path, and each of its rows gets the grid of the first."""
 
     def family(X: Array, y: Array, _: Array | None, weights: Array) -> Fit:
+        grid = fit.param.reshape(-1, fit.shape[-1])[0]
         return _flattened(_fit(method, X, y, grid, weights=weights))
 
-    cv = cross_validate(family, trial.X, trial.y, **options)  # type: ignore[arg-type]
-    return cv.path, cv.mean
+    if not accepts(method, "weights"):
+        raise TypeError('For select="cv", write the method as method(X, y, param, weights=None).')
+    path, folds = method if len(fit.shape) == 1 else family, min(_FOLDS, len(trial.X))
+    return cross_validate(path, trial.X, trial.y, folds=folds, key=trial.key)

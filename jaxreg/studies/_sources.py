@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxreg.inputs import unknown_keyword
 from jaxreg.runtime import static_field
 from jaxreg.selection.call import Bound, unwrap
-from jaxreg.shapes import Key, Loaded, Options
+from jaxreg.shapes import Key, Loaded, Options, PyTree
 from jaxreg.studies._generators import Recipe, Simulation, recording, simulate
 from jaxreg.studies._population import Covariance, Population, Sampled
 from jaxreg.studies._trial import Trial
@@ -136,9 +136,14 @@ def _plan(generate: Bound, key: Key, validates: bool) -> tuple[bool, bool]:
     except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError):
         generate, frozen = generate.frozen(), True
         data, population = jax.eval_shape(_call, generate, key)
+    if _ignores_key(lambda key: _call(generate, key)[0].y, key):
+        raise ValueError(
+            "generate's y does not depend on its key, so every replicate would be the same. It is "
+            "traced once: draw from the key, with simulate or jax.random, and not with np.random."
+        )
     n = data.X.shape[0]
     draws = Generated(generate, validates).draws(n, population)
-    if not draws or _ignores_key(generate, key):
+    if not draws or _ignores_key(lambda key: _call(generate, key)[0][2:], key):
         return frozen, True
     if generate.keywords.get("n") == n:
         few, many = _call(generate, key)[0], _call(generate, key, n=n * (1 + draws))[0]
@@ -154,11 +159,10 @@ def _plan(generate: Bound, key: Key, validates: bool) -> tuple[bool, bool]:
     )
 
 
-def _ignores_key(generate: Bound, key: Key) -> bool:
+def _ignores_key(function: Callable[[Key], PyTree], key: Key) -> bool:
     """`vmap` refuses to leave a result unbatched if it depends on the batched argument."""
-    truth = jax.vmap(lambda key: _call(generate, key)[0][2:], out_axes=None)
     try:
-        jax.eval_shape(truth, key[None])
+        jax.eval_shape(jax.vmap(function, out_axes=None), key[None])
     except (ValueError, NotImplementedError):
         return False
     return True

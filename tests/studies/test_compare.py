@@ -268,6 +268,10 @@ def shifting(key, n):
         ({"metrics": ["risk"]}, "'relative_risk'"),
         ({"metrics": {"all": lambda fit, trial: fit.coef}}, "one real number"),
         ({"generate": lambda key, n, p: (1, 2)}, "must return"),
+        (
+            {"generate": lambda key, n, p: (np.eye(n), np.ones(n), np.ones(n), 1)},
+            "not with np.random",
+        ),
         ({"generate": shifting, "settings": {"n": 40}}, "fresh rows from the same model"),
     ],
 )
