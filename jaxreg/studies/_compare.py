@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import os
+import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 
 import jax
@@ -12,7 +13,15 @@ from jax.sharding import Mesh
 
 from jaxreg.core import Fit
 from jaxreg.inputs import check_choice, check_count, load_placement, warn
-from jaxreg.runtime import Placement, is_eager, is_key, on_accelerator, progress_bar, splittable
+from jaxreg.runtime import (
+    Placement,
+    Runner,
+    is_eager,
+    is_key,
+    on_accelerator,
+    progress_bar,
+    splittable,
+)
 from jaxreg.runtime.threads import map_in_threads, thread_count
 from jaxreg.shapes import Key, Options
 from jaxreg.studies._comparison import Comparison
@@ -194,15 +203,30 @@ def _pieces(
     runners = [account.entry.runner(key, own, numbers, quiet) for account, (own, numbers) in jobs]
     with progress_bar(sum(map(np.count_nonzero, wanted)), "fits", placement.progress) as advance:
         if placement.mesh is None and not on_accelerator():
-            # An empty batch compiles its program, and several can do that at once.
-            threads = min(thread_count(), len(runners))
-            collections.deque(map_in_threads(lambda r: r.run(range(0)), runners, threads), 0)
+            _compile(runners)
         for (account, (own, replicates)), runner in zip(jobs, runners, strict=True):
             for numbers, (values, solved) in runner.batches(lambda *batch: batch):
                 values = np.where(np.isfinite(values) & solved[:, None], values, np.nan)
                 part = slice(numbers.start, numbers.stop)
                 yield account, Piece(account.stamp, own[part], replicates[part], values, solved)
                 advance(len(numbers))
+
+
+def _compile(runners: Sequence[Runner]) -> None:
+    """Runs an empty batch of each, so that the programs compile on all cores at once."""
+    locks = [threading.Lock() for _ in runners]
+
+    def compile_one(position: int) -> None:
+        with locks[position]:
+            runners[position].run(range(0))
+
+    threads = min(thread_count(), len(runners))
+    try:
+        collections.deque(map_in_threads(compile_one, range(len(runners)), threads), 0)
+    finally:
+        # A thread that came back from XLA during Python's exit would abort the process.
+        for lock in locks:
+            lock.acquire()
 
 
 def _report(table: Comparison) -> None:

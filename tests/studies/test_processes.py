@@ -27,7 +27,7 @@ mesh, key = jax.make_mesh((4,), ("devices",)), jax.random.key(0)
 stored = jax.numpy.append(np.arange(10.0), np.nan)
 
 def look_up(key, i):
-    return {"stored": stored[i], "device": jax.lax.axis_index(jaxreg.core.batching.AXIS)}
+    return {"stored": stored[i], "device": jax.lax.axis_index(jaxreg.runtime.batching.AXIS)}
 
 found = jaxreg.replicate(look_up, key, 11, numbered=True, mesh=mesh)
 np.testing.assert_array_equal(found["stored"], stored)
