@@ -37,6 +37,9 @@ from jaxreg.studies._scoring import METRICS, NEED_NOISE_VARIANCE, Metrics, Selec
 from jaxreg.studies._settings import combinations, identity, labels
 from jaxreg.studies._sources import Generator, Simulated, load_sources, scalar_settings
 
+# Only whole batches are saved, so they are kept this short once every core has enough of them.
+_SAVED_BATCH, _BATCHES_A_CORE = 16, 8
+
 
 def compare(
     methods: Mapping[str, Callable[..., Fit]],
@@ -175,6 +178,10 @@ def _fill(accounts: Sequence[Account], key: Key, placement: Placement, store: St
             "arguments, and a store that all of them can read."
         )
     missing = [~account.done for account in accounts]
+    most = max(map(np.count_nonzero, missing))
+    long = most > _SAVED_BATCH * _BATCHES_A_CORE * thread_count() and not on_accelerator()
+    if store is not None and long and placement.batch_size is None:
+        placement = placement._replace(batch_size=_SAVED_BATCH)
     if store is None:
         for account, piece in _pieces(accounts, missing, key, placement):
             account.record(piece)
