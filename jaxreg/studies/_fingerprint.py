@@ -115,12 +115,13 @@ def digest_of_program(trace: PyTree, bound: PyTree) -> str:
 
 def _describe(value: object, seen: dict[int, tuple[Jaxpr, str]]) -> str:
     """Text that depends on what `value` holds, and not on the process that holds it."""
-    if isinstance(value, ClosedJaxpr):
-        return _describe([value.jaxpr, *filter(is_concrete, value.consts)], seen)
-    if isinstance(value, Jaxpr):
-        if id(value) not in seen:
-            seen[id(value)] = value, _digest(_lines(value, seen))
-        return seen[id(value)][1]
+    # In later releases of JAX the two classes are one, and a Jaxpr may hold constants.
+    if isinstance(value, ClosedJaxpr | Jaxpr):
+        jaxpr = getattr(value, "jaxpr", value)
+        if id(jaxpr) not in seen:
+            seen[id(jaxpr)] = jaxpr, _digest(_lines(jaxpr, seen))
+        constants = list(filter(is_concrete, getattr(value, "consts", ())))
+        return seen[id(jaxpr)][1] + _describe(constants, seen)
     if isinstance(value, Mapping):
         return _describe(sorted(value.items(), key=lambda item: str(item[0])), seen)
     if isinstance(value, set | frozenset):
