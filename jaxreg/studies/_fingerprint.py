@@ -1,18 +1,19 @@
 """Tells one experiment from another, so that their replicates are never mixed."""
 
+import functools
 import hashlib
-import importlib.metadata
 import re
 from collections.abc import Iterable, Mapping
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import NamedTuple
 
 import jax
 import numpy as np
 from jax import Array
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var, jaxprs_in_params
 
 from jaxreg.runtime import is_concrete, is_key, thread_settings
-from jaxreg.shapes import Key, OneOrMore, PyTree
+from jaxreg.shapes import Key, PyTree
 
 _DIGITS = 32
 # These parameters of an operation hold names, places or derivative rules, not what it computes.
@@ -48,20 +49,36 @@ class Fingerprint(NamedTuple):
 
     def matches_sample(self, sample: Iterable[float]) -> bool:
         """Whether replicate `number`, computed again, gave the same results."""
-        new, old = np.array(list(sample)), np.array(self.sample)
-        floor = _ROUND_OFF**2 * np.abs(old[np.isfinite(old)]).max(initial=0)
-        new = np.where(np.isfinite(new), new, np.nan)
-        return new.shape == old.shape and np.allclose(new, old, _ROUND_OFF, floor, equal_nan=True)
+        return agree(np.array(list(sample)), np.array(self.sample))
+
+
+def agree(new: np.ndarray, old: np.ndarray) -> bool:
+    """Whether two runs of one replicate differ only by the round-off of a version or device."""
+    floor = _ROUND_OFF**2 * np.abs(old[np.isfinite(old)]).max(initial=0)
+    new = np.where(np.isfinite(new), new, np.nan)
+    return new.shape == old.shape and np.allclose(new, old, _ROUND_OFF, floor, equal_nan=True)
+
+
+def calls_host(jaxpr: Jaxpr) -> bool:
+    """Whether some value comes from a call back to Python, whose code no digest covers."""
+    return any(
+        (step.primitive.name.endswith("callback") and bool(step.outvars))
+        or any(map(calls_host, jaxprs_in_params(step.params)))
+        for step in jaxpr.eqns
+    )
+
+
+@functools.cache
+def _release() -> str:
+    """A digest of jaxreg's source, which changes between commits that share a version number."""
+    files = sorted(Path(__file__).parents[1].rglob("*.py"))
+    return _digest(file.read_text(encoding="utf-8") for file in files)[:12]
 
 
 def tracer_name(key: Key, on_mesh: bool, side_by_side: bool) -> str:
     """All that may change a function's program without changing the function."""
-    try:
-        version = importlib.metadata.version("jaxreg")
-    except importlib.metadata.PackageNotFoundError:
-        version = "unknown"
     settings = thread_settings()
-    parts = [f"jaxreg {version}", f"jax {jax.__version__}", jax.default_backend()]
+    parts = [f"jaxreg {_release()}", f"jax {jax.__version__}", jax.default_backend()]
     parts += [str(settings[name]) for name in ("enable_x64", "default_matmul_precision")]
     return ", ".join(
         parts
@@ -69,6 +86,14 @@ def tracer_name(key: Key, on_mesh: bool, side_by_side: bool) -> str:
         + ["mesh"] * on_mesh
         + ["side by side"] * side_by_side
     )
+
+
+def key_text(key: Key) -> str:
+    """The key's bits in hex; "" if it is traced."""
+    if not is_concrete(key):
+        return ""
+    with jax.core.eval_context():
+        return "".join(f"{word:08x}" for word in np.asarray(jax.random.key_data(key)))
 
 
 def digest_of_values(tree: PyTree) -> str:
@@ -82,7 +107,7 @@ def digest_of_values(tree: PyTree) -> str:
     return _digest(_describe(narrowed(leaf), {}) for leaf in jax.tree.leaves(tree))
 
 
-def digest_of_program(trace: Any, bound: OneOrMore | None) -> str:
+def digest_of_program(trace: PyTree, bound: PyTree) -> str:
     """Of a function's jaxpr and constants, and exactly of the values that it is called with."""
     exact = [_on_host(leaf) for leaf in jax.tree.leaves(bound)]
     return _digest([_describe(trace, {}), _describe(exact, {})])
@@ -90,12 +115,13 @@ def digest_of_program(trace: Any, bound: OneOrMore | None) -> str:
 
 def _describe(value: object, seen: dict[int, tuple[Jaxpr, str]]) -> str:
     """Text that depends on what `value` holds, and not on the process that holds it."""
-    if isinstance(value, ClosedJaxpr):
-        return _describe([value.jaxpr, *filter(is_concrete, value.consts)], seen)
-    if isinstance(value, Jaxpr):
-        if id(value) not in seen:
-            seen[id(value)] = value, _digest(_lines(value, seen))
-        return seen[id(value)][1]
+    # In later releases of JAX the two classes are one, and a Jaxpr may hold constants.
+    if isinstance(value, ClosedJaxpr | Jaxpr):
+        jaxpr = getattr(value, "jaxpr", value)
+        if id(jaxpr) not in seen:
+            seen[id(jaxpr)] = jaxpr, _digest(_lines(jaxpr, seen))
+        constants = list(filter(is_concrete, getattr(value, "consts", ())))
+        return seen[id(jaxpr)][1] + _describe(constants, seen)
     if isinstance(value, Mapping):
         return _describe(sorted(value.items(), key=lambda item: str(item[0])), seen)
     if isinstance(value, set | frozenset):
@@ -111,9 +137,9 @@ def _describe(value: object, seen: dict[int, tuple[Jaxpr, str]]) -> str:
 
 
 def _lines(jaxpr: Jaxpr, seen: dict[int, tuple[Jaxpr, str]]) -> Iterable[str]:
-    numbers: dict[Any, int] = {}
+    numbers: dict[Var, int] = {}
 
-    def names(variables: Iterable[Any]) -> list[Any]:
+    def names(variables: Iterable[Var | Literal]) -> list[str | int]:
         return [
             _describe(v.val, seen)
             if isinstance(v, Literal)
@@ -129,9 +155,10 @@ def _lines(jaxpr: Jaxpr, seen: dict[int, tuple[Jaxpr, str]]) -> Iterable[str]:
     yield str(names(jaxpr.outvars))
 
 
-def _on_host(leaf: Any) -> np.ndarray:
-    typed_key = hasattr(leaf, "dtype") and is_key(leaf)
-    return np.asarray(jax.random.key_data(leaf) if typed_key else leaf)
+def _on_host(leaf: object) -> np.ndarray:
+    if isinstance(leaf, Array) and is_key(leaf):
+        leaf = jax.random.key_data(leaf)
+    return np.asarray(leaf)
 
 
 def _digest(parts: Iterable[str]) -> str:

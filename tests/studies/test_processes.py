@@ -27,7 +27,7 @@ mesh, key = jax.make_mesh((4,), ("devices",)), jax.random.key(0)
 stored = jax.numpy.append(np.arange(10.0), np.nan)
 
 def look_up(key, i):
-    return {"stored": stored[i], "device": jax.lax.axis_index(jaxreg.core.batching.AXIS)}
+    return {"stored": stored[i], "device": jax.lax.axis_index(jaxreg.runtime.batching.AXIS)}
 
 found = jaxreg.replicate(look_up, key, 11, numbered=True, mesh=mesh)
 np.testing.assert_array_equal(found["stored"], stored)
@@ -41,6 +41,23 @@ alone, together = (
     jaxreg.cross_validate(jaxreg.ridge, X, y, folds=5, mesh=devices) for devices in (None, mesh)
 )
 np.testing.assert_allclose(together.mean, alone.mean, rtol=1e-10)
+
+def generate(key, scale):
+    X = scale * jax.random.uniform(key, (3, 2))
+    return X, X[:, 0], np.ones(2), 1.0, np.eye(2)
+
+def first_row(X, y):
+    return jaxreg.Fit(X[0], *[y[0]] * 4, *[np.int32(0)] * 2, y[0])
+
+def compare(replicates, **options):
+    options |= {"generate": generate, "select": "oracle", "metrics": "relative_risk"}
+    settings = {"scale": [1.0, 4.0]}
+    return jaxreg.studies.compare({"row": first_row}, settings, key, replicates, **options).values
+
+compare(3, mesh=mesh, store="../store")
+np.testing.assert_allclose(compare(5, mesh=mesh, store="../store"), compare(5), rtol=1e-12)
+with pytest.raises(ValueError, match="different fits"):
+    compare(6 + index, mesh=mesh)
 """
 
 # The command line with a study that is quick to compile, since each process compiles it.
@@ -84,14 +101,14 @@ def run_pair(folder, arguments):
     return [(folder / f"{index}.out").read_text() for index in "01"]
 
 
-def test_replicate_and_cross_validate_across_processes(tmp_path):
+def test_replicate_cross_validate_and_compare_across_processes(tmp_path):
     run_pair(tmp_path, lambda address, index: ["-c", SCRIPT, address, index])
 
 
 def test_command_line_joins_and_only_the_first_process_writes(tmp_path):
     def arguments(address, index):
         joining = f"--coordinator {address} --processes 2 --process-id {index}"
-        return ["-c", COMMAND, *f"study 3.16 --replicates 21 --resume {joining}".split()]
+        return ["-c", COMMAND, *f"study 3.16 --replicates 21 --resume --no-cache {joining}".split()]
 
     first, second = run_pair(tmp_path, arguments)
     assert "21 replicates" in first

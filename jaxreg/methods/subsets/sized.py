@@ -12,7 +12,7 @@ from jax import Array
 from jaxreg.core import Fit, Method, Pads, Problem, Solution
 from jaxreg.inputs import Argument, Data, check_count, check_flag, column_positions
 from jaxreg.runtime import is_concrete
-from jaxreg.shapes import Columns, Keywords, OneOrMore, Values
+from jaxreg.shapes import Columns, Keywords, OneOrMore, Options, PyTree, Values
 from jaxreg.solvers.subsets.tableau import gram_serves, gram_serves_after_all
 
 SIZE = Argument("size", 0, shape="path", whole=True)
@@ -46,26 +46,26 @@ def sized_method(
     name: str,
     search: Callable[..., Solution],
     uses_gram: Callable[..., bool],
-    check: Callable[[Data, Any, Scope], None] | None = None,
+    check: Callable[[Data, OneOrMore | None, Keywords], None] | None = None,
     **options: Any,
 ) -> Method:
     """A method from `search(problem, extra, scope, **arguments)`, to call through `fit_sized`.
 
-    `extra` (L,) counts each model's columns beyond the forced ones. `check(data, size, scope)`
-    raises for a job beyond the search's limits.
+    `extra` (L,) counts each model's columns beyond the forced ones. `check(data, size, static)`
+    raises for a job beyond the search's limits, and may change the static options.
     """
 
     def check_all(
         data: Data,
         names: Sequence[str] | None,
         size: OneOrMore | None,
-        arguments: Any,
+        arguments: Options,
         static: Keywords,
     ) -> None:
         static["scope"] = scope = _scope(data, names, **static.pop("scope"))
         _check_size(size, scope)
         if check is not None:
-            check(data, size, scope)
+            check(data, size, static)
 
     solve = functools.partial(_solve, search)
     return Method(
@@ -92,12 +92,14 @@ def fit_sized(
     max_size: int | None,
     intercept: bool,
     standardize: bool,
-    **arguments: Any,
+    static: Options | None = None,
+    **arguments: PyTree,
 ) -> Fit:
     """Fits on standardised columns always, since a subset's fit does not depend on their scale."""
     check_flag("standardize", standardize)
     scope = {"force": force, "max_size": max_size, "intercept": check_flag("intercept", intercept)}
-    return method(X, y, size, intercept=intercept, static={"scope": scope}, **arguments)
+    static = {"scope": scope, **(static or {})}
+    return method(X, y, size, intercept=intercept, static=static, **arguments)
 
 
 def _scope(
@@ -135,7 +137,11 @@ def _all_sizes(problem: Problem, scope: Scope, **_: object) -> Array:
 
 
 def _solve(
-    search: Callable[..., Solution], problem: Problem, size: Array, scope: Scope, **arguments: Any
+    search: Callable[..., Solution],
+    problem: Problem,
+    size: Array,
+    scope: Scope,
+    **arguments: object,
 ) -> Solution:
     valid = size >= len(scope.force)
     if scope.max_size is not None:

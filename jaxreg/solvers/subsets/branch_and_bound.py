@@ -6,7 +6,7 @@ well conditioned to `descend`; on ordinary data that is the root, and so the who
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,7 @@ from jax.typing import DTypeLike
 from jaxreg.core import Problem
 from jaxreg.linalg import half_digits
 from jaxreg.runtime import at, in_turn, loops, on_accelerator, put, single_kernel
-from jaxreg.shapes import PyTree
+from jaxreg.shapes import PyTree, Scalar
 from jaxreg.solvers.subsets.bounds import (
     DROPPED,
     FIXED,
@@ -38,17 +38,21 @@ _ACCELERATOR_NODES_A_STEP = 64
 class Search(NamedTuple):
     """The first `height` rows of `stack` label the nodes that wait, the deepest last."""
 
-    stack: PyTree
-    height: Any
+    stack: Array
+    height: Scalar
     best: Incumbents
-    nodes: Any
+    nodes: Scalar
 
 
 class Subsets(NamedTuple):
-    """The `chosen` (L, p) columns, whether each choice is `proven` best, and where it stopped."""
+    """The `chosen` (L, p) columns, whether each choice is `proven` best, and where it stopped.
+
+    `floor` is the RSS of all the columns, as a share of the null model's.
+    """
 
     chosen: Array
     proven: Array
+    floor: Scalar
     search: Search
 
 
@@ -56,8 +60,8 @@ def unstarted(p: int, dtype: DTypeLike) -> Search:
     """A search that has spent no nodes, in NumPy."""
     # At most a step's nodes' children wait at each depth, and one at depth d has p − d or fewer.
     stack = np.zeros((_nodes_a_step() * (p * (p + 1) // 2 + 1), p), np.int8)
-    best = Incumbents(np.zeros(p + 1, dtype), np.zeros((p + 1, p), bool))  # type: ignore[arg-type]
-    return Search(stack, np.int32(0), best, np.int32(0))
+    best = Incumbents._make([np.zeros(p + 1, dtype), np.zeros((p + 1, p), bool)])
+    return Search._make([stack, np.int32(0), best, np.int32(0)])
 
 
 def _nodes_a_step() -> int:
@@ -66,14 +70,22 @@ def _nodes_a_step() -> int:
 
 @in_turn
 def best_subsets(
-    problem: Problem, extra: Array, forced: np.ndarray, max_nodes: Array, paused: Search | None
+    problem: Problem,
+    extra: Array,
+    forced: np.ndarray,
+    max_nodes: Array,
+    paused: Search | None,
+    known: Incumbents | None = None,
 ) -> Subsets:
     """The subsets of least RSS with `extra` (L,) columns beside the `forced` (p,) ones.
 
-    It continues a `paused` search, until that has spent `max_nodes` in all.
+    It continues a `paused` search, until that has spent `max_nodes` in all. It starts from forward
+    selection's subsets, unless others are `known`.
     """
     p, width = len(forced), _nodes_a_step()
-    base, root, sizes, best = _begin(for_search(problem), extra, forced)
+    base, root, sizes, best, floor = _begin(for_search(problem), extra, forced)
+    if known is not None:
+        best = known._replace(bars=jnp.where(best.bars > -jnp.inf, known.bars, -jnp.inf))
     is_open = best.bars > -jnp.inf
 
     def step(search: Search) -> Search:
@@ -100,14 +112,14 @@ def best_subsets(
     if paused is not None:
         start = loops.select((paused.nodes > 0) & is_open.any(), paused, start)
     end = loops.while_loop(lambda s: (s.height > 0) & (s.nodes < max_nodes), step, start)
-    return Subsets(end.best.subsets[sizes], (end.height == 0) | ~is_open[sizes], end)
+    return Subsets(end.best.subsets[sizes], (end.height == 0) | ~is_open[sizes], floor, end)
 
 
 @single_kernel
 def _begin(
     problem: Problem, extra: Array, forced: np.ndarray
-) -> tuple[Growth, Array, Array, Incumbents]:
-    """The forced model, the root's labels, each model's size, and forward selection's subsets."""
+) -> tuple[Growth, Array, Array, Incumbents, Scalar]:
+    """The forced model, the root, each model's size, forward selection's subsets, its last RSS."""
     base = forced_model(problem, forced)
     free = ~jnp.asarray(forced) & (base.tableau.pivots > base.tableau.resolution)
     root = jnp.where(base.tableau.swept, FIXED, jnp.where(free, 0, DROPPED)).astype(jnp.int8)
@@ -119,7 +131,7 @@ def _begin(
     is_open = (every > base.size + 1) & (every < greedy.size)
     is_open &= (every[:, None] == sizes[None, :]).any(1)
     bars = jnp.where(is_open, bar_for(greedy.history), -jnp.inf)
-    return base, root, sizes, Incumbents(bars, _nested(greedy))
+    return base, root, sizes, Incumbents(bars, _nested(greedy)), jnp.maximum(greedy.tableau.rss, 0)
 
 
 @single_kernel
@@ -134,7 +146,7 @@ def _expand(
     return best, subtrees, stable
 
 
-def _each(function: Callable[..., PyTree], *batches: Any) -> Any:
+def _each(function: Callable[..., PyTree], *batches: PyTree) -> PyTree:
     """Maps over the nodes of a step. A CPU's one node needs no batching."""
     if on_accelerator():
         return jax.vmap(function)(*batches)
