@@ -117,7 +117,7 @@ def _describe(value: object, seen: dict[int, tuple[Jaxpr, str]]) -> str:
     """Text that depends on what `value` holds, and not on the process that holds it."""
     # In later releases of JAX the two classes are one, and a Jaxpr may hold constants.
     if isinstance(value, ClosedJaxpr | Jaxpr):
-        jaxpr = getattr(value, "jaxpr", value)
+        jaxpr = value.jaxpr if isinstance(value, ClosedJaxpr) else value
         if id(jaxpr) not in seen:
             seen[id(jaxpr)] = jaxpr, _digest(_lines(jaxpr, seen))
         constants = list(filter(is_concrete, getattr(value, "consts", ())))

@@ -118,7 +118,7 @@ def blended(path: Fit, X: Array, y: Array) -> Fit:
         fit = Fit.from_coef(coef, X, y, param=path.param, intercept=0.0)
         return dataclasses.replace(fit, status=status)
 
-    return jax.vmap(blend)(_BLENDS.astype(X.dtype))
+    return jax.vmap(blend)(jnp.asarray(_BLENDS, X.dtype))
 
 
 def _proven(fit: Fit, trial: Trial) -> Scalar:
