@@ -102,7 +102,7 @@ class BestSubset(_Subset):
     """
 
     _: KW_ONLY
-    max_nodes: int = 20_000_000
+    max_nodes: int | None = None
 
     def fit(self, X: Any, y: Values, sample_weight: Values | float | None = None) -> Self:
         """Fits X (n, p) and y (n,). Weights count rows."""
