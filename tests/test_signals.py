@@ -93,6 +93,7 @@ def test_ctrl_c_ends_a_solve_and_later_calls_and_the_exit_do_not_wait(start, cal
     assert process.stdout.read().split() == output
 
 
+@pytest.mark.slow
 def test_a_search_in_slices_finds_what_one_search_does(monkeypatch, capsys):
     X, y = np.split(np.random.default_rng(0).normal(size=(60, 35)), [34], axis=1)
     whole = jaxreg.best_subset(X, y[:, 0])

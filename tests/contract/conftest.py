@@ -10,13 +10,20 @@ from tests.datasets import WIDE
 # Each differs from another entry only in a formula, which tests/losses checks.
 ALIKE = {"exponential", "gamma", "squared_hinge", "tweedie"}
 ENTRIES = [entry for entry in all_entries() if THOROUGH or entry.name not in ALIKE]
-# These are dear to compile, and share their solvers with entries that always run.
+# These are dear to compile, and other tests reach their solvers.
 SLOW = {
     "absolute_net",
     "adaptive_lasso",
     "best_by_aic",
     "bridge",
+    "dantzig",
+    "fs0",
     "fused_lasso",
+    "group_lasso",
+    "lasso_by_bound",
+    "lasso_prox",
+    "quantile",
+    "scad",
     "huber",
     "logistic_sup_norm",
     "mcp",

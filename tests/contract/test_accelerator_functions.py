@@ -90,7 +90,8 @@ OTHERS = {
         for name in ("degrees_of_freedom", "bias_variance", "support_recovery")
     },
 }
-NOT_NUMERICAL = {"dummies", "enable_cache", "strategy"}
+# The comparisons loop over settings on the host, and their programs are those of `replicate`.
+NOT_NUMERICAL = {"compare", "dummies", "enable_cache", "selection_study", "strategy"}
 
 
 def test_every_public_function_is_lowered():

@@ -1,6 +1,7 @@
 """A design and a loss that are written outside the package go through the one driver."""
 
 import functools
+import gc
 
 import jax
 import jax.numpy as jnp
@@ -80,6 +81,7 @@ def test_a_design_whose_products_disagree_is_refused():
         jaxreg.lasso(Mismatched(jnp.asarray(2.0)), SIGNAL, LAMS)
 
 
+@pytest.mark.slow
 def test_a_softmax_loss_gives_the_multinomial_fit():
     y, lams = RESPONSES["multinomial"], LAMS / 3
     own, named = (jaxreg.lasso(CLASS_X, y, lams, loss=loss) for loss in (Softmax(), "multinomial"))
@@ -100,6 +102,16 @@ def test_the_lasso_is_the_same_program_by_either_name_and_knows_its_parts():
     assert jaxreg.optimality(fit, X, y).max() < 1e-8
 
 
+@pytest.fixture
+def frozen_heap():
+    """The leak checker collects garbage after every trace, which is slow in a large process."""
+    gc.freeze()
+    yield
+    gc.unfreeze()
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("frozen_heap")
 @pytest.mark.parametrize("name", ["ols", "ridge", "lasso", "pls"])
 def test_a_valid_fit_and_its_gradient_pass_jaxs_own_checks(name):
     (X, y), method = simulate(), getattr(jaxreg, name)

@@ -48,6 +48,7 @@ def test_an_end_beyond_the_range_of_the_type_is_infinite():
     assert np.isposinf(shifts).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "theirs"), [("holm", "holm"), ("bh", "fdr_bh")])
 def test_adjustments_match_statsmodels_and_skip_what_was_not_tested(method, theirs):
     p_values = np.random.default_rng(0).uniform(size=(4, 12)) ** 4

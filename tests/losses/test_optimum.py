@@ -138,6 +138,7 @@ def test_a_saturated_wide_concave_fit_says_so():
     assert path.status[-1] == Status.NO_OPTIMUM
 
 
+@pytest.mark.slow
 def test_the_hinge_lasso_matches_its_linear_program():
     options = {"weights": WEIGHTS, "offset": OFFSET}
     path = jaxreg.lasso(X, LABELS, LAMS, loss="hinge", **options)

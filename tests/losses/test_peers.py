@@ -98,6 +98,7 @@ results <- list(coef = coef(fit), concordance = fit$concordance[6],
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ties", "late_entry", "weighted"),
     [

@@ -47,6 +47,7 @@ def design(kind, seed=0):
     return X, y
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_equals_enumeration_under_both_strategies(kind):
     X, y = design(kind)

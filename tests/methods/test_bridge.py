@@ -15,6 +15,7 @@ def fit_path(design, q):
     return fit, fit.coef * scale, A, b
 
 
+@pytest.mark.slow
 @designs
 @pytest.mark.parametrize("q", [0.1, 0.5, 1.0, 1.1, 1.5, 2.0, 4.0])
 def test_is_stationary(design, q):

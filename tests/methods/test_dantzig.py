@@ -27,6 +27,7 @@ def assert_solves_the_program(X, y, weights, factor):
         assert factor @ np.abs(coef) == pytest.approx(best.fun, rel=1e-6, abs=1e-9)
 
 
+@pytest.mark.slow
 @designs
 def test_matches_linprog(design):
     X, y, weights = weighted_data(design)

@@ -55,6 +55,7 @@ def test_zero_lam_is_the_least_squares_fit_of_least_l1_norm(shape, solver):
     assert not path.coef[1].any()
 
 
+@pytest.mark.slow
 @CASES
 def test_nearly_dependent_columns_at_a_tiny_lam(shape, solver):
     rng = np.random.default_rng(0)

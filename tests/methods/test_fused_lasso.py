@@ -48,6 +48,7 @@ def test_is_optimal_and_matches_cvxpy(design, l1_ratio):
     assert fit.df[50] == np.count_nonzero(levels * np.diff(levels, prepend=0))
 
 
+@pytest.mark.slow
 def test_constant_and_excluded_columns_leave_their_neighbours_joined():
     X, y, weights = weighted_data("tall")
     X[:, 1] = 3.0
@@ -59,6 +60,7 @@ def test_constant_and_excluded_columns_leave_their_neighbours_joined():
     assert_allclose(fit.coef[:, order], moved.coef, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_unstandardised_columns_in_wild_units_are_right_or_flagged():
     X, y = simulate()
     fit_at = quick_jit(lambda X: jaxreg.fused_lasso(X, y, 0.1, l1_ratio=1.0, standardize=False))

@@ -74,6 +74,7 @@ OTHERS = [
 both_precisions = pytest.mark.parametrize("dtype", ["float32", "float64"])
 
 
+@pytest.mark.slow
 @both_precisions
 @pytest.mark.parametrize("method", SUBSETS + OTHERS)
 def test_a_direct_call_reaches_least_squares_and_reports_its_rss(method, dtype):
@@ -85,6 +86,7 @@ def test_a_direct_call_reaches_least_squares_and_reports_its_rss(method, dtype):
         assert_allclose(fit.rss, least_rss(X, y), rtol=5e-3, err_msg=name)
 
 
+@pytest.mark.slow
 @both_precisions
 @pytest.mark.parametrize("method", SUBSETS)
 def test_subsets_reach_it_in_a_compiled_batch(method, dtype):

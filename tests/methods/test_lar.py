@@ -33,6 +33,7 @@ def stagewise_by_nnls(A, b):
         path.append(path[-1] + direction * min([1, *meets[meets > 0]]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["diabetes", "prostate", "spam", "hitters", "mtcars"])
 def test_lasso_variant_has_the_knots_of_lars_path(name):
     X, y = load_arrays(name)
@@ -82,6 +83,7 @@ def test_stagewise_variant_follows_non_negative_least_squares(shape):
         assert_allclose(fit.details["arc_length"][len(expected) - 1], arc_length)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [WIDE, VERY_WIDE])
 def test_wide_path_ends_at_the_least_l1_interpolant(shape):
     for seed in range(5):

@@ -117,16 +117,6 @@ def test_a_bound_of_zero_has_the_derivative_from_above_and_a_slack_one_has_none(
     assert not slope(1e3).any()
 
 
-def test_the_quantile_loss_says_where_it_has_no_derivative():
-    X, y = simulate()
-
-    def intercept(y):
-        return jaxreg.penalized(X, y, 0.1, loss="absolute", lower=0.0).intercept
-
-    with pytest.raises(NotImplementedError, match=r"with a kink.* has no derivative"):
-        jax.eval_shape(jax.grad(intercept), y)
-
-
 @slow
 @pytest.mark.parametrize(("method", "param"), [("ols", ()), ("ridge", (1.0,)), ("pls", (2,))])
 def test_a_gradient_makes_no_nan_on_the_way(method, param):

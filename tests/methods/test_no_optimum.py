@@ -22,6 +22,7 @@ def logistic(X, y, lam=LAMS, **options):
     return jaxreg.penalized(X, y, lam, loss="logistic", **options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["float64", pytest.param("float32", marks=pytest.mark.slow)])
 def test_complete_and_partial_separation_have_a_status_of_their_own(dtype):
     cases = [(X, NOISY), (X, SEPARATED), (DUMMY, NOISY), (X, np.ones(40))]

@@ -22,6 +22,7 @@ def test_nist_coefficients(name):
     assert fit.details["rank"] == X.shape[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["auto", "cholesky", "svd", "gram_schmidt"])
 def test_each_solver_on_sound_dependent_and_ill_conditioned_columns(solver):
     X, y = simulate()
@@ -49,6 +50,7 @@ def test_wide_data_is_interpolated_with_the_smallest_norm():
     assert fit.details["rank"] == len(X) - 1
 
 
+@pytest.mark.slow
 def test_half_a_million_float32_rows_keep_weak_signal_and_find_dependence():
     X, y = simulate((500_000, 4))
     X[:, 1] = X[:, 0] + 1e-3 * X[:, 1]

@@ -48,6 +48,7 @@ def assert_matches_cvxpy(fit, X, weights, loss, penalty):
         assert objective.value == pytest.approx(best, rel=1e-6, abs=1e-8)
 
 
+@pytest.mark.slow
 @tall_designs
 @pytest.mark.parametrize("delta", [1e-3, 1.0])
 def test_huber_resists_outliers(design, delta):
@@ -60,6 +61,7 @@ def test_huber_resists_outliers(design, delta):
     assert fit.coef[1, 1:].any()
 
 
+@pytest.mark.slow
 @designs
 def test_logistic_matches_scikit_learn(design):
     X, y, weights = weighted_data(design)
@@ -108,6 +110,7 @@ def assert_quantile_matches_scikit_learn(X, y, weights, quantile):
         assert ours == pytest.approx(objective(fit.param[k], peer.coef_, peer.predict(Z)), rel=1e-7)
 
 
+@pytest.mark.slow
 @designs
 @pytest.mark.parametrize("quantile", [0.5, 0.9])
 def test_quantile_matches_scikit_learn(design, quantile):
@@ -136,6 +139,7 @@ def test_absolute_loss_with_another_penalty_matches_cvxpy(design, l1_ratio):
     assert_matches_cvxpy(fit, X, weights, lambda prediction: cp.abs(y - prediction), penalty)
 
 
+@pytest.mark.slow
 @designs
 def test_sup_norm_closes_the_duality_gap_and_matches_cvxpy(design):
     X, y, weights = weighted_data(design)

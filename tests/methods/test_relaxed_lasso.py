@@ -10,6 +10,7 @@ from tests.methods.optimality import designs, fit_quickly, lasso_violation, weig
 LAMS = np.array([0.05, 9.0, 0.5, 0.01])
 
 
+@pytest.mark.slow
 @designs
 @pytest.mark.parametrize("phi", [0.0, 0.3, 1.0])
 def test_is_the_lasso_again_on_the_selection(design, phi):

@@ -50,6 +50,7 @@ def assert_no_exchange_helps(path, X, y, force=()):
         assert np.sqrt(rss) <= np.sqrt(best) * (1 + np.sqrt(eps)) + blur
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_swaps_lie_between_the_best_and_forward_selection_and_claim_no_more(kind):
     X, y, best = solved(kind)

@@ -30,8 +30,8 @@ def test_matches_statsmodels_and_the_definitions():
     assert_allclose(shared.gcv, rss / 40 / (1 - d / 40) ** 2)
     deviance = 40 * np.log(2 * np.pi * variance) + rss / variance
     assert_allclose([shared.aic, shared.bic], [deviance + 2 * d, deviance + np.log(40) * d])
-    assert shared.best("bic").df.item() == np.argmin(shared.bic)
-    assert shared.best("adjusted_r2").df.item() == np.argmax(shared.adjusted_r2)
+    assert shared.best("bic").df.item() == int(np.argmin(shared.bic))
+    assert shared.best("adjusted_r2").df.item() == int(np.argmax(shared.adjusted_r2))
     assert list(shared.to_frame()) == ["size", "df", *NAMES]
 
 

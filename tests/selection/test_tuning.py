@@ -79,6 +79,7 @@ def hat_matrices():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("criterion", ["loo", "gcv", "sure"])
 def test_criteria_reach_their_closed_forms(criterion):
     hats = hat_matrices()
@@ -175,6 +176,7 @@ def test_column_factors_of_zero_and_infinity_stay_and_a_huge_lam_is_undone():
     assert result.loss < jaxreg.ridge_gcv(X[:, :7], y, FINE).min()
 
 
+@pytest.mark.slow
 def test_can_be_vmapped_in_float32_and_flags_only_the_bad_problem():
     ys = np.stack([y, y * np.nan]).astype(np.float32)
     results = jax.jit(jax.vmap(lambda y: ridge_tuned(X=X.astype(np.float32), y=y)))(ys)

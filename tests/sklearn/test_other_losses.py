@@ -16,6 +16,7 @@ slow = pytest.mark.slow
 KINDS = np.array(list("abcd"))[CLASSES]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("y", [LABELS > 0, KINDS])
 @pytest.mark.parametrize("l1_ratio", [0.0, 0.5])
 def test_logistic_regression(y, l1_ratio):

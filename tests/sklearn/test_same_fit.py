@@ -39,6 +39,7 @@ def compare(name, options, X=X, y=y, weights=None, **params):
     return ours
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weights", [None, WEIGHTS], ids=["plain", "weighted"])
 @pytest.mark.parametrize(
     ("name", "options", "response"),

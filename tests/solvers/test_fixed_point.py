@@ -41,6 +41,7 @@ def with_slopes(penalty, X, y):
     return jax.jvp(path, (0.0,), (1.0,), has_aux=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rho", [0.5, 0.999])
 def test_solutions_lam_max_and_their_derivatives_agree(rho):
     X, y = simulate(WIDE, rho=rho)

@@ -44,6 +44,7 @@ def test_path_matches_lars_path(name):
     assert fit.gap.max() < 1e-11
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", [TALL, WIDE, VERY_WIDE])
 @pytest.mark.parametrize("design", ["correlated", "tied"])
 def test_free_excluded_and_bounded_columns_are_optimal(shape, design):

@@ -16,6 +16,7 @@ def positive(size):
     return np.random.default_rng(size).uniform(0.5, 1.5, size)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "shape", "arguments"),
     [

@@ -41,6 +41,7 @@ def test_lar_has_k_after_k_steps():
     assert_estimates(study, "df", np.arange(9))
 
 
+@pytest.mark.slow
 def test_best_subset_on_noise_has_more_than_its_size():
     study = degrees_of_freedom(jaxreg.best_subset, X, 0, key=KEY)
     assert_array_equal(study.mean["reported"], np.arange(9))

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 
 import jaxreg
 from jaxreg.studies import Study, run, simulate
@@ -101,10 +102,12 @@ def run_pair(folder, arguments):
     return [(folder / f"{index}.out").read_text() for index in "01"]
 
 
+@pytest.mark.slow
 def test_replicate_cross_validate_and_compare_across_processes(tmp_path):
     run_pair(tmp_path, lambda address, index: ["-c", SCRIPT, address, index])
 
 
+@pytest.mark.slow
 def test_command_line_joins_and_only_the_first_process_writes(tmp_path):
     def arguments(address, index):
         joining = f"--coordinator {address} --processes 2 --process-id {index}"
