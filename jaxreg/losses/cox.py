@@ -30,6 +30,7 @@ class RiskSets(NamedTuple):
         ends: (n,), the last change of the risk set at each row's stop.
         tied: (n,), how many events there are at each row's stop.
         spent: (n,), Efron's correction for them if they were the whole risk set.
+        occupied: (n,), whether any row with weight is at risk then.
     """
 
     rows: Array
@@ -39,6 +40,7 @@ class RiskSets(NamedTuple):
     ends: Array
     tied: PerRow
     spent: PerRow
+    occupied: PerRow
 
     @classmethod
     def of(cls, y: Array, strata: PerRow | None, counts: PerRow) -> "RiskSets":
@@ -62,9 +64,12 @@ class RiskSets(NamedTuple):
         last = lax.cummin(jnp.where(jnp.roll(new_time, -1), position, len(times)), reverse=True)
         ends = jnp.zeros_like(position).at[order].set(last)[:n]
         signs = jnp.where(is_stop, 1, -jnp.ones_like(times))
-        sets = cls(order % n, signs, since(begins(groups)), since(new_time), ends, counts, counts)
+        sets = cls(
+            order % n, signs, since(begins(groups)), since(new_time), ends, counts, counts, counts
+        )
         tied = sets.among_ties(counts * y[:, -1])
-        return sets._replace(tied=tied, spent=_depletion(1 + 0 * tied, jnp.maximum(tied, 1)))
+        spent = _depletion(1 + 0 * tied, jnp.maximum(tied, 1))
+        return sets._replace(tied=tied, spent=spent, occupied=sets.at_risk(jnp.sign(counts)) > 0)
 
     def at_risk(self, values: PerRow) -> PerRow:
         """The sum of `values` over those at risk at each row's stop."""
@@ -106,7 +111,17 @@ class Cox(Likelihood):
         assert self.sets is not None
         events = self.sets.among_ties(w * y[:, -1])
         cost = self.log_risk(at_risk, dying) - jnp.log(jnp.where(events > 0, events, 1)) - shifted
-        return jnp.where(y[:, -1] > 0, cost, 0)
+        # An event of weight 0 with nobody at risk would be alone in its set, where it costs 0.
+        return jnp.where((y[:, -1] > 0) & self.sets.occupied, cost, 0)
+
+    def martingale_residuals(self, y: Array, prediction: Array, w: PerRow) -> PerRow:
+        """Each row's event less those expected of it, even if its weight is 0."""
+
+        def log_risks(weights: PerRow) -> Scalar:
+            return (w * y[:, -1] * self.log_risk(*self.risks(y, prediction, weights)[1:])).sum()
+
+        assert self.sets is not None
+        return jnp.where(self.sets.occupied, y[:, -1], 0) - jax.grad(log_risks)(w)
 
     def risks(self, y: Array, prediction: Array, w: PerRow) -> tuple[PerRow, PerRow, PerRow]:
         """Predictions less their largest; the risk of each row's risk set; and that of its ties."""

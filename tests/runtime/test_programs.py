@@ -157,3 +157,10 @@ def test_a_folder_that_others_can_write_to_is_refused(tmp_path):
     tmp_path.chmod(0o777)
     with pytest.raises(PermissionError, match="Other users can write"):
         jaxreg.enable_cache(tmp_path)
+
+
+@pytest.mark.parametrize("name", ["ridge", "curds_and_whey", "dantzig"])
+def test_any_default_grid_takes_a_length_and_a_depth(name):
+    method, Y = getattr(jaxreg, name), np.column_stack([y, X[:, 0] ** 2])
+    path = method(X, Y, n_lam=3, lam_min_ratio=0.25).param
+    assert_allclose(path / path[0], [1, 0.5, 0.25])

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxreg.core import (
+    GRID_LENGTH,
     Fit,
     Method,
     Pads,
@@ -91,6 +92,8 @@ def dantzig(
     penalty_factor: ByColumn | None = None,
     tol: Number | None = None,
     max_iter: Number | None = None,
+    n_lam: int = GRID_LENGTH,
+    lam_min_ratio: Number | None = None,
 ) -> Fit:
     """Minimises ‖β‖₁ subject to ‖X'(y − Xβ)‖∞/n ≤ lam, exactly, by the simplex method.
 
@@ -112,6 +115,8 @@ def dantzig(
         penalty_factor=penalty_factor,
         tol=tol,
         max_iter=max_iter,
+        n_lam=n_lam,
+        lam_min_ratio=lam_min_ratio,
     )
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxreg.core import (
+    GRID_LENGTH,
     Fit,
     Method,
     Pads,
@@ -38,7 +39,7 @@ from jaxreg.methods.spectral.directions import leading_signs
 from jaxreg.methods.spectral.ols import check_factor_size
 from jaxreg.methods.spectral.ridge import lam_path
 from jaxreg.runtime import check_gram, is_concrete, program, static_field, without_derivative
-from jaxreg.shapes import Loaded, OneOrMore, Values
+from jaxreg.shapes import Loaded, Number, OneOrMore, Values
 from jaxreg.solvers.formulas import with_formula
 from jaxreg.solvers.spectral.canonical import OutputAxes, follow_axes, output_axes
 from jaxreg.solvers.spectral.normal_equations import RidgeSystem
@@ -151,6 +152,8 @@ def curds_and_whey(
     weights: Values | None = None,
     intercept: bool = True,
     standardize: bool = True,
+    n_lam: int = GRID_LENGTH,
+    lam_min_ratio: Number | None = None,
 ) -> Fit:
     """Shrinks each canonical variate of y (n, K) by c² / (c² + (p/n)(1 − c²)), ESL (3.72–3.75).
 
@@ -159,7 +162,16 @@ def curds_and_whey(
     `details["shrinkage"]` holds the factors, and `df` is ridge's for one output times their sum.
     """
     flags = {"intercept": intercept, "standardize": standardize}
-    return _CURDS_AND_WHEY(X, y, lam, weights=weights, static={"even": standardize}, **flags)
+    return _CURDS_AND_WHEY(
+        X,
+        y,
+        lam,
+        weights=weights,
+        static={"even": standardize},
+        n_lam=n_lam,
+        lam_min_ratio=lam_min_ratio,
+        **flags,
+    )
 
 
 def _check(data: Data, *_: object) -> None:

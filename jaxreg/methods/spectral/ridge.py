@@ -27,7 +27,7 @@ from jaxreg.linalg import divide_or_zero, half_digits, imperceptible
 from jaxreg.methods.spectral.ols import check_factor_size
 from jaxreg.penalties import RidgeOnRss
 from jaxreg.runtime import is_concrete
-from jaxreg.shapes import ByColumn, Grouping, Keywords, Loaded, OneOrMore, Options, Values
+from jaxreg.shapes import ByColumn, Grouping, Keywords, Loaded, Number, OneOrMore, Options, Values
 from jaxreg.solvers.spectral import ridge as solver
 from jaxreg.solvers.spectral.leave_one_out import generalized_error, leave_one_out_error
 from jaxreg.solvers.spectral.normal_equations import RidgeSystem
@@ -50,6 +50,8 @@ def ridge(
     groups: Grouping | None = None,
     penalty_matrix: Values | None = None,
     output_factor: ByColumn | None = None,
+    n_lam: int = GRID_LENGTH,
+    lam_min_ratio: Number | None = None,
 ) -> Fit:
     """Minimises RSS + lam·‖β‖², from one factorisation for every `lam` and every output.
 
@@ -66,13 +68,25 @@ def ridge(
             then has one value for each group: in the order of the sorted labels, or keyed by them.
         penalty_matrix: Ω (p, p), symmetric and positive semidefinite, making it lam·β'Ωβ.
         output_factor: (K,), giving output k the penalty `lam * output_factor[k]`.
+        n_lam, lam_min_ratio: The length of the default grid, and its last value over its first.
 
     >>> fit = ridge([[-1.0], [1.0]], [-2.0, 2.0], 2.0)
     >>> print(fit.coef.round(6), fit.df.round(6))
     [1.] 0.5
     """
     penalties = factor_by_column(X, penalty_factor, groups), penalty_matrix, output_factor
-    return call_ridge(_RIDGE, X, y, lam, weights, intercept, standardize, *penalties)
+    return call_ridge(
+        _RIDGE,
+        X,
+        y,
+        lam,
+        weights,
+        intercept,
+        standardize,
+        *penalties,
+        n_lam=n_lam,
+        lam_min_ratio=lam_min_ratio,
+    )
 
 
 @explains_keywords
@@ -136,6 +150,8 @@ def ridge_loo(
     penalty_matrix: Values | None = None,
     output_factor: ByColumn | None = None,
     per_output: bool = False,
+    n_lam: int = GRID_LENGTH,
+    lam_min_ratio: Number | None = None,
 ) -> Array:
     """Ridge's exact leave-one-out mean squared error for each `lam`, from one factorisation.
 
@@ -150,7 +166,18 @@ def ridge_loo(
     0.75
     """
     penalties = factor_by_column(X, penalty_factor, groups), penalty_matrix, output_factor
-    fit = call_ridge(_LOO, X, y, lam, weights, intercept, standardize, *penalties)
+    fit = call_ridge(
+        _LOO,
+        X,
+        y,
+        lam,
+        weights,
+        intercept,
+        standardize,
+        *penalties,
+        n_lam=n_lam,
+        lam_min_ratio=lam_min_ratio,
+    )
     return _errors(fit, per_output)
 
 
@@ -168,6 +195,8 @@ def ridge_gcv(
     penalty_matrix: Values | None = None,
     output_factor: ByColumn | None = None,
     per_output: bool = False,
+    n_lam: int = GRID_LENGTH,
+    lam_min_ratio: Number | None = None,
 ) -> Array:
     """Ridge's generalised cross-validation error, (RSS/n) / (1 − tr(H)/n)², for each `lam`.
 
@@ -175,7 +204,18 @@ def ridge_gcv(
     exceeds n. The arguments are `ridge_loo`'s.
     """
     penalties = factor_by_column(X, penalty_factor, groups), penalty_matrix, output_factor
-    fit = call_ridge(_GCV, X, y, lam, weights, intercept, standardize, *penalties)
+    fit = call_ridge(
+        _GCV,
+        X,
+        y,
+        lam,
+        weights,
+        intercept,
+        standardize,
+        *penalties,
+        n_lam=n_lam,
+        lam_min_ratio=lam_min_ratio,
+    )
     if (cause := small_weights(weights)) and is_concrete(fit.rss) and np.isinf(fit.rss).any():
         warn(f"ridge_gcv is infinite where tr(H) exceeds n.{cause}", RuntimeWarning)
     return _errors(fit, per_output)
@@ -208,6 +248,8 @@ def call_ridge(
     penalty_factor: ByColumn | None = None,
     penalty_matrix: Values | None = None,
     output_factor: ByColumn | None = None,
+    n_lam: int = GRID_LENGTH,
+    lam_min_ratio: Number | None = None,
 ) -> Fit:
     """Calls a method made by `ridge_method`."""
     flags = {"centred": intercept, "even": standardize}
@@ -219,6 +261,8 @@ def call_ridge(
         intercept=intercept,
         standardize=standardize,
         static=flags,
+        n_lam=n_lam,
+        lam_min_ratio=lam_min_ratio,
         penalty_factor=penalty_factor,
         penalty_matrix=align_matrix("penalty_matrix", penalty_matrix, column_names(X)),
         output_factor=align_to_columns("output_factor", output_factor, column_names(y), "y"),

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxreg.core import GramProblem, Problem, RowProblem
 from jaxreg.designs import Dense, Design, Gram
 from jaxreg.linalg import divide_or_zero, drift, epsilon, irregular, matmul, safe_sqrt
-from jaxreg.losses import Loss, is_coupled, traceable
+from jaxreg.losses import Cox, Loss, is_coupled, traceable
 from jaxreg.runtime import check_gram, in_pieces
 from jaxreg.shapes import PerColumn, PerRow, Scalar, Square
 from jaxreg.solvers.glm.smooth import Expansion, Smooth
@@ -48,8 +48,11 @@ class Coupled(Smooth):
 
     def mean_square(self, prediction: Array) -> Scalar:
         y, given = self.as_given(prediction)
+        if isinstance(self.loss, Cox):
+            residuals = self.loss.martingale_residuals(y, given, self.problem.w)
+            return self.average(residuals[None] ** 2)
         if y.shape != given.shape:
-            # With no fitted y, the slopes stand in: for Cox, the martingale residuals.
+            # With no fitted y, the slopes stand in.
             return self.average(self._per_row(jax.grad(self.mean_loss)(prediction)) ** 2)
         return self.average(((y - self.loss.mean(given)) ** 2).T)
 

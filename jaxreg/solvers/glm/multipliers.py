@@ -93,11 +93,10 @@ def kinked_path(
             change = jnp.where(
                 slack < state.residual / _FAST, 1, jnp.full_like(lam, 1 / _NARROWING)
             )
-            change = jnp.where(residual > jnp.maximum(slack, tol), _NARROWING, change)
             return _Round(
                 point=point,
                 multiplier=multiplier,
-                width=jnp.clip(state.width * change, narrowest, size),
+                width=jnp.maximum(state.width * change, narrowest),
                 residual=jnp.maximum(residual, slack),
                 n_iter=state.n_iter + n_iter,
                 rounds=state.rounds + 1,

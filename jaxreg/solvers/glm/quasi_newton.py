@@ -139,7 +139,8 @@ def solve(
         return goal.allowed(matmul(local.norms, jnp.abs(point.model)))
 
     def unfinished(state: _State) -> Flag:
-        within = (state.stalls < _MAX_STALLS) & (state.steps < budget)
+        patience = _MAX_STALLS * (3 if local.smooth.loss.couples_rows else 1)
+        within = (state.stalls < patience) & (state.steps < budget)
         return within & (state.violation.max() > allowed(state.point))
 
     violation, zero, no = local.violation(start, lam), jnp.int32(0), jnp.bool_(False)
@@ -177,7 +178,9 @@ def _step(
     stalls = jnp.where(improved | state.guessing, 0, state.stalls + 1)
     on_face = jnp.where(memory.tableau.swept, violation, 0).max()
     slow = (on_face > _SLOW * state.violation.max()) & ~(dropped | state.guessing)
-    afresh = ((length < 1) & ~state.guessing) | failed | (stalls >= 2)
+    afresh = ((length < 1) & ~state.guessing) | failed
+    # Where rows are coupled the Hessian is only a bound, so it is the secants that converge.
+    afresh |= stalls >= (_MAX_STALLS if local.smooth.loss.couples_rows else 2)
     cost = 1 + local.design.shape[1] * local.smooth.no_offset.size / _COLUMNS_PER_STEP
     secants = memory.secants.after(new.model - point.model, point.correlation - new.correlation)
     memory = memory._replace(
