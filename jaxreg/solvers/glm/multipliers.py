@@ -32,7 +32,6 @@ from jaxreg.solvers.models import Models, in_falling_order
 
 _MAX_ROUNDS = 60
 _NARROWING = 4
-_FAST = 10
 # The slack is second order in the coefficients' error, so these follow the first within tolerance.
 _FINISHING_ROUNDS = 4
 _DERIVATIVE_ROUNDS = 3
@@ -88,16 +87,11 @@ def kinked_path(
             multiplier = -smooth.derivatives(prediction)[0]
             # This is zero when each multiplier is a slope of the sharp loss at its residual.
             slack = matmul(w, loss.value(y, prediction) - multiplier * (y - prediction))
-            slack = divide_or_zero(slack, null_loss)
-            # A narrow width makes the smooth problem hard, so it is used only while it is needed.
-            change = jnp.where(
-                slack < state.residual / _FAST, 1, jnp.full_like(lam, 1 / _NARROWING)
-            )
             return _Round(
                 point=point,
                 multiplier=multiplier,
-                width=jnp.maximum(state.width * change, narrowest),
-                residual=jnp.maximum(residual, slack),
+                width=jnp.maximum(state.width / _NARROWING, narrowest),
+                residual=jnp.maximum(residual, divide_or_zero(slack, null_loss)),
                 n_iter=state.n_iter + n_iter,
                 rounds=state.rounds + 1,
                 finishing=state.finishing + (state.residual <= tol).astype(jnp.int32),
