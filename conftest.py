@@ -28,6 +28,8 @@ _MAPS, _MOST_MAPS = Path("/proc/self/maps"), 35_000
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Keeps each file's tests on one worker, where they share their compiled programs."""
+    if not os.environ.get("JAXREG_THOROUGH"):
+        items[:] = [item for item in items if not item.get_closest_marker("thorough")]
     for item in items:
         if not item.get_closest_marker("xdist_group"):
             item.add_marker(pytest.mark.xdist_group(item.path.stem))

@@ -58,7 +58,9 @@ results <- list(
   classes = t(predict(logistic, x, type = "class") == "TRUE") + 0,
   relaxed = t(as.matrix(coef(relaxed, gamma = 0.25))),
   multinomial = first_class(), grouped = first_class(type.multinomial = "grouped"),
-  cox = table(stratifySurv(survival::Surv(y, w > 1), f), small, family = "cox"),
+  # With strata, glmnet does not converge unless x is centred.
+  cox = t(as.matrix(coef(glmnet(scale(x, scale = FALSE), stratifySurv(survival::Surv(y, w > 1), f),
+                                "cox", lambda = small, thresh = 1e-22, maxit = 1e7)))),
   gamma = table(y, small, family = Gamma(link = "log")),
   cv_path = t(as.matrix(coef(plain$glmnet.fit))), cvm = plain$cvm, cvsd = plain$cvsd,
   choices = c(plain$lambda.min, plain$lambda.1se),
@@ -203,7 +205,7 @@ def test_options_of_the_same_meaning(glmnet):
     close(table(jaxreg.lasso(X, y, LAMS, **RAW)), glmnet["raw"])
     close(table(jaxreg.lasso(X, y, LAMS, lower=-1, upper=3)), glmnet["bounded"])
     fit = jaxreg.lasso(X / X.std(0), y, LAMS, intercept=False, **RAW)
-    close(fit.coef / X.std(0), glmnet["through_origin"][:, 1:])
+    close(np.asarray(fit.coef) / X.std(0), glmnet["through_origin"][:, 1:])
 
 
 @row("alpha, penalty.factor, exclude")

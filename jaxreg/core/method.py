@@ -159,9 +159,13 @@ class Method:
         inputs = Inputs(data, param, arguments, moments, grid)
         if isinstance(X, Summarised) and X.path_only:
             return run(self, Effort.PATH_ONLY, flags, tuple(static.items()), inputs).fit
-        padding, inputs = self._padded(inputs, static)
-        fit, status = self._fit(flags, static, inputs, in_slices, defers)
-        if padding is not None:
+        padding, padded = self._padded(inputs, static)
+        # A fallback may run to its cap at each λ, so it is not worth repeating on added ones.
+        stretched = padding is not None and (padding.models or 0) > 4 * np.prod(padding.real_path)
+        fit, status = self._fit(flags, static, padded, in_slices, defers, persists=not stretched)
+        if stretched and _unsolved(np.asarray(status)):
+            fit, status = self._fit(flags, static, inputs, in_slices, defers)
+        elif padding is not None:
             fit = padding.stripped(fit)
             status = np.asarray(fit.status)
         invalid = status is not None and (status == Status.INVALID).any()
@@ -214,6 +218,7 @@ class Method:
         inputs: Inputs,
         in_slices: InSlices | None,
         defers: bool,
+        persists: bool = True,
     ) -> tuple[Fit, np.ndarray | None]:
         """The fit, and its status if the host can read it. Each fallback compiles on demand."""
         data, eager = inputs.data, is_eager()
@@ -239,6 +244,8 @@ class Method:
             )
             effort = _efforts[call] = Effort.SECOND_LOOK if looks else Effort.CHECKED
             fit, status, blurred = attempt(effort)
+        if not persists:
+            return fit, status
         if _unsolved(status) and not (self.retry or {}).items() <= static.items():
             fit, status, blurred = attempt(Effort.CHECKED, self.retry)
         if not (eager and _unsolved(status) and getattr(data.X, "factorable", True)):

@@ -157,10 +157,13 @@ class HuberRegressor(_OneLoss):
         weights, response = sample.weights, sample.y[:, 0]
         options: Options = {"loss": "huber", "l1_ratio": 0.0, **self._options()}
 
+        def residuals(fit: Fit) -> np.ndarray:
+            return np.abs(response - sample.X @ fit.coef[: sample.columns] - fit.intercept)
+
         def at_scale(scale: float, quiet: bool = True) -> tuple[Fit, np.ndarray]:
             lam, own = alpha * scale / weights.sum(), {"delta": epsilon * scale, **options}
             fit = sample.call(elastic_net, lam, output=0, quiet=quiet, **own)
-            return fit, np.abs(response - sample.X @ fit.coef[: sample.columns] - fit.intercept)
+            return fit, residuals(fit)
 
         def slope(log_scale: float) -> float:
             """That of the objective in σ, once the coefficients are solved for. It only rises."""
@@ -175,6 +178,12 @@ class HuberRegressor(_OneLoss):
         while (is_above := slope(low) > 0) and low > floor:
             high, low = low, low - 2
         self.scale_ = math.exp(low if is_above else brentq(slope, low, high, xtol=1e-12))
-        fit, sizes = at_scale(self.scale_, quiet=False)
+        if is_above:
+            # As σ falls to 0 the loss becomes 2·epsilon·|r|, whose kink has a solver of its own.
+            sharp: Options = {**options, "loss": "absolute"}
+            fit = sample.call(elastic_net, alpha / epsilon / weights.sum(), output=0, **sharp)
+            sizes = residuals(fit)
+        else:
+            fit, sizes = at_scale(self.scale_, quiet=False)
         self.outliers_ = sizes > epsilon * self.scale_
         return self._keep(sample, fit)

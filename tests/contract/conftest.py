@@ -7,26 +7,36 @@ from tests.catalog import all_entries, losses, variants
 from tests.contract.harness import MODES, PATH_MODES, THOROUGH, WIDEST, runner
 from tests.datasets import WIDE
 
-# Each differs from another entry only in a formula, which tests/losses checks.
-ALIKE = {"exponential", "gamma", "squared_hinge", "tweedie"}
+# Each shares its solver with another entry, and has tests of its own for the rest.
+ALIKE = {
+    "absolute_net",
+    "adaptive_lasso",
+    "bridge",
+    "exponential",
+    "fs0",
+    "gamma",
+    "lasso_by_bound",
+    "lasso_cd",
+    "logistic_sup_norm",
+    "mcp",
+    "multitask",
+    "overlapping",
+    "own_penalty",
+    "poisson",
+    "squared_hinge",
+    "tweedie",
+}
 ENTRIES = [entry for entry in all_entries() if THOROUGH or entry.name not in ALIKE]
 # These are dear to compile, and other tests reach their solvers.
 SLOW = {
-    "absolute_net",
-    "adaptive_lasso",
     "best_by_aic",
-    "bridge",
     "dantzig",
-    "fs0",
     "fused_lasso",
     "group_lasso",
-    "lasso_by_bound",
     "lasso_prox",
     "quantile",
     "scad",
     "huber",
-    "logistic_sup_norm",
-    "mcp",
     "relaxed_lasso",
     "swap",
     *(entry.name for entry in (*variants.ENTRIES, *losses.ENTRIES[1:])),

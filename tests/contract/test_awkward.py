@@ -223,7 +223,7 @@ def test_predictions_follow_the_units_of_y(run, unit):
     # Where the units change the penalty, a non-convex one may find another local minimum.
     fit = run(case, unique=power is not None or run.has("convex"))
     if power is None:
-        assert run.entry.name in ("elastic_net", "bridge")
+        assert run.entry.name in ("elastic_net", "dense_net", "bridge")
     else:
         run.assert_same(case, fit, unit * run.base.fitted(run(run.base)))
 

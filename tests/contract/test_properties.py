@@ -9,7 +9,7 @@ from hypothesis.extra.numpy import arrays
 
 import jaxreg
 from benchmarks import soak_problems as problems
-from tests.contract.harness import THOROUGH, as_path, quick_jit
+from tests.contract.harness import THOROUGH, WIDEST, as_path, quick_jit
 from tests.datasets import TALL, WIDE
 
 when = pytest.mark.when
@@ -75,7 +75,8 @@ def test_permuting_shifting_and_rescaling_keep_the_fitted_values(run, seed):
 
 
 @pytest.mark.slow
-@when("squared", "wide", unless=["outputs"], mode=is_reference)
+# Hypothesis cannot draw so many values as the widest shape has.
+@when("squared", "wide", unless=["outputs"], mode=lambda m: is_reference(m) and m.shape != WIDEST)
 @seeded
 @given(data=st.data())
 def test_a_fit_to_tied_data_is_solved_and_has_the_rss_it_reports(run, data):

@@ -202,6 +202,7 @@ def both(X, y, weights=None, lam=0.15):
     return [(*r.confidence_interval(), r.p_value) for r in results], [r.status for r in results]
 
 
+@pytest.mark.thorough
 @slow
 def test_weights_are_repeated_rows_in_float32_and_a_bad_problem_is_flagged_alone():
     counts = np.random.default_rng(0).multinomial(40, np.full(40, 1 / 40))

@@ -159,7 +159,11 @@ def test_stratified_folds_balance_the_classes_and_a_missing_class_is_named():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("y", "options"), [(TEXT, {"loss": "logistic"}), (TIMES, {"loss": "cox", "strata": TEXT})]
+    ("y", "options"),
+    [
+        (TEXT, {"loss": "logistic"}),
+        pytest.param(TIMES, {"loss": "cox", "strata": TEXT}, marks=pytest.mark.thorough),
+    ],
 )
 def test_the_offset_follows_its_row_into_folds_tuning_and_resamples(y, options):
     options = {**options, "offset": 3 * OFFSET}

@@ -171,6 +171,7 @@ def test_a_mostly_zero_response_leaves_no_dust():
     assert not np.any(path.df)
 
 
+@pytest.mark.thorough
 @slow
 @pytest.mark.parametrize("loss", ["logistic", "multinomial"])
 def test_the_adaptive_and_relaxed_lassos_use_the_loss_in_both_stages(loss):

@@ -51,6 +51,10 @@ def slow(name, method):
     return pytest.param(method, id=name, marks=pytest.mark.slow)
 
 
+def thorough(name, method):
+    return pytest.param(method, id=name, marks=pytest.mark.thorough)
+
+
 SUBSETS = [
     pytest.param(functools.partial(jaxreg.best_subset, size=2), id="best"),
     pytest.param(jaxreg.forward_stepwise, id="forward"),
@@ -60,14 +64,14 @@ SUBSETS = [
 OTHERS = [
     pytest.param(jaxreg.lar, id="lar"),
     slow("lasso", unpenalised(jaxreg.lasso)),
-    slow("by fraction", functools.partial(jaxreg.lasso_by_fraction, s=1.0)),
-    slow("elastic net", unpenalised(jaxreg.elastic_net)),
-    slow("adaptive", unpenalised(jaxreg.adaptive_lasso)),
-    slow("relaxed", unpenalised(jaxreg.relaxed_lasso)),
-    slow("group", unpenalised(jaxreg.group_lasso, groups=[0, 1])),
-    slow("scad", unpenalised(jaxreg.scad)),
-    slow("fused", unpenalised(jaxreg.fused_lasso)),
-    slow("dantzig", unpenalised(jaxreg.dantzig)),
+    thorough("by fraction", functools.partial(jaxreg.lasso_by_fraction, s=1.0)),
+    thorough("elastic net", unpenalised(jaxreg.elastic_net)),
+    thorough("adaptive", unpenalised(jaxreg.adaptive_lasso)),
+    thorough("relaxed", unpenalised(jaxreg.relaxed_lasso)),
+    thorough("group", unpenalised(jaxreg.group_lasso, groups=[0, 1])),
+    thorough("scad", unpenalised(jaxreg.scad)),
+    thorough("fused", unpenalised(jaxreg.fused_lasso)),
+    thorough("dantzig", unpenalised(jaxreg.dantzig)),
     # With so wide a δ this is least squares, by the route of the other losses.
     slow("huber", unpenalised(jaxreg.penalized, loss="huber", delta=1e3)),
 ]
@@ -82,8 +86,11 @@ def test_a_direct_call_reaches_least_squares_and_reports_its_rss(method, dtype):
         with jax.enable_x64(dtype == "float64"):
             fit = last(method(X, y))
         assert fit.coef.dtype == dtype
-        assert_allclose(rss_of(X, y, fit.coef), least_rss(X, y), rtol=2e-3, err_msg=name)
-        assert_allclose(fit.rss, least_rss(X, y), rtol=5e-3, err_msg=name)
+        rss, least = rss_of(X, y, fit.coef), least_rss(X, y)
+        # An iterative solver may stop anywhere within its tolerance, a share of the null RSS.
+        promised = 1e-4 * rss_of(X, y, [0, 0]) if dtype == "float32" else 0
+        assert rss - least <= max(2e-3 * least, promised), name
+        assert_allclose(fit.rss, rss, rtol=5e-3, err_msg=name)
 
 
 @pytest.mark.slow

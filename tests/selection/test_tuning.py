@@ -31,6 +31,7 @@ def ridge_tuned(init=None, X=X, y=y, method=small_ridge, **options):
     return tune(method, X, y, {"lam": 1.0} if init is None else init, folds=LABELS, **options)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", ["diabetes", "prostate", "simulated"])
 @pytest.mark.slow
 def test_ends_within_a_thousandth_of_a_fine_grid_from_any_start(name):

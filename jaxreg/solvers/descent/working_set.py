@@ -43,6 +43,12 @@ class Settings(NamedTuple):
     solver: str = "auto"
     coarse: bool = False
 
+    @property
+    def budget(self) -> Array:
+        """`max_iter` as a count."""
+        limit = DEFAULT_MAX_ITER if self.max_iter is None else self.max_iter
+        return jnp.minimum(limit, 2**30).astype(jnp.int32)
+
 
 class Iterate(NamedTuple):
     """Coefficients, with their correlations and twice their loss."""
@@ -84,12 +90,11 @@ class Rounds:
             )
         # Coordinate steps are longer, so they escape more of a non-convex penalty's local minima.
         prefers_cd = splits and not (on_accelerator() and penalty.convex)
-        max_iter = DEFAULT_MAX_ITER if settings.max_iter is None else settings.max_iter
         return cls(
             loss,
             penalty,
             tolerance(settings.tol, loss.yy),
-            jnp.minimum(max_iter, 2**30).astype(jnp.int32),
+            settings.budget,
             by_coordinate=settings.solver == "cd" or (settings.solver == "auto" and prefers_cd),
             sizes=ladder(len(loss.diagonal), loss.rank_bound, settings.coarse or not described),
             safe_step=None if described else safe_step(loss.product, loss.diagonal),

@@ -24,7 +24,7 @@ from jaxreg.linalg import (
 from jaxreg.losses import Kinked, Rounded
 from jaxreg.penalties import Penalty
 from jaxreg.runtime import in_turn, known, loops, map_batch
-from jaxreg.solvers.descent.working_set import DEFAULT_MAX_ITER, Settings
+from jaxreg.solvers.descent.working_set import Settings
 from jaxreg.solvers.glm.proximal_newton import Point, minimize
 from jaxreg.solvers.glm.smooth import Profiled, Smooth
 from jaxreg.solvers.implicit import with_derivative
@@ -75,7 +75,7 @@ def kinked_path(
     # A multiplier is a residual over the width, so a narrow one magnifies round-off.
     narrowest = size * max(noticeable(y), 1e5 * epsilon(y))
     tol = tolerance(settings.tol, y)
-    max_iter = DEFAULT_MAX_ITER if settings.max_iter is None else settings.max_iter
+    max_iter = settings.budget
 
     def solve_one(last: _Round, lam: Array) -> tuple[_Round, Models]:
         def advance(state: _Round) -> _Round:

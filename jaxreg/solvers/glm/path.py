@@ -15,7 +15,7 @@ from jaxreg.penalties import PiecewiseSmooth
 from jaxreg.runtime import in_turn, loops
 from jaxreg.shapes import Flag, PerColumn, PerModel, Scalar
 from jaxreg.solvers.audit import looseness
-from jaxreg.solvers.descent.working_set import DEFAULT_MAX_ITER, Settings
+from jaxreg.solvers.descent.working_set import Settings
 from jaxreg.solvers.glm import quasi_newton
 from jaxreg.solvers.glm.proximal_newton import null_model
 from jaxreg.solvers.glm.quasi_newton import Goal, Iterate, Local, Memory
@@ -73,7 +73,6 @@ def likelihood_path(
     """The solution at each of `lams`, with no derivative."""
     null, scale = null_model(smooth)
     tol = tolerance(settings.tol, scale)
-    max_iter = DEFAULT_MAX_ITER if settings.max_iter is None else settings.max_iter
 
     @in_turn
     def run() -> Models:
@@ -85,7 +84,7 @@ def likelihood_path(
         goal = Goal(tol, scale, jnp.where(unit > 0, unit, 1), curvature)
         start = null.coef if init is None else jnp.where(smooth.diagonal > 0, init, 0)
         track = _begin(whole, jnp.append(start, null.offset), init is None)
-        budget = jnp.minimum(max_iter, 2**30).astype(jnp.int32)
+        budget = settings.budget
         models = in_falling_order(
             lambda track, lam: _follow(whole, goal, budget, track, lam), track, lams
         )[1]

@@ -27,7 +27,7 @@ from jaxreg.penalties import Penalty, Separable, Tangent
 from jaxreg.runtime import in_turn, known, loops, map_batch
 from jaxreg.shapes import Flag, Scalar
 from jaxreg.solvers.descent.path import Solved, solve
-from jaxreg.solvers.descent.working_set import DEFAULT_MAX_ITER, Settings
+from jaxreg.solvers.descent.working_set import Settings
 from jaxreg.solvers.glm.smooth import Profiled, Smooth
 from jaxreg.solvers.implicit import with_derivative
 from jaxreg.solvers.models import Models, in_falling_order
@@ -172,7 +172,7 @@ def minimize(
 ) -> Outcome:
     """Solves at one λ. Without a penalty it fits the intercept alone. It has no derivative."""
     tol = tolerance(settings.tol, scale)
-    max_iter = DEFAULT_MAX_ITER if settings.max_iter is None else settings.max_iter
+    max_iter = settings.budget
 
     def advance(state: _Progress) -> _Progress:
         before = state.outcome
