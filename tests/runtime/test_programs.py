@@ -114,14 +114,14 @@ def logistic(X, y):
 @pytest.mark.parametrize(
     ("method", "tall", "wide"),
     [
-        (jaxreg.lasso, 99999, 99999),
-        (jaxreg.elastic_net, 99999, 99999),
-        (logistic, 99999, 99999),
-        (functools.partial(jaxreg.cross_validate, jaxreg.lasso), 99999, 99999),
+        (jaxreg.lasso, 3200, 7500),
+        (jaxreg.elastic_net, 4600, 6100),
+        (logistic, 5800, 10200),
+        (functools.partial(jaxreg.cross_validate, jaxreg.lasso), 6700, 15000),
         (
             lambda X, y: jaxreg.tune(jaxreg.elastic_net, X, y, {"lam": 1.0, "l1_ratio": 0.5}),
-            99999,
-            99999,
+            13300,
+            21000,
         ),
     ],
 )
