@@ -82,7 +82,7 @@ def _along_path(
             # Round-off in a large kernel can take the trace a little past the count.
             trace = n - (inverse_factor(identity + kernel) ** 2).sum()
             return jnp.minimum(trace, support.size.astype(trace.dtype))
-        return n - jnp.trace(jnp.linalg.inv(identity + kernel * weights))
+        return n - jnp.trace(jnp.linalg.inv(identity + kernel * weights[None]))
 
     def one(_: None, item: tuple[Array, Array]) -> tuple[None, Array]:
         face = penalty.face(*item)
