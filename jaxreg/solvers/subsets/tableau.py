@@ -277,18 +277,15 @@ def best_entrant(
 ) -> Array:
     """The candidate whose entry lowers the RSS most.
 
-    Scores tie if round-off, `noise` in a correlation and `floor` in a pivot, could explain their
-    difference. Among ties, as when every column would complete an exact fit, the one least like the
-    model wins, wherever it stands in X; and of those alike in that too, the first.
+    Each score allows for round-off, `noise` in a correlation and `floor` in a pivot. So among ties,
+    as when every column would complete an exact fit, the one least like the model wins, wherever it
+    stands in X; and of those alike in that too, the first.
     """
     sizes, pivots = jnp.abs(correlations), jnp.abs(pivots)
     scores = jnp.where(candidates, (sizes - noise) * lax.rsqrt(pivots + floor), -jnp.inf)
     best = lax.argmax(scores, 0, jnp.int32)
-    # A column with a far smaller pivot has a score too rough to tie with anything.
-    rivals = candidates & (pivots >= at(pivots, best) * (1 - _ALIKE))
-    rivals &= (sizes + noise) * lax.rsqrt(pivots + floor) >= at(scores, best)
-    longest = at(pivots, lax.argmax(jnp.where(rivals, pivots, -jnp.inf), 0, jnp.int32))
-    chosen = rivals & (pivots >= longest * (1 - _ALIKE))
+    chosen = candidates & (jnp.abs(pivots - at(pivots, best)) <= _ALIKE * at(pivots, best))
+    chosen &= (sizes + noise) * lax.rsqrt(pivots + floor) >= at(scores, best)
     return jnp.where(chosen.any(), lax.argmax(chosen, 0, jnp.int32), best)
 
 
