@@ -22,7 +22,7 @@ from sklearn.datasets import load_digits
 
 import jaxreg
 
-_RUNS = 5
+_RUNS = 3
 _SPAM = Path(os.environ.get("JAXREG_DATA", Path(__file__).parents[2] / "shared/data"), "spam.data")
 _GLMNET = """
 suppressMessages(library(glmnet))
@@ -112,7 +112,7 @@ def _glmnet(problem: Problem, lams: np.ndarray) -> tuple[float, float]:
         coefs = np.fromfile(Path(folder, "coef")).reshape(classes, -1, p).transpose(1, 2, 0)
         levels = np.zeros(len(coefs)) if loss == "cox" else np.fromfile(Path(folder, "intercept"))
     error = _breach(problem, lams, coefs.squeeze(), levels.reshape(len(coefs), -1))
-    return float(run.stdout), error
+    return float(run.stdout.split()[-1]), error
 
 
 def _row(name: str) -> str:
