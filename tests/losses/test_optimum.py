@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import linprog
 from scipy.special import expit
+from sklearn.datasets import load_digits
 
 import jaxreg
 from jaxreg import Status
@@ -219,3 +220,14 @@ def test_the_default_ridge_grid_holds_the_minimum_on_spam():
         jaxreg.penalized, np.log(X + 0.1), y, loss="logistic", penalty="ridge", folds=3
     )
     assert 0 < cv.best_index < 95
+
+
+@slow
+def test_a_long_multinomial_path_keeps_its_accuracy():
+    X, labels = load_digits(return_X_y=True)
+    X, y = X[:, X.std(0) > 0], np.eye(10)[labels]
+    path = jaxreg.lasso(X, y, loss="multinomial", lam_min_ratio=0.01)
+    residuals = y - np.asarray(path.predict(X, kind="response"))
+    pull = (X / X.std(0)).T @ residuals / len(y) / np.asarray(path.param)[:, None, None]
+    signs = np.sign(np.asarray(path.coef))
+    assert np.where(signs != 0, abs(pull - signs), abs(pull) - 1).max() < 1e-5

@@ -168,6 +168,9 @@ def _step(
     memory = _renewed(local, face, state)
     direction, failed = _direction(local, face, point, memory)
     direction = jnp.where(state.guessing, guess, direction.at[:size].add(-seeds))
+    if local.smooth.loss.couples_outputs:
+        # Nothing holds a common shift of the intercepts, so round-off would make it grow.
+        direction = direction.at[size:].add(-direction[size:].mean())
     failed = failed & ~state.guessing
     target, dropped = _target(local, lam, state, memory, seeds, jnp.where(failed, 0, direction))
     new, length, gained = _search(local, lam, point, target, goal)
