@@ -277,15 +277,21 @@ def best_entrant(
 ) -> Array:
     """The candidate whose entry lowers the RSS most.
 
-    Each score allows for round-off, `noise` in a correlation and `floor` in a pivot. So among ties,
-    as when every column would complete an exact fit, the one least like the model wins, wherever it
-    stands in X; and of those alike in that too, the first.
+    Scores tie if round-off, `noise` in a correlation and `floor` in a pivot, could explain their
+    difference. Among ties, as when every column would complete an exact fit, the one least like the
+    model wins, wherever it stands in X; and of those alike in that too, the first.
     """
     sizes, pivots = jnp.abs(correlations), jnp.abs(pivots)
     scores = jnp.where(candidates, (sizes - noise) * lax.rsqrt(pivots + floor), -jnp.inf)
     best = lax.argmax(scores, 0, jnp.int32)
-    chosen = candidates & (jnp.abs(pivots - at(pivots, best)) <= _ALIKE * at(pivots, best))
-    chosen &= (sizes + noise) * lax.rsqrt(pivots + floor) >= at(scores, best)
+    # A column with a far smaller pivot has a score too rough to tie with anything.
+    rivals = candidates & (pivots >= at(pivots, best) * (1 - _ALIKE))
+    rivals &= (sizes + noise) * lax.rsqrt(pivots + floor) >= at(scores, best)
+    if scores.dtype == jnp.float32:
+        # Its round-off is so wide that columns of any other length would tie without being equal.
+        rivals &= pivots <= at(pivots, best) * (1 + _ALIKE)
+    longest = at(pivots, lax.argmax(jnp.where(rivals, pivots, -jnp.inf), 0, jnp.int32))
+    chosen = rivals & (pivots >= longest * (1 - _ALIKE))
     return jnp.where(chosen.any(), lax.argmax(chosen, 0, jnp.int32), best)
 
 
