@@ -21,9 +21,9 @@ from tests.datasets import simulate
 
 X, y = simulate()
 _QUICK = ("Lasso", "LassoCV", "LinearRegression", "LogisticRegression", "PLS", "Ridge", "RidgeCV")
+_TIERS = {"LogisticRegressionCV": [pytest.mark.thorough], **{name: [] for name in _QUICK}}
 NAMES = [
-    pytest.param(name, marks=[] if name in _QUICK else [pytest.mark.slow])
-    for name in estimators.__all__
+    pytest.param(name, marks=_TIERS.get(name, [pytest.mark.slow])) for name in estimators.__all__
 ]
 
 
