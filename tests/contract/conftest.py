@@ -29,7 +29,11 @@ ALIKE = {
 ENTRIES = [entry for entry in all_entries() if THOROUGH or entry.name not in ALIKE]
 # These are dear to compile, and other tests reach their solvers.
 SLOW = {
+    "backward_stepwise",
     "best_by_aic",
+    "best_subset",
+    "lasso_by_fraction",
+    "logistic",
     "dantzig",
     "fused_lasso",
     "group_lasso",

@@ -20,7 +20,7 @@ from jaxreg.sklearn._sample import Sample, padded_rows
 from tests.datasets import simulate
 
 X, y = simulate()
-_QUICK = ("Lasso", "LassoCV", "LinearRegression", "LogisticRegression", "PLS", "Ridge", "RidgeCV")
+_QUICK = ("Lasso", "LassoCV", "LinearRegression", "PLS", "Ridge", "RidgeCV")
 _TIERS = {"LogisticRegressionCV": [pytest.mark.thorough], **{name: [] for name in _QUICK}}
 NAMES = [
     pytest.param(name, marks=_TIERS.get(name, [pytest.mark.slow])) for name in estimators.__all__
