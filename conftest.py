@@ -7,6 +7,8 @@ from pathlib import Path
 import jax
 import pytest
 
+from jaxreg.core import padding
+
 # Compilation is most of the suite's time, and these cut it to a third.
 _FLAGS = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
 if jax.__version_info__ < (0, 11):
@@ -33,6 +35,15 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if not item.get_closest_marker("xdist_group"):
             item.add_marker(pytest.mark.xdist_group(item.path.stem))
+
+
+@pytest.fixture(autouse=True)
+def _fresh_counts():
+    """A shape that is fitted often gets its own program, whose round-off differs.
+
+    Counting afresh keeps the moment of that change from depending on the order of the tests.
+    """
+    padding.fit_counts.clear()
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -23,7 +23,7 @@ from jaxreg.inference.ridge_sampling import ridge_sampling
 from jaxreg.inference.selective import SelectiveInference, selective_inference
 from jaxreg.inference.stability import Stability, stability_selection
 from jaxreg.inference.survival import BaselineHazard, baseline_hazard
-from jaxreg.inputs import PrecisionWarning, dummies
+from jaxreg.inputs import PrecisionWarning, design, dummies
 from jaxreg.losses import Loss
 from jaxreg.methods.paths.dantzig import dantzig
 from jaxreg.methods.paths.forward_stagewise import forward_stagewise
@@ -88,6 +88,7 @@ __all__ = [
     "curds_and_whey",
     "dantzig",
     "debiased_lasso",
+    "design",
     "dummies",
     "elastic_net",
     "enable_cache",

@@ -1,6 +1,7 @@
 """The shape of every method: `Problem` in, `Fit` out, and `Method` between them."""
 
 from jaxreg.core.fit import Fit, Status, shrinks, without_stale_parts
+from jaxreg.core.grids import NO_ROOM, room_for
 from jaxreg.core.method import NO_OPTIMUM, ConvergenceWarning, Method, describe, description_of
 from jaxreg.core.moments import (
     Moments,

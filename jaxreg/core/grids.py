@@ -1,4 +1,4 @@
-"""Gives a geometric default grid another length or depth."""
+"""The length and depth of default paths."""
 
 from typing import NamedTuple
 
@@ -8,9 +8,15 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxreg.inputs import Argument
+from jaxreg.runtime import is_concrete
 from jaxreg.shapes import Loaded, Number, PerModel
 
 _RATIO = Argument("lam_min_ratio", 0, 1, ends="()")
+_DEFAULT_STEPS = 100
+NO_ROOM = (
+    f"On a sparse X, a traced count may be at most {_DEFAULT_STEPS}, or the length of its path. "
+    "Pass the whole path 0, 1, 2, … up to it."
+)
 
 
 class Grid(NamedTuple):
@@ -42,3 +48,11 @@ class Grid(NamedTuple):
         position = jnp.minimum(jnp.arange(len(given), dtype=given.dtype), self.last)
         path = default[0] * ratio ** (position / jnp.maximum(self.last, 1))
         return jnp.where(self.wanted, path, given)
+
+
+def room_for(counts: Loaded | None) -> int:
+    """How many steps to make room for, where X is so large that all there are would not fit."""
+    if counts is None or not is_concrete(counts):
+        return max(_DEFAULT_STEPS, np.size(counts) - 1)
+    largest = int(np.nan_to_num(np.max(np.asarray(counts)), posinf=0))
+    return max(-(-largest // 8) * 8, 8)

@@ -15,6 +15,7 @@ from jaxreg.core.grids import Grid
 from jaxreg.core.padding import GRID_LENGTH, Padding, Pads, is_repeated, may_pad
 from jaxreg.core.problem import GramProblem
 from jaxreg.core.program import UNCHECKED, WORTH_LOOKING, Effort, Inputs, Result, Solution, run
+from jaxreg.designs import Design
 from jaxreg.inputs import (
     Argument,
     Data,
@@ -83,7 +84,8 @@ class Method:
             float32 call is solved again in float64 instead.
         penalty: The penalty whose conditions the fit meets. A keyword of this name replaces it.
             It and a `loss` get their fields from the other keywords.
-        matrix_free: Whether `solve` takes a user's `Design` as it is. Otherwise that is formed.
+        matrix_free: Whether `solve` takes a `Design` as it is, or `(options, design) -> bool`.
+            Otherwise that is formed.
         compressible: Whether compressed rows give the same fit, and give it sooner.
         pads: What a small eager call may add to its input, or `(arguments, static) -> Pads`.
     """
@@ -107,7 +109,7 @@ class Method:
     refine: Callable[[Data, Fit, bool], Fit] | None = None
     careful: Options | None = None
     penalty: Part | None = None
-    matrix_free: bool = False
+    matrix_free: bool | Callable[[Options, Design], bool] = False
     compressible: bool = False
     pads: Pads | Callable[[Options, Options], Pads] = Pads.NOTHING
 
@@ -139,7 +141,9 @@ class Method:
         """
         in_slices = arguments.pop("in_slices", None)
         moments, defers = (X.moments, X.defers) if isinstance(X, Summarised) else (None, False)
-        data, names = load_data(X, y, weights, lazy=self.matrix_free)
+        lazy: Any = self.matrix_free
+        lazy = functools.partial(lazy, {**arguments, **(static or {})}) if callable(lazy) else lazy
+        data, names = load_data(X, y, weights, lazy)
         dtype, p = data.X.dtype, data.X.shape[1]
         if arguments.get("init") is not None and column_names(arguments["init"]) is not None:
             start = align_to_columns("init", arguments["init"], names)
@@ -248,13 +252,15 @@ class Method:
             return fit, status
         if _unsolved(status) and not (self.retry or {}).items() <= static.items():
             fit, status, blurred = attempt(Effort.CHECKED, self.retry)
-        if not (eager and _unsolved(status) and getattr(data.X, "factorable", True)):
+        factorable = getattr(data.X, "factorable", True)
+        if not (eager and _unsolved(status) and (factorable or data.X.is_sparse)):
             return fit, status
+        few = factorable and data.X.shape[1] <= _MOST_CAREFUL_COLUMNS
         if blurred and data.X.dtype == np.float32 and jax.default_backend() != "tpu":
             with jax.enable_x64(True):
                 again, new_status, _ = attempt(Effort.DOUBLE, self.retry)
                 again = jax.tree.map(lambda new, old: new.astype(old.dtype), again, fit)
-        elif blurred and self.careful is not None and data.X.shape[1] <= _MOST_CAREFUL_COLUMNS:
+        elif blurred and self.careful is not None and few:
             again, new_status, _ = attempt(Effort.CHECKED, self.careful)
         else:
             return fit, status

@@ -30,7 +30,7 @@ _FEWEST_ROWS, _FEWEST_COLUMNS = 256, 16
 _SHORT_PATHS = 1, 8, 32, GRID_LENGTH
 # After this many fits of one shape, it is worth an optimised program of its own.
 _REPEATED_FITS = 256
-_fits: Recent[list[int]] = Recent(1024)
+fit_counts: Recent[list[int]] = Recent(1024)
 
 
 class Pads(enum.Flag):
@@ -117,6 +117,6 @@ def may_pad(data: Data, *more: PyTree) -> bool:
 
 def is_repeated(call: Hashable, fits: int = 1) -> bool:
     """Counts these fits, and says whether such calls have come to deserve their own program."""
-    count = _fits.get(call, lambda: [0])
+    count = fit_counts.get(call, lambda: [0])
     count[0] += fits
     return count[0] > _REPEATED_FITS

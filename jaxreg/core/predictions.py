@@ -136,6 +136,7 @@ def load_new_rows(X: Any, names: Sequence[str] | None, p: int, lazy: bool = Fals
     if rows.ndim not in (1, 2) or rows.shape[-1] != p:
         raise ValueError(f"X must have the model's {p} columns, but has shape {rows.shape}.")
     if isinstance(rows, Design):
+        check_finite("X", rows, names)
         return rows
     check_finite("X", rows.reshape(-1, p), names)
     # With 64-bit mode off, JAX would wrap a large integer, such as a timestamp, around to 32 bits.

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxreg.core.moments import Moments, moments_of, origin_of, shares_of
 from jaxreg.core.problem import GramProblem, RowProblem
-from jaxreg.designs import Dense, Design, Gram, Standardized, column_moments, faults_of
+from jaxreg.designs import Dense, Design, Gram, faults_of
 from jaxreg.inputs import Data
 from jaxreg.linalg import column_means, epsilon, half_digits, matmul, smallest_square, sum_over_rows
 
@@ -52,7 +52,7 @@ def prepare_rows(
     y, y_mean, y_square = _center(data.y, w, data.weights, intercept and center_y)
     lost = _underflows(origin_of(data.y, data.weights), y_mean, y_square)
     if isinstance(data.X, Design):
-        x_mean, x_square = column_moments(data.X, w, intercept)
+        x_mean, x_square = data.X.moments(w, intercept)
         lost |= faults_of(data.X, w, x_mean, x_square).any()
     else:
         X, x_mean, x_square = _center(data.X, w, data.weights, intercept)
@@ -63,7 +63,7 @@ def prepare_rows(
     diagonal = jnp.where(units.valid, x_square * factor**2, 0)
     design: Design
     if isinstance(data.X, Design):
-        design = Standardized(data.X, factor, x_mean if intercept else None)
+        design = (data.X.centred(x_mean) if intercept else data.X).scaled(factor)
     else:
         X = jnp.where(units.valid, X * factor[None], 0)
         design = Dense(X if data.weights is None else _tame(X, w, diagonal))

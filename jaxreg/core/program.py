@@ -17,6 +17,7 @@ from jaxreg.core.grids import Grid
 from jaxreg.core.moments import Moments
 from jaxreg.core.prepare import Units, prepare_gram, prepare_rows
 from jaxreg.core.problem import GramProblem, Problem, RowProblem
+from jaxreg.designs import by_products
 from jaxreg.inputs import Argument, Data, Part, along_path, with_options
 from jaxreg.linalg import epsilon, half_digits, tolerance
 from jaxreg.losses import Likelihood, Loss, Squared, reading
@@ -143,7 +144,8 @@ def run(
         return prepared._replace(grain=problem.grain)
 
     problem: Problem
-    if method.uses_gram is not None and method.uses_gram(*data.X.shape, **static):
+    factors = not by_products(data.X)
+    if factors and method.uses_gram is not None and method.uses_gram(*data.X.shape, **static):
         problem, units = prepare_gram(data, moments, *flags)
     else:
         problem, units = prepare_rows(data, *flags, center_y=method.center_y)
@@ -179,11 +181,11 @@ def run(
     solution, unchecked = _solve(task, problem, paused)
     if effort is Effort.DOUBLE:
         solution = _as_stored(solution, rows(), stored, tolerance(options.get("tol"), stored))
-    rough = solution.doubtful.any() if method.refine else False
+    rough = solution.doubtful.any() if method.refine and factors else False
     unchecked |= rough & (not task.checks)
     fit = _assemble(method, solution, problem, units, jnp.atleast_1d(param), valid, unchecked)
     # Float64 needs no refining to meet float32's tolerance.
-    if method.refine is not None and effort is Effort.CHECKED:
+    if method.refine is not None and factors and effort is Effort.CHECKED:
         fit = loops.mend_if(rough, functools.partial(method.refine, data, fit, flags[0]), fit)
     if one_output and fit.coef.ndim == 3:
         fit = dataclasses.replace(fit, coef=fit.coef[..., 0], intercept=fit.intercept[..., 0])
@@ -266,7 +268,7 @@ def _solve(task: _Task, problem: Problem, paused: PyTree) -> tuple[Solution, Arr
         from_products = False
     else:
         each = task.each_output(solve, problem, paused)
-    if method.audit is not None and may_doubt:
+    if method.audit is not None and may_doubt and not problem.design.by_products:
         verdict = each.solved, each.gap
         models = each.coef, each.gap, task.options.get("tol")
         doubtful = task.still_doubtful(each.doubtful.any(), problem, *models)

@@ -1,5 +1,6 @@
-"""The ways to hold X: dense, by its Gram matrix, or matrix-free."""
+"""The ways to hold X: dense, by its Gram matrix, sparse, or matrix-free."""
 
-from jaxreg.designs.base import Design, Standardized
-from jaxreg.designs.contract import check_design, column_moments, faults_of
+from jaxreg.designs.base import FACTORED_ELEMENTS, KEEP_SPARSE, Design, Standardized, by_products
+from jaxreg.designs.contract import check_design, faults_of
 from jaxreg.designs.dense import Dense, Gram
+from jaxreg.designs.sparse import RUN, STRIDE, Sparse

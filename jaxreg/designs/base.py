@@ -1,6 +1,7 @@
 """What a solver may ask of X, with answers that never form it."""
 
 import abc
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import TYPE_CHECKING, ClassVar
@@ -8,14 +9,20 @@ from typing import TYPE_CHECKING, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxreg.linalg import matmul, sum_over_rows
-from jaxreg.runtime import Node, check_size, in_pieces, is_floating
+from jaxreg.linalg import aligned_to, matmul, sum_over_rows
+from jaxreg.runtime import Node, at, check_size, in_pieces, is_floating
 from jaxreg.shapes import PerColumn, PerRow, PyTree, Scalar, Square
 
 # A design that its user chose not to form is formed only if it is this small.
-_FACTORED_ELEMENTS = 1 << 22
+FACTORED_ELEMENTS = 1 << 22
+# Beyond either of these, its columns or their Gram matrix cost more than iterating does.
+_MOST_FACTORED_COLUMNS, _MOST_READ_ELEMENTS = 2048, 1 << 27
+KEEP_SPARSE = (
+    "This method needs it dense. These do not: lasso and its relatives with a smooth loss, ridge, "
+    "ols, pls and forward_stepwise. Or pass batches of rows to jaxreg.compress."
+)
 
 
 class Design(Node, abc.ABC):
@@ -64,7 +71,18 @@ class Design(Node, abc.ABC):
     @property
     def factorable(self) -> bool:
         """Whether a check may form the matrix, to factor it."""
-        return self.size <= _FACTORED_ELEMENTS
+        return self.size <= FACTORED_ELEMENTS
+
+    @property
+    def by_products(self) -> bool:
+        """Whether solvers must keep to its products, and factor nothing of its size."""
+        large = min(self.shape) > _MOST_FACTORED_COLUMNS or self.size > _MOST_READ_ELEMENTS
+        return large and not self.factorable
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether `squares` costs one product, and `only` makes a product cheaper."""
+        return False
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -98,10 +116,25 @@ class Design(Node, abc.ABC):
         """X'WX."""
         return self.over_columns(lambda columns: self.correlations(columns * w[None]))
 
+    def moments(self, w: PerRow, centre: bool) -> tuple[PerColumn, PerColumn]:
+        """Each column's mean, or zero, and its mean square about that."""
+
+        def moments(columns: Array) -> tuple[Array, Array]:
+            origin = lax.stop_gradient(at(columns, jnp.argmax(w), axis=1))[:, None] * float(centre)
+            shift = sum_over_rows(columns - origin, w)[:, None] * float(centre)
+            return (origin + shift)[:, 0], sum_over_rows((columns - origin - shift) ** 2, w)
+
+        return self.over_columns(moments)
+
     def dense(self) -> Array:
         """The matrix itself, for a solver that must factor it."""
-        check_size("Once dense, the design X", self.shape, "Use a penalised method, such as lasso.")
+        self.check_dense_size()
         return self.over_columns(lambda columns: columns).T
+
+    def check_dense_size(self) -> None:
+        """Raises if the matrix is too large to form."""
+        kind = "sparse matrix" if self.is_sparse else "design"
+        check_size(f"Once dense, the {kind} X", self.shape, KEEP_SPARSE)
 
     def centred(self, mean: PerColumn) -> "Design":
         """With `mean` taken from each row."""
@@ -118,6 +151,15 @@ class Design(Node, abc.ABC):
     def restricted(self, index: Array) -> "Design":
         """With these columns alone."""
         return Restricted(self, index)
+
+    def only(self, wanted: Array) -> "Design":
+        """For a caller that needs only the `wanted` columns: the others may become anything."""
+        return self
+
+
+def by_products(X: object) -> bool:
+    """`Design.by_products`, and False for an array."""
+    return isinstance(X, Design) and X.by_products
 
 
 class Standardized(Design):
@@ -136,16 +178,58 @@ class Standardized(Design):
     def dtype(self) -> np.dtype:
         return self.factor.dtype
 
+    @property
+    def factorable(self) -> bool:
+        return self.inner.factorable
+
+    @property
+    def by_products(self) -> bool:
+        return self.inner.by_products
+
+    @property
+    def is_sparse(self) -> bool:
+        return self.inner.is_sparse
+
     def times(self, coef: PerColumn) -> PerRow:
-        coef = coef * self.factor
-        values = self.inner.times(coef).astype(self.dtype)
-        values = values if self.mean is None else values - matmul(self.mean, coef)
-        return values if self.root is None else values * self.root
+        return self.fitted(coef)
 
     def transpose_times(self, values: PerRow) -> PerColumn:
-        values = values if self.root is None else values * self.root
-        products = self.inner.transpose_times(values).astype(self.dtype)
-        return self.factor * (products - (0 if self.mean is None else self.mean * values.sum()))
+        return self.correlations(values)
+
+    def fitted(self, coefs: Array) -> Array:
+        coefs = coefs * aligned_to(coefs, self.factor)
+        values = self.inner.fitted(coefs).astype(self.dtype)
+        values = values if self.mean is None else values - matmul(coefs, self.mean)[..., None]
+        return values if self.root is None else values * aligned_to(values, self.root)
+
+    def correlations(self, values: Array) -> Array:
+        values = values if self.root is None else values * aligned_to(values, self.root)
+        products = self.inner.correlations(values).astype(self.dtype)
+        if self.mean is not None:
+            products -= aligned_to(products, self.mean) * values.sum(-1, keepdims=True)
+        return products * aligned_to(products, self.factor)
+
+    def squares(self, w: PerRow) -> PerColumn:
+        if not self.is_sparse:
+            return super().squares(w)
+        w = w if self.root is None else w * self.root**2
+        squares = self.inner.squares(w)
+        if self.mean is not None:
+            # Little cancels, since these columns are mostly zeros.
+            squares += self.mean * (self.mean * w.sum() - 2 * self.inner.transpose_times(w))
+        return squares * self.factor**2
+
+    def scaled(self, factor: PerColumn) -> Design:
+        return dataclasses.replace(self, factor=self.factor * factor)
+
+    def restricted(self, index: Array) -> Design:
+        if not self.is_sparse:
+            return super().restricted(index)
+        mean = None if self.mean is None else self.mean[index]
+        return Standardized(self.inner.restricted(index), self.factor[index], mean, self.root)
+
+    def only(self, wanted: Array) -> Design:
+        return dataclasses.replace(self, inner=self.inner.only(wanted))
 
     def columns(self, index: Array) -> Array:
         columns = self.inner.columns(index).astype(self.dtype)
@@ -162,6 +246,10 @@ class Restricted(Design):
     @property
     def shape(self) -> tuple[int, int]:
         return len(self.inner), len(self.index)
+
+    @property
+    def by_products(self) -> bool:
+        return self.inner.by_products and not self.factorable
 
     def times(self, coef: PerColumn) -> PerRow:
         return self.inner.times(jnp.zeros(self.inner.shape[1], coef.dtype).at[self.index].add(coef))

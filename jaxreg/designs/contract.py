@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg.designs.base import Design
+from jaxreg.designs.sparse import Sparse
 from jaxreg.linalg import (
     divide_or_zero,
     epsilon,
@@ -13,7 +14,7 @@ from jaxreg.linalg import (
     sum_over_rows,
     well_conditioned,
 )
-from jaxreg.runtime import at, program
+from jaxreg.runtime import program
 from jaxreg.shapes import PerColumn, PerRow
 
 FAULTS = (
@@ -21,33 +22,25 @@ FAULTS = (
     "X's times, transpose_times and columns do not describe one matrix. Check each against a "
     "small dense copy.",
     "A column of X has a mean so far above its spread that centring its products would lose too "
-    "many digits. Subtract the means inside the design, or use float64.",
+    "many digits. Subtract the mean from that column, or use float64.",
 )
 
 
-def column_moments(design: Design, w: PerRow, centre: bool) -> tuple[PerColumn, PerColumn]:
-    """Each column's mean, or zero, and its mean square about that."""
-
-    def moments(columns: Array) -> tuple[Array, Array]:
-        origin = lax.stop_gradient(at(columns, jnp.argmax(w), axis=1))[:, None] * float(centre)
-        shift = sum_over_rows(columns - origin, w)[:, None] * float(centre)
-        return (origin + shift)[:, 0], sum_over_rows((columns - origin - shift) ** 2, w)
-
-    return design.over_columns(moments)
-
-
 def faults_of(design: Design, w: PerRow, mean: PerColumn, square: PerColumn) -> Array:
-    """Which of `FAULTS` the design has, given its `column_moments`."""
+    """Which of `FAULTS` the design has, given its `moments`."""
     design, w, mean, square = lax.stop_gradient((design, w, mean, square))
-    values, size = w * (irregular(w) - 2), jnp.sqrt(square + mean**2)
+    spread, size = jnp.sqrt(square), jnp.sqrt(square + mean**2)
+    drowned = (spread > 2 * epsilon(w) * size) & (spread < well_conditioned(w) * size)
+    if isinstance(design, Sparse):
+        drowned &= ~design.is_whole
+        return jnp.stack([~jnp.isfinite(square).all(), False, drowned.any()])
+    values = w * (irregular(w) - 2)
     coef = divide_or_zero(irregular(mean), size)
     products, fitted = design.transpose_times(values), design.times(coef)
     by_columns = design.over_columns(lambda columns: sum_over_rows(columns, values))
     allowed = noticeable(w) * jnp.sqrt(matmul(w, fitted**2) + len(coef))
     agree = (jnp.abs(products - by_columns) <= noticeable(w) * size).all()
     agree &= jnp.abs(matmul(values, fitted) - matmul(products, coef)) <= allowed
-    spread = jnp.sqrt(square)
-    drowned = (spread > 2 * epsilon(w) * size) & (spread < well_conditioned(w) * size)
     return jnp.stack([~jnp.isfinite(size).all(), ~agree, drowned.any()])
 
 
@@ -60,4 +53,4 @@ def check_design(design: Design, w: PerRow, centre: bool) -> None:
 
 @program("centre")
 def _faults(design: Design, w: PerRow, centre: bool) -> Array:
-    return faults_of(design, w, *column_moments(design, w, centre))
+    return faults_of(design, w, *design.moments(w, centre))

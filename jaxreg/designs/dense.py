@@ -75,6 +75,10 @@ class ByColumns(Design):
     def shape(self) -> tuple[int, int]:
         return self.matrix.shape[1], self.matrix.shape[0]
 
+    @property
+    def by_products(self) -> bool:
+        return False
+
     def times(self, coef: PerColumn) -> PerRow:
         return self.fitted(coef)
 

@@ -26,7 +26,7 @@ from jaxreg.inputs import (
 from jaxreg.linalg import aligned_to, divide_or_zero, matmul, sum_over_rows
 from jaxreg.losses import Squared
 from jaxreg.methods.spectral.ols import check_factor_size
-from jaxreg.methods.spectral.ridge import check_semidefinite
+from jaxreg.methods.spectral.ridge_options import check_semidefinite
 from jaxreg.runtime import check_gram, is_concrete, program, static_field
 from jaxreg.shapes import ByColumn, Keywords, Number, Values
 from jaxreg.solvers.spectral import ridge as solver

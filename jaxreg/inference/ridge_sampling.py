@@ -8,7 +8,12 @@ from jax import Array
 from jaxreg.core import Solution, origin_of
 from jaxreg.inputs import LAM, Argument, check_values, explains_keywords, load_without_y
 from jaxreg.linalg import aligned_to, matmul
-from jaxreg.methods.spectral.ridge import call_ridge, factor_by_column, lam_path, ridge_method
+from jaxreg.methods.spectral.ridge_options import (
+    call_ridge,
+    factor_by_column,
+    lam_path,
+    ridge_method,
+)
 from jaxreg.runtime import check_size
 from jaxreg.shapes import ByColumn, Grouping, Loaded, Number, OneOrMore, Values
 from jaxreg.solvers.spectral.normal_equations import RidgeSystem

@@ -28,6 +28,7 @@ from jaxreg.inputs.data import (
     check_finite,
     check_magnitudes,
     check_values,
+    design,
     load_data,
     load_without_y,
     small_weights,
@@ -45,3 +46,4 @@ from jaxreg.inputs.labels import (
     has_row_labels,
 )
 from jaxreg.inputs.parts import Forgotten, Part, along_path, is_static, with_fields, with_options
+from jaxreg.inputs.sparse import stays_sparse

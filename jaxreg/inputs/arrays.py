@@ -1,5 +1,6 @@
 """Turns what users pass (lists, frames, sparse matrices) into numeric arrays."""
 
+import dataclasses
 import reprlib
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -9,9 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
-from jaxreg.designs import Design, Standardized
+from jaxreg.designs import KEEP_SPARSE, Design, Sparse, Standardized
+from jaxreg.inputs.sparse import (
+    Entries,
+    is_sparse_column,
+    is_sparse_matrix,
+    prefers_dense,
+    stays_sparse,
+)
 from jaxreg.runtime import ALIGNMENT, aligned_empty, check_size, in_precision
-from jaxreg.shapes import Loaded, Values
+from jaxreg.shapes import Loaded
 
 _WORTH_ALIGNING_BYTES = 1 << 20
 
@@ -62,6 +70,8 @@ def as_array(name: str, value: object) -> Any:
         array = value
     elif isinstance(value, Summarised):
         return as_array(name, value.X)
+    elif isinstance(value, Sparse):
+        array = value.dense()
     elif isinstance(value, Design):
         array = load_lazily(value, value.float_type).dense()
     elif hasattr(type(value), "collect"):
@@ -85,16 +95,39 @@ def as_array(name: str, value: object) -> Any:
     return array
 
 
-def design_in(X: Values) -> Design | None:
-    """The `Design` that X is, if it is one."""
+def design_in(X: Any) -> Design | None:
+    """The `Design` that X is or stays as; None if it is better made dense."""
     X = X.X if isinstance(X, Summarised) else X
     if isinstance(X, Design) and len(getattr(X, "shape", ())) != 2:
         raise TypeError(f"{type(X).__name__} must have a shape: a property giving (rows, columns).")
-    return X if isinstance(X, Design) else None
+    if stays_sparse(X) or (_has_sparse_columns(X) and not prefers_dense(X.shape, 0)):
+        X = as_sparse(X)
+    return X if isinstance(X, Design) and not getattr(X, "prefers_dense", False) else None
+
+
+def as_sparse(X: Any) -> Sparse:
+    """A SciPy matrix or a frame with sparse columns, on the host."""
+    if is_sparse_matrix(X):
+        return Entries.of_matrix(X).as_design()
+    if not _has_sparse_columns(X):
+        raise TypeError(
+            f"X must be a SciPy sparse matrix, or a pandas frame with sparse columns, not "
+            f"{type(X).__name__}. A dense array needs no converting."
+        )
+    _check_distinct("X", list(X.columns))
+    columns = [
+        series.array
+        if is_sparse_column(series.dtype)
+        else _from_series(f"X column {name!r}", series)
+        for name, series in X.items()
+    ]
+    return Entries.of_columns(columns, len(X)).as_design()
 
 
 def load_lazily(design: Design, dtype: DTypeLike) -> Design:
-    """A user's design, computing in `dtype`."""
+    """A sparse matrix or a user's design, computing in `dtype`."""
+    if isinstance(design, Sparse):
+        return dataclasses.replace(design, values=as_dtype(design.values, dtype))  # type: ignore[arg-type]
     if isinstance(design, Standardized) and design.dtype == dtype:
         return design
     return Standardized(in_precision(design, dtype), jnp.ones(design.shape[1], dtype))
@@ -118,6 +151,16 @@ def as_dtype(array: Loaded, dtype: DTypeLike) -> Loaded:
 def _is_frame(value: object) -> bool:
     # Asking the type keeps a pandas Series with a row named "columns" from passing for a frame.
     return hasattr(type(value), "columns") and hasattr(type(value), "to_numpy")
+
+
+def _has_sparse_columns(value: Any) -> bool:
+    return _is_frame(value) and hasattr(value, "iloc") and any(map(is_sparse_column, value.dtypes))
+
+
+def _check_distinct(name: str, names: list[Any]) -> None:
+    if len(set(names)) < len(names):
+        repeated = next(column for column in names if names.count(column) > 1)
+        raise ValueError(f"{name} has two columns named {repeated!r}. Rename one.")
 
 
 def _is_arrow_table(value: object) -> bool:
@@ -178,9 +221,9 @@ def _from_series(name: str, series: Any) -> np.ndarray:
 def _from_frame(name: str, frame: Any) -> np.ndarray:
     from_arrow = _is_arrow_table(frame)
     names = list(frame.column_names if from_arrow else frame.columns)
-    if len(set(names)) < len(names):
-        repeated = next(column for column in names if names.count(column) > 1)
-        raise ValueError(f"{name} has two columns named {repeated!r}. Rename one.")
+    _check_distinct(name, names)
+    if _has_sparse_columns(frame):
+        check_size(f"Once dense, the sparse frame {name}", frame.shape, KEEP_SPARSE)
     if not from_arrow and all(
         isinstance(dtype, np.dtype) and dtype.kind == "f" for dtype in frame.dtypes
     ):
@@ -193,9 +236,5 @@ def _from_frame(name: str, frame: Any) -> np.ndarray:
 
 
 def _from_sparse(name: str, matrix: Any) -> np.ndarray:
-    check_size(
-        f"Once dense, the sparse matrix {name}",
-        matrix.shape,
-        "Pass batches of rows to jaxreg.compress, or use a library for sparse data.",
-    )
+    check_size(f"Once dense, the sparse matrix {name}", matrix.shape, KEEP_SPARSE)
     return np.asarray(matrix.toarray())

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxreg.inputs.arguments import check_choice, check_flag
+from jaxreg.inputs.arrays import as_array
 from jaxreg.runtime import check_size
 
 _TEXT_TYPES = ("categor", "enum", "str", "utf8", "large_string", "dictionary")
@@ -21,12 +22,14 @@ class Dummies:
         groups: For each column of `X`, the name of the column that it came from.
         levels: For each column of the input, its levels in order, or None if it is numeric.
         drop_first: Whether the first level of each factor has no column.
+        sparse: Whether the levels' columns are sparse.
     """
 
     X: Any = dataclasses.field(repr=False)
     groups: tuple[str, ...]
     levels: Mapping[Hashable, tuple[Any, ...] | None]
     drop_first: bool
+    sparse: bool = False
 
     def encode(self, frame: Any, *, unseen: str = "error") -> Any:
         """`frame` with the columns of `X`, in their order.
@@ -38,11 +41,15 @@ class Dummies:
         """
         check_choice("unseen", unseen, ("error", "zero"))
         _check_frame(frame, self.levels)
-        return _encode(frame, self.levels, self.drop_first, unseen)
+        return _encode(frame, self.levels, self.drop_first, unseen, self.sparse)
 
 
 def dummies(
-    frame: Any, categorical: Iterable[Hashable] | str = (), *, drop_first: bool = False
+    frame: Any,
+    categorical: Iterable[Hashable] | str = (),
+    *,
+    drop_first: bool = False,
+    sparse: bool = False,
 ) -> Dummies:
     """Replaces each categorical or text column by one 0/1 column for each of its levels.
 
@@ -53,6 +60,8 @@ def dummies(
         categorical: Further columns to code, such as a factor stored as integers.
         drop_first: Leave out each first level, so that least squares is identified. A penalised
             fit needs no such reference, and would depend on which level it is.
+        sparse: For a factor with very many levels. A pandas frame then gets sparse columns. Polars
+            has none, so its `X` is a SciPy sparse array, with the columns in the same order.
 
     Returns:
         The coded frame `.X`, its `.groups` for `group_lasso`, and `.encode` for new data.
@@ -62,7 +71,7 @@ def dummies(
     >>> list(coded.X.columns), coded.groups
     (['age', 'town=a', 'town=b'], ('age', 'town', 'town'))
     """
-    drop_first = check_flag("drop_first", drop_first)
+    drop_first, sparse = check_flag("drop_first", drop_first), check_flag("sparse", sparse)
     named = [categorical] if isinstance(categorical, str) else list(categorical)
     _check_frame(frame, named)
     levels = {
@@ -74,7 +83,9 @@ def dummies(
         for name, found in levels.items()
         for _ in range(1 if found is None else len(found[drop_first:]))
     )
-    return Dummies(_encode(frame, levels, drop_first, "error"), groups, levels, drop_first)
+    return Dummies(
+        _encode(frame, levels, drop_first, "error", sparse), groups, levels, drop_first, sparse
+    )
 
 
 def _is_pandas(value: object) -> bool:
@@ -124,8 +135,14 @@ def _levels(name: Hashable, series: Any) -> tuple[Any, ...]:
 
 
 def _encode(
-    frame: Any, levels: Mapping[Hashable, tuple[Any, ...] | None], drop_first: bool, unseen: str
+    frame: Any,
+    levels: Mapping[Hashable, tuple[Any, ...] | None],
+    drop_first: bool,
+    unseen: str,
+    sparse: bool,
 ) -> Any:
+    if sparse:
+        return _encode_sparse(frame, levels, drop_first, unseen)
     _check_size(len(frame), {name: len(found) for name, found in levels.items() if found})
     columns: list[tuple[Hashable, Any]] = []
     for name, found in levels.items():
@@ -140,9 +157,41 @@ def _encode(
         ]
     by_name = dict(columns)
     if len(by_name) < len(columns):
-        repeated = next(name for name, values in columns if by_name[name] is not values)
-        raise ValueError(f"Two coded columns would be named {repeated!r}. Rename one source.")
+        raise _named_twice(next(name for name, values in columns if by_name[name] is not values))
     return type(frame)(by_name, index=frame.index) if _is_pandas(frame) else type(frame)(by_name)
+
+
+def _encode_sparse(
+    frame: Any, levels: Mapping[Hashable, tuple[Any, ...] | None], drop_first: bool, unseen: str
+) -> Any:
+    # JAX requires SciPy, but few users of this module need to wait for its sparse matrices.
+    from scipy import sparse
+
+    def indicators(name: Hashable, found: tuple[Any, ...]) -> Any:
+        codes = _codes(name, frame[name], found, unseen) - drop_first
+        rows, shape = np.flatnonzero(codes >= 0), (len(frame), len(found[drop_first:]))
+        return sparse.csc_array((np.ones(len(rows), np.int8), (rows, codes[rows])), shape)
+
+    def numbers(name: Hashable) -> Any:
+        return sparse.csc_array(as_array(f"frame column {name!r}", frame[name])[:, None])
+
+    if not _is_pandas(frame):
+        blocks = [numbers(k) if v is None else indicators(k, v) for k, v in levels.items()]
+        return sparse.hstack(blocks, format="csc")
+    import pandas as pd
+
+    def block(name: Hashable, found: tuple[Any, ...]) -> Any:
+        names = [f"{name}={level}" for level in found[drop_first:]]
+        return pd.DataFrame.sparse.from_spmatrix(indicators(name, found), frame.index, names)
+
+    coded = pd.concat([frame[[k]] if v is None else block(k, v) for k, v in levels.items()], axis=1)
+    if not coded.columns.is_unique:
+        raise _named_twice(coded.columns[coded.columns.duplicated()][0])
+    return coded
+
+
+def _named_twice(name: Hashable) -> ValueError:
+    return ValueError(f"Two coded columns would be named {name!r}. Rename one source.")
 
 
 def _codes(name: Hashable, series: Any, levels: tuple[Any, ...], unseen: str) -> np.ndarray:
@@ -165,5 +214,5 @@ def _check_size(rows: int, counts: Mapping[Hashable, int]) -> None:
             "The dummies",
             (rows, sum(counts.values())),
             f"Column {largest!r} has {counts[largest]:,} levels: drop it if it is an identifier, "
-            "or merge its rare levels.",
+            "merge its rare levels, or pass sparse=True.",
         )

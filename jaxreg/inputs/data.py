@@ -6,7 +6,7 @@ import functools
 import inspect
 import os
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -14,9 +14,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxreg.designs import Design, check_design
+from jaxreg.designs import Design, Sparse, check_design
 from jaxreg.inputs.arguments import column_label
-from jaxreg.inputs.arrays import as_array, as_dtype, column_names, design_in, load_lazily
+from jaxreg.inputs.arrays import as_array, as_dtype, as_sparse, column_names, design_in, load_lazily
 from jaxreg.inputs.labels import check_indexes
 from jaxreg.linalg import epsilon, smallest_square
 from jaxreg.runtime import is_concrete
@@ -40,16 +40,18 @@ class Data(NamedTuple):
 
 
 def load_data(
-    X: Any, y: Any, weights: Values | None = None, lazy: bool = False
+    X: Any, y: Any, weights: Values | None = None, lazy: bool | Callable[[Design], bool] = False
 ) -> tuple[Data, tuple[str, ...] | None]:
     """The arrays and the column names. Checks shapes and types; `check_values` does the rest.
 
-    With `lazy`, an X that is a `Design` stays one.
+    With `lazy`, a `Design` or a large sparse X is not formed. A function says this of each.
     """
     check_indexes(X=X, y=y, weights=weights)
     names = column_names(X)
-    kept = design_in(X)
-    design, response = as_array("X", X) if kept is None or not lazy else kept, as_array("y", y)
+    kept = design_in(X) if lazy else None
+    stays = kept is not None and (not callable(lazy) or lazy(kept))
+    design: Any = kept if stays else as_array("X", X)
+    response = as_array("y", y)
     if design.ndim != 2:
         column = "X.to_frame()" if hasattr(X, "to_frame") else "X[:, None]"
         hint = f" For one column, pass {column}." if design.ndim == 1 else " Batch with jax.vmap."
@@ -62,7 +64,7 @@ def load_data(
             f"y must have shape ({n},) or ({n}, outputs) to match the {n} rows of X, "
             f"but has shape {response.shape}."
         )
-    dtype = _common_dtype([(X, design), (y, response)], names)
+    dtype = _common_dtype([(X, _numbers_of(design)), (y, response)], names)
     if weights is not None:
         weights = as_dtype(as_array("weights", weights), dtype)
         if weights.shape != (n,):
@@ -74,6 +76,31 @@ def load_data(
     return Data(X, as_dtype(response, dtype), weights), names
 
 
+def design(X: Values) -> Design:
+    """A SciPy sparse matrix, or a pandas frame with sparse columns, as a pytree.
+
+    Pass it as X through `jit`, `vmap` and `grad`, or to many calls, which then convert nothing.
+    It has no column names. A `Design` is returned as it is.
+
+    >>> import jax, jaxreg, scipy.sparse
+    >>> X = jaxreg.design(scipy.sparse.csr_array([[0.0, 2.0], [1.0, 0.0], [0.0, 0.0]]))
+    >>> print(jax.jit(lambda X, coef: X.times(coef))(X, jax.numpy.array([5.0, 1.0])))
+    [2. 5. 0.]
+    """
+    if isinstance(X, Design):
+        return X
+    sparse = as_sparse(X)
+    check_finite("X", sparse, column_names(X))
+    # As in a dense X, small integers leave the precision to y.
+    whole = sparse.values.dtype.kind != "f" and not _needs_float64(sparse.values)
+    dtype = np.int32 if whole else _common_dtype([(X, sparse.values[:, None])] * 2, None)
+    return jax.device_put(load_lazily(sparse, dtype))
+
+
+def _numbers_of(X: Any) -> Any:
+    return X.values[:, None] if isinstance(X, Sparse) and type(X.values) is np.ndarray else X
+
+
 def load_without_y(X: Values, weights: Values | None) -> tuple[Data, tuple[str, ...] | None]:
     """`load_data` for a function that has no y."""
     shape = X.shape if hasattr(X, "shape") else as_array("X", X).shape
@@ -82,8 +109,7 @@ def load_without_y(X: Values, weights: Values | None) -> tuple[Data, tuple[str, 
 
 def check_values(data: Data, names: Sequence[str] | None) -> None:
     """Raises for the first bad value in those arrays that are concrete."""
-    if not isinstance(data.X, Design):
-        check_finite("X", data.X, names)
+    check_finite("X", data.X, names)
     check_finite("y", data.y)
     if data.weights is None or not is_concrete(data.weights):
         return
@@ -112,15 +138,18 @@ def small_weights(weights: Values | None) -> str:
 
 def check_finite(name: str, value: object, names: Sequence[str] | None = None) -> None:
     """Raises if the vector or matrix `value` is concrete and holds NaN or infinity."""
-    if not is_concrete(value):
+    numbers = value.values if isinstance(value, Sparse) else value
+    if isinstance(numbers, Design) or not is_concrete(numbers):
         return
-    array = np.asarray(value)
+    array = np.asarray(numbers)
     finite = np.isfinite(array)
     if finite.all():
         return
     first = np.unravel_index(np.argmin(finite), array.shape)
     kind = "NaN or a missing value" if np.isnan(array[first]) else "infinity"
-    column = f"{column_label(int(first[1]), names)}, " if array.ndim == 2 else ""
+    if isinstance(value, Sparse):
+        first = np.asarray(value.rows)[first], np.searchsorted(value.ends, first[0], "right")
+    column = f"{column_label(int(first[1]), names)}, " if len(first) == 2 else ""
     raise ValueError(
         f"{name} has {kind} in {column}row {first[0]} ({finite.size - finite.sum()} non-finite "
         "in all). Drop those rows or fill them in."

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg.designs import Design
+from jaxreg.designs import Design, Sparse
 from jaxreg.inputs.arguments import check_count, check_flag
 from jaxreg.inputs.data import Data
 from jaxreg.inputs.labels import check_indexes, has_row_labels
@@ -123,6 +123,7 @@ class Folds:
 def load_folds(folds: Any, key: Key | None, data: Data, X: Values, stratify: bool = False) -> Folds:
     """Checks any form of `folds`. X is `indexed(X, y, weights)`, for the sake of its index."""
     n, p = data.X.shape
+    p = -(-data.X.values.size // n) if isinstance(data.X, Sparse) else p
     is_count = not isinstance(folds, str) and (
         np.isscalar(folds) or getattr(folds, "shape", None) == ()
     )

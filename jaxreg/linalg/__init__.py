@@ -8,6 +8,7 @@ from jaxreg.linalg.cholesky import (
     inverse_factor,
     solve_factored,
 )
+from jaxreg.linalg.iterative import Approach, conjugate_gradients
 from jaxreg.linalg.orthogonal import gram_schmidt, householder, pivoted_factor
 from jaxreg.linalg.products import (
     aligned_to,

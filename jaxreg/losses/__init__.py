@@ -14,7 +14,7 @@ from jaxreg.losses.contract import ROW_RULE, check_domain, is_rowwise, keeps_to_
 from jaxreg.losses.counts import Poisson
 from jaxreg.losses.cox import TIES, Cox, RiskSets
 from jaxreg.losses.named import LOSS_ARGUMENTS, LOSSES, OFFSET, LossLike, load_loss
-from jaxreg.losses.residuals import Kinked, Quantile, Rounded, Squared
+from jaxreg.losses.residuals import Kinked, Quantile, Rounded, Squared, SquaredOverOutputs
 from jaxreg.losses.responses import (
     Labels,
     check_offset,

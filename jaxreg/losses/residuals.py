@@ -19,6 +19,15 @@ class Squared(BuiltIn):
         return (y - prediction) ** 2 / 2
 
 
+class SquaredOverOutputs(Squared):
+    """Its sum over the outputs, for a penalty that joins them."""
+
+    couples_outputs = True
+
+    def value(self, y: Array, prediction: Array) -> Array:
+        return super().value(y, prediction).sum(1)
+
+
 class Huber(BuiltIn):
     """r²/2 up to |r| = delta, and linear from there on."""
 

@@ -31,13 +31,14 @@ from jaxreg.runtime.host import (
 from jaxreg.runtime.kernels import (
     argmax_magnitude,
     at,
+    has_kernels,
     in_turn,
     largest_magnitude,
     put,
     single_kernel,
 )
 from jaxreg.runtime.keys import check_key, is_key, splittable
-from jaxreg.runtime.limits import MAX_GRAM_COLUMNS, check_gram, check_size
+from jaxreg.runtime.limits import MAX_ELEMENTS, MAX_GRAM_COLUMNS, check_gram, check_size
 from jaxreg.runtime.nodes import Node, in_precision, is_floating, static_field
 from jaxreg.runtime.programs import SMALL_ELEMENTS, Recent, program
 from jaxreg.runtime.runner import Placement, Runner, Work, run_batch, run_traced

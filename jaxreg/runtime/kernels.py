@@ -79,6 +79,11 @@ def is_hint_heard() -> bool:
     return len(re.findall(r"call\(.*xla_cpu_small_call", text)) == 2
 
 
+def has_kernels() -> bool:
+    """Whether `single_kernel` makes a loop over single numbers as quick as one in C."""
+    return not on_accelerator() and is_hint_heard()
+
+
 def put(array: Array, index: Scalar | int, value: object) -> Array:
     """`array` with `value` at a non-negative `index` of its first axis."""
     value = jnp.asarray(value, array.dtype)

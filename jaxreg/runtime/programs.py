@@ -50,6 +50,11 @@ class Recent(Generic[Result]):
         with self._lock:
             self._items.pop(key, None)
 
+    def clear(self) -> None:
+        """Forgets everything."""
+        with self._lock:
+            self._items.clear()
+
     def __len__(self) -> int:
         return len(self._items)
 

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxreg.core import Fit, Method, Moments, description_of, without_stale_parts
+from jaxreg.designs import Sparse
 from jaxreg.inputs import (
     Data,
     Summarised,
@@ -24,7 +25,7 @@ from jaxreg.inputs import (
     unknown_keyword,
 )
 from jaxreg.losses import LOSSES, Labels, Loss, load_by_row, load_loss, load_response
-from jaxreg.runtime import is_concrete, is_eager, static_field
+from jaxreg.runtime import MAX_ELEMENTS, is_concrete, is_eager, static_field
 from jaxreg.shapes import Keywords, OneOrMore, Options, PyTree, Values
 
 # Floats and JAX arrays are traced and all else is static, except for these options.
@@ -182,7 +183,22 @@ def load_given(
         else {k: v for k, v in options.items() if k == "offset" and hasattr(v, "iloc")}
     )
     call, param = load_call(method, param, {**options, **load_by_row(by_row, X, y)}, names)
-    return Given(dataclasses.replace(call, labels=labels), loaded, param)
+    call = dataclasses.replace(call, labels=labels)
+    if isinstance(loaded.X, Sparse) and not _takes_sparse(call, loaded, param):
+        loaded = load_data(X, y, weights)[0]
+    return Given(call, loaded, param)
+
+
+def _takes_sparse(call: Call, data: Data, param: OneOrMore | None) -> bool:
+    """A user's method gets an array, unless it works on a `Design`, as by passing X to ours."""
+    if call.described:
+        return bool(call.described.matrix_free)
+    try:
+        jax.eval_shape(lambda data: call.apply(data, None, param), data)
+    except Exception:
+        # If X cannot be formed either, the real call's error says more than that would.
+        return data.X.size > MAX_ELEMENTS
+    return True
 
 
 def load_call(

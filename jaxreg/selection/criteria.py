@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxreg.core import Fit, Status, Table, Tabular, load_new_rows, prepare_rows
+from jaxreg.designs import by_products
 from jaxreg.inputs import (
     Argument,
     Data,
@@ -18,6 +19,7 @@ from jaxreg.inputs import (
     check_values,
     explains_keywords,
     load_data,
+    load_lazily,
     small_weights,
     warn,
 )
@@ -200,15 +202,16 @@ def _load(
         raise ValueError(
             f"fit must be one model or one path, but has shape {fit.shape}. Use jax.vmap."
         )
-    data, names = load_data(X, y, weights)
+    data, names = load_data(X, y, weights, lazy=by_products)
     check_values(data, names)
     model_shape = fit.coef.shape[len(fit.shape) :]
     if model_shape[1:] != data.y.shape[1:] and not isinstance(loss, Cox):
         raise ValueError(
             f"y has shape {data.y.shape}, but the fit's models have shape {model_shape}."
         )
-    rows = load_new_rows(data.X if names is None else X, fit.names, model_shape[0])
-    data = data._replace(X=rows.astype(data.X.dtype))
+    lazy, dtype = by_products(data.X), data.X.dtype
+    rows = load_new_rows(data.X if names is None else X, fit.names, model_shape[0], lazy)
+    data = data._replace(X=load_lazily(rows, dtype) if lazy else rows.astype(dtype))
     loaded = in_precision(load_by_row(by_row, X, y), data.X.dtype)
     if any(value.shape[:1] != data.y.shape[:1] for value in loaded.values()):
         raise ValueError(f"offset and strata must have a value for each of the {len(data.y)} rows.")

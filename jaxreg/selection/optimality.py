@@ -28,6 +28,7 @@ from jaxreg.inputs import (
 )
 from jaxreg.linalg import epsilon, matmul, sum_over_rows
 from jaxreg.losses import (
+    Hinge,
     Kinked,
     Squared,
     is_coupled,
@@ -105,10 +106,11 @@ def optimality(
     loss = load_loss(options["loss"]) if "loss" in options else fit.loss or Squared()
     y = load_response(loss, y, weights, fit.labels).y
     options |= load_by_row(options, X, y)
+    kinked = isinstance(loss, Kinked | Hinge)
     for name, needed in ("offset", fit.has_offset), ("strata", getattr(loss, "stratified", False)):
         if needed and options.get(name) is None:
             raise TypeError(f"This fit was made with {name}=. Pass it again.")
-    data, names = load_data(X, y, weights, lazy=True)
+    data, names = load_data(X, y, weights, lambda X: not (X.by_products and kinked))
     check_values(data, names)
     if options.get("output_factor") is not None:
         options["output_factor"] = align_to_columns(
@@ -207,6 +209,8 @@ def _residuals(flags: tuple[bool, bool], fit: Fit, data: Data, given: Options) -
         problem = problem._replace(design=Standardized(problem.design, jnp.ones_like(units.scale)))
     models = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[len(fit.shape) :]), fit)
     of_model = functools.partial(_of_model, problem, units, data.y, flags[0], given)
+    if problem.design.by_products:
+        return map_batch(of_model, models).reshape(fit.shape)
     return in_pieces(jax.vmap(of_model), models, data.y.size, data.X.size).reshape(fit.shape)
 
 
@@ -262,6 +266,9 @@ def _of_model(
 
     def of_output(k: Scalar) -> Scalar:
         own = penalty if each is None else jax.tree.map(lambda leaf: leaf[k], each)
+        if each is None and problem.design.by_products:
+            squared = {"fits_offset": intercept, "penalty_factor": factor, "offset": None}
+            own = set_out(problem.output(k), loss=loss, penalty=own, **squared).penalty
         posed = own.posed_on(problem.output(k), factor)
         return _worst_column(penalty, posed, working[:, k], coef[:, k], lam[k])
 

@@ -4,13 +4,15 @@ from collections.abc import Callable
 from dataclasses import KW_ONLY
 from typing import Any, Self
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils import check_array
 from sklearn.utils.validation import check_is_fitted
 
 from jaxreg.core import Fit
-from jaxreg.inputs import as_array, check_count
+from jaxreg.inputs import as_array, check_count, design, stays_sparse
 from jaxreg.methods.spectral.directions import pcr, pls
 from jaxreg.shapes import Loaded, Values
 from jaxreg.sklearn._base import LinearRegressor, parameters
@@ -24,14 +26,17 @@ class _Derived(ClassNamePrefixFeaturesOutMixin, TransformerMixin, LinearRegresso
 
     def transform(self, X: Any) -> np.ndarray:
         """The components of the rows of X, (n, n_components_)."""
-        return self._scaled(as_array("X", self._load_new(X))) @ self._rotations
+        return self._scores(self._load_new(X))
 
     @property
     def _n_features_out(self) -> int:
         return self.n_components_
 
-    def _scaled(self, X: np.ndarray) -> np.ndarray:
-        return (X - self._x_mean) / self._x_scale
+    def _scores(self, X: Any) -> np.ndarray:
+        rotations = self._rotations / self._x_scale[:, None]
+        if stays_sparse(X):
+            return X @ rotations - self._x_mean @ rotations
+        return (as_array("X", X) - self._x_mean) @ rotations
 
     def _restored(self, name: str, scores: Any, loadings: np.ndarray) -> np.ndarray:
         scores = check_array(scores, dtype=float, input_name=name)
@@ -65,13 +70,19 @@ class _Derived(ClassNamePrefixFeaturesOutMixin, TransformerMixin, LinearRegresso
     def _units(self, values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The centre and the scale of each column, with scikit-learn's divisor of n − 1."""
         n, mean = weights.sum(), np.zeros(values.shape[1])
-        if self.fit_intercept:
-            # Measured from one of its own values, a constant column has no round-off.
-            origin = values[np.argmax(weights)]
-            mean = origin + weights @ (values - origin) / n
+        if stays_sparse(values):
+            with jax.enable_x64(True):
+                moments = design(values).moments(jnp.asarray(weights / n), bool(self.fit_intercept))
+                mean, square = map(np.array, moments)
+        else:
+            if self.fit_intercept:
+                # Measured from one of its own values, a constant column has no round-off.
+                origin = values[np.argmax(weights)]
+                mean = origin + weights @ (values - origin) / n
+            square = weights @ (values - mean) ** 2 / n
         if not self.scale:
             return mean, np.ones_like(mean)
-        scale = np.sqrt(weights @ (values - mean) ** 2 / (n - 1 if n >= 2 else n))
+        scale = np.sqrt(square * (n / (n - 1) if n >= 2 else 1))
         return mean, np.where(scale > 0, scale, 1)
 
 
@@ -175,9 +186,10 @@ class PLS(_Derived):
         self.x_weights_ = weights * signs
         self._rotations = self._rotations * signs * _reciprocal(np.diagonal(triangle))
         self.x_rotations_ = self._rotations
-        scaled = self._scaled(sample.X)
-        self.x_scores_ = scaled @ self._rotations
-        self.x_loadings_ = self._loadings(scaled, sample.weights)
+        self.x_scores_ = self._scores(sample.X)
+        # Centred scores take the mean out of a sparse X by themselves.
+        X = sample.X if sample.is_sparse else sample.X - self._x_mean
+        self.x_loadings_ = self._loadings(X, sample.weights) / self._x_scale[:, None]
 
     def _describe_y(self, scaled: np.ndarray, weights: np.ndarray) -> None:
         self.y_weights_ = self.y_loadings_ = loadings = self._loadings(scaled, weights)

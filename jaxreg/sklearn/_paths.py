@@ -3,9 +3,10 @@
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 from sklearn.utils import check_X_y
 
-from jaxreg.inputs import Argument, as_array, check_count, check_flag
+from jaxreg.inputs import Argument, check_count, check_flag
 from jaxreg.methods.penalized.convex import elastic_net, group_lasso, lasso
 from jaxreg.penalties import L1_RATIO
 from jaxreg.shapes import Keywords, Number, OneOrMore, Values
@@ -64,12 +65,12 @@ def enet_path(
     for name in ignored.keys() - _WITHOUT_EFFECT:
         raise TypeError(f"path has no option {name!r}.")
     X, y = check_X_y(X, y, accept_sparse=SPARSE_FORMATS, multi_output=True, y_numeric=True)
-    sample = Sample.of(as_array("X", X), y, load_weights(sample_weight, len(y)), True)
+    sample = Sample.of(X, y, load_weights(sample_weight, len(y)), True)
     ratio, shares = float(load_numbers(L1_RATIO, l1_ratio)), sample.weights / sample.weights.sum()
     if check_flag("positive", positive) and not sample.flat:
         raise ValueError("positive=True needs one output. Pass a column of y.")
     if alphas is None or isinstance(alphas, int | np.integer):
-        pull = (sample.X.T * shares) @ sample.y
+        pull = sample.X.T @ (shares[:, None] * sample.y)
         top = np.linalg.norm(np.maximum(pull, 0) if positive else pull, axis=1).max()
         grid = falling_grid(
             top / (ratio or NEARLY_RIDGE), n_alphas if alphas is None else int(alphas), eps
@@ -105,7 +106,8 @@ def _several_outputs(sample: Sample, alpha: float, ratio: float, options: Keywor
     """The multi-task lasso, with the ridge term as a further row for each column."""
     n, p = sample.weights.sum(), sample.columns
     if ratio < 1:
-        X = np.vstack([sample.X, np.sqrt(n * alpha * (1 - ratio)) * np.eye(p)])
+        rows = np.sqrt(n * alpha * (1 - ratio)) * sparse.eye_array(p)
+        X = sparse.vstack([sparse.csr_array(sample.X), rows])
         weights = np.append(sample.weights, np.ones(p))
         sample = Sample.of(X, np.pad(sample.y, ((0, p), (0, 0))), weights, True)
     lam = alpha * ratio * n / sample.weights.sum()

@@ -15,7 +15,7 @@ from jaxreg.core import prepare_rows
 from jaxreg.inputs import Argument, Data, check_flag
 from jaxreg.methods.penalized.convex import elastic_net
 from jaxreg.methods.spectral.ridge import ridge, ridge_loo
-from jaxreg.runtime import program
+from jaxreg.runtime import check_size, program
 from jaxreg.shapes import Keywords, OneOrMore, Values
 from jaxreg.sklearn._base import LinearRegressor, SplitsRows, load_numbers, parameters
 from jaxreg.sklearn._sample import Sample
@@ -184,6 +184,10 @@ class RidgeCV(SplitsRows, _RidgeModel):
         """The leave-one-out scores: (alphas,), or (alphas, K) if each output chooses its own."""
         if np.count_nonzero(sample.weights) < 2:
             raise ValueError("Leave-one-out needs two rows of positive weight, but n_samples=1.")
+        if sample.is_sparse:
+            remedy = "Leave-one-out needs it dense. Pass cv=5, which keeps it sparse."
+            check_size("Once dense, the sparse matrix X", sample.X.shape, remedy)
+            sample = sample.replace(X=sample.X.toarray())  # type: ignore[attr-defined]
         apart = self.alpha_per_target and sample.outputs > 1
         if self.scoring is not None or self.store_cv_results:
             residuals = sample.call(_left_out_residuals, sample.grid(alphas), **self._options())

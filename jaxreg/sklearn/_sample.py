@@ -9,10 +9,11 @@ from typing import Any
 
 import jax
 import numpy as np
+from scipy import sparse
 from sklearn import exceptions
 
 from jaxreg.core import method
-from jaxreg.inputs import Data, as_array, as_dtype, warning_as
+from jaxreg.inputs import Data, as_array, as_dtype, stays_sparse, warning_as
 from jaxreg.shapes import Loaded, PyTree
 
 _FEWEST_COLUMNS = 32
@@ -49,8 +50,12 @@ class Sample:
     def of(
         cls, X: Loaded, y: np.ndarray, weights: np.ndarray | None, pad_columns: bool
     ) -> "Sample":
-        """Pads X (n, p), y (n,) or (n, K), and the weights (n,)."""
+        """Pads X (n, p), y (n,) or (n, K), and the weights (n,). A large sparse X is left so."""
         n, p = X.shape
+        if stays_sparse(X):
+            arrays = y.reshape(n, -1).astype(float), np.ones(n) if weights is None else weights
+            matrix = sparse.csr_array(X, dtype=float)
+            return cls(Data(matrix, *arrays), n, p, weights is not None, y.ndim == 1)
         width = max(p, _FEWEST_COLUMNS) if pad_columns else p
         height = padded_rows(n, max(p, _FEWEST_COLUMNS))
         # This is the only copy of X: JAX borrows what `as_dtype` has laid out.
@@ -65,7 +70,12 @@ class Sample:
     @property
     def X(self) -> np.ndarray:
         """The real rows and columns."""
-        return self.padded.X[: self.rows, : self.columns]
+        return self.padded.X if self.is_sparse else self.padded.X[: self.rows, : self.columns]
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether X is a SciPy array of compressed rows."""
+        return sparse.issparse(self.padded.X)
 
     @property
     def y(self) -> np.ndarray:
@@ -85,7 +95,7 @@ class Sample:
     @property
     def is_large(self) -> bool:
         """Whether run time matters more than sharing compiled programs."""
-        return self.padded.X.size >= _LARGE_ELEMENTS
+        return self.is_sparse or self.padded.X.size >= _LARGE_ELEMENTS
 
     def call(
         self,
@@ -115,18 +125,19 @@ class Sample:
 
     def restricted(self, rows: np.ndarray) -> "Sample":
         """The sample in which each row counts as often as `rows` names it."""
-        counts = np.bincount(rows, minlength=len(self.padded.X))
+        counts = np.bincount(rows, minlength=len(self.padded.y))
         return self.replace(weights=self.padded.weights * counts)
 
     def grid(self, values: np.ndarray) -> np.ndarray:
         """`values`, with the last repeated up to a common length if that costs little."""
-        extra = -len(values) % _GRID_LENGTH if self.padded.X.size <= _SMALL_ELEMENTS else 0
+        small = self.padded.X.size <= _SMALL_ELEMENTS and not self.is_sparse
+        extra = -len(values) % _GRID_LENGTH if small else 0
         return np.pad(values, (0, extra), mode="edge")
 
     def counts(self, first: int, last: int) -> np.ndarray:
         """`first` to `last`, with `last` repeated up to a length that few values of it change."""
         room = min(self.padded.X.shape[1], max(_FEWEST_COLUMNS, _power_of_two(last)))
-        return np.clip(np.arange(room + 1), first, last)
+        return np.clip(np.arange((last if self.is_sparse else room) + 1), first, last)
 
 
 def padded_rows(rows: int, columns: int) -> int:

@@ -7,16 +7,15 @@ from dataclasses import KW_ONLY
 from typing import Any, Self
 
 import numpy as np
-from jax import Array
 
 from jaxreg.core import Fit, prepare_rows
-from jaxreg.inputs import Data, load_groups
+from jaxreg.inputs import Data, load_data, load_groups
 from jaxreg.methods.penalized.convex import elastic_net, lasso
 from jaxreg.methods.penalized.grid import squared_lam_max
 from jaxreg.penalties import L1_RATIO, GroupLasso, Lasso, Regularizer
 from jaxreg.runtime import program
 from jaxreg.selection.cv.cross_validation import cross_validate
-from jaxreg.shapes import ByColumn, Grouping, Keywords, Number, Options, PerRow, Scalar, Values
+from jaxreg.shapes import ByColumn, Grouping, Keywords, Number, Options, Scalar, Values
 from jaxreg.sklearn._base import SplitsRows, load_numbers, parameters
 from jaxreg.sklearn._paths import ALPHAS, NEARLY_RIDGE, falling_grid, lasso_path
 from jaxreg.sklearn._sample import Sample
@@ -147,7 +146,7 @@ def _search_together(
 ) -> tuple[np.ndarray, Fit]:
     """The same from `cross_validate`, whose folds share one pass over X and run in threads."""
     # That takes a partition of the rows, so each added row is held out by one fold too.
-    added = np.arange(sample.rows, len(sample.padded.X))
+    added = np.arange(sample.rows, len(sample.padded.y))
     owner = added % len(splits)
     folds = [
         (np.append(train, added[owner != k]), np.append(test, added[owner == k]))
@@ -160,11 +159,13 @@ def _search_together(
 
 def _lam_max(sample: Sample, penalty: Regularizer, options: Options) -> float:
     flags = options["intercept"], options["standardize"]
-    return float(sample.call(_posed_lam_max, output=0, penalty=penalty, flags=flags))
+
+    def top(X: Values, y: Values, weights: Values) -> Scalar:
+        return _posed_lam_max(load_data(X, y, weights, lazy=True)[0], penalty, flags)
+
+    return float(sample.call(top, output=0))
 
 
 @program("flags")
-def _posed_lam_max(
-    X: Array, y: PerRow, weights: PerRow, penalty: Regularizer, flags: tuple[bool, bool]
-) -> Scalar:
-    return squared_lam_max(prepare_rows(Data(X, y, weights), *flags)[0], penalty, None)
+def _posed_lam_max(data: Data, penalty: Regularizer, flags: tuple[bool, bool]) -> Scalar:
+    return squared_lam_max(prepare_rows(data, *flags)[0], penalty, None)

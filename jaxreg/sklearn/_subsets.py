@@ -7,8 +7,8 @@ from typing import Any, Self
 
 import numpy as np
 
-from jaxreg.core import Fit
-from jaxreg.inputs import check_choice, check_count, column_positions, warn
+from jaxreg.core import Fit, room_for
+from jaxreg.inputs import as_array, check_choice, check_count, column_positions, warn
 from jaxreg.methods.subsets.best_subset import best_subset
 from jaxreg.methods.subsets.nested import backward_stepwise, forward_stepwise
 from jaxreg.methods.subsets.two_way import stepwise
@@ -39,7 +39,12 @@ class _Subset(LinearRegressor):
         """The least and the greatest size to search."""
         if self.n_features_to_select is None:
             if self.max_size is None:
-                return forced, max(forced, _distinct_rows(sample, 2 * sample.columns) // 2)
+                most = (
+                    min(sample.columns, forced + room_for(None))
+                    if sample.is_sparse
+                    else sample.columns
+                )
+                return forced, max(forced, _distinct_rows(sample, 2 * most) // 2)
             return forced, min(check_count("max_size", self.max_size, forced), sample.columns)
         size = check_count("n_features_to_select", self.n_features_to_select, forced)
         if size > sample.columns:
@@ -67,8 +72,8 @@ class _Subset(LinearRegressor):
             best = int(np.nanargmin(-values if self.criterion == "adjusted_r2" else values))
             if self.max_size is None and sizes[best] == sizes[-1] < sample.columns:
                 warn(
-                    f"{self.criterion} was still improving at {sizes[-1]} columns, half the number "
-                    "of distinct rows, so the model probably overfits. Pass noise_variance or "
+                    f"{self.criterion} was still improving at {sizes[-1]} columns, the most that "
+                    "it tries, so the model probably overfits. Pass noise_variance or "
                     "max_size, or cross-validate n_features_to_select.",
                     UserWarning,
                 )
@@ -91,7 +96,8 @@ class BestSubset(_Subset):
             the sum of the weights.
         noise_variance: σ² for the criterion. With None each model estimates its own.
         max_size: The largest size to choose. The default is half the number of distinct rows,
-            since a criterion favours a model that nearly interpolates; reaching that warns.
+            since a criterion favours a model that nearly interpolates; reaching that warns. On
+            a large sparse X it is at most 100.
         force: The columns that every model has, as positions, names or a mask.
         fit_intercept: Whether to fit one.
         max_nodes: The budget of `jaxreg.best_subset`.
@@ -151,7 +157,7 @@ def _distinct_rows(sample: Sample, enough: int) -> int:
     """How many different rows have weight, counted up to `enough`."""
     seen: set[bytes] = set()
     for row in np.flatnonzero(sample.weights):
-        seen.add(sample.X[row].tobytes() + sample.y[row].tobytes())
+        seen.add(as_array("X", sample.X[[row]]).tobytes() + sample.y[row].tobytes())
         if len(seen) == enough:
             break
     return len(seen)

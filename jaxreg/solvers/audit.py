@@ -216,7 +216,7 @@ def hidden_excess(
 
     def imbalance(*model: Array) -> tuple[Array, Array, Array]:
         if isinstance(penalty, PiecewiseSmooth):
-            return _imbalance_on_face(penalty, norms, *model)
+            return imbalance_on_face(penalty, norms, *model)
         return _imbalance_by_prox(penalty, norms, convex, *model)
 
     errors, movable, slack = jax.vmap(imbalance)(lams, coefs, correlations, objective)
@@ -261,7 +261,7 @@ def hidden_excess(
     )
 
 
-def _imbalance_on_face(
+def imbalance_on_face(
     penalty: PiecewiseSmooth, norms: Array, lam: Array, coef: Array, correlation: Array, size: Array
 ) -> tuple[Array, Array, Array]:
     """The correlation less the nearest subgradient, and which coefficients round-off could move."""

@@ -4,6 +4,7 @@ They cost one linear solve for each λ, however the solution was found. The rule
 differentiable operations, so it gives forward mode, reverse mode and higher orders.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -26,7 +27,8 @@ def with_derivative(smooth: Any, penalty: Penalty, lams: Array, coef: Array) -> 
     """`coef`, (L, p), as a differentiable function of the other arguments, which it solves.
 
     `smooth` is a `Problem`, or any pytree whose `correlation(coef)` is the negative gradient of a
-    smooth loss. Unless a derivative is taken, this adds nothing to the program.
+    smooth loss, and whose `solve_on_face`, if it has one, replaces the factorisation. Unless a
+    derivative is taken, this adds nothing to the program.
     """
     return _solution((smooth, penalty, lams), lax.stop_gradient(coef))
 
@@ -88,7 +90,9 @@ def _on_face(
     size = coef.shape[1]
     sizes = ladder(size, size, coarse=True) if loss is None else ladder(size, loss.rank_bound)
     rhs, held = change_in(imbalance)
-    return held + _solve_each(product, system, (coef, faces), rhs, sizes, penalty.convex)
+    own = getattr(smooth, "solve_on_face", None)
+    solve = functools.partial(own, penalty) if own else _factoring(system, sizes, penalty.convex)
+    return held + _solve_each(product, solve, (coef, faces), rhs)
 
 
 def _at_fixed_point(
@@ -117,7 +121,8 @@ def _at_fixed_point(
     local, change, size = (coef, lams, forward(smooth), steps), change_in(mapped), coef.shape[1]
     rhs = jax.vmap(each(FixedPoint.rhs))(*local, change)
     sizes = ladder(size, size, coarse=True)
-    solution = _solve_each(each(FixedPoint.product), system, local, rhs, sizes, definite=False)
+    solve = _factoring(system, sizes, definite=False)
+    solution = _solve_each(each(FixedPoint.product), solve, local, rhs)
     return change + jax.vmap(each(FixedPoint.jacobian))(*local, solution)
 
 
@@ -130,26 +135,24 @@ def _hessian(smooth: Any, coef: Array) -> Callable[[Array], Array]:
     return product
 
 
+def _factoring(
+    system: Callable[..., System], sizes: tuple[int, ...], definite: bool
+) -> Callable[..., Array]:
+    def solve(*given: Any) -> Array:
+        matrix = system(*given[:-1])
+        rhs = jnp.where(matrix.support.mask, given[-1], 0)
+        return solve_on_support(matrix, rhs, sizes, drift(rhs), exact=True, definite=definite)
+
+    return solve
+
+
 def _solve_each(
-    product: Callable[..., Array],
-    system: Callable[..., System],
-    local: tuple[Any, ...],
-    rhs: Array,
-    sizes: tuple[int, ...],
-    definite: bool,
+    product: Callable[..., Array], solve: Callable[..., Array], local: tuple[Any, ...], rhs: Array
 ) -> Array:
     """Solves one system for each λ; `local` holds what differs between them."""
-
-    def solve_one(item: tuple[Any, Array]) -> Array:
-        local, rhs = item
-        matrix = system(*local)
-        rhs = jnp.where(matrix.support.mask, rhs, 0)
-        damping = drift(rhs)
-        return solve_on_support(matrix, rhs, sizes, damping, exact=True, definite=definite)
-
     return lax.custom_linear_solve(
         lambda vectors: jax.vmap(product)(*local, vectors),
         rhs,
-        lambda _, rhs: map_batch(solve_one, (local, rhs)),
+        lambda _, rhs: map_batch(lambda item: solve(*item), (*local, rhs)),
         symmetric=True,
     )

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxreg.core import GRID_LENGTH, Fit, Method, Pads, Solution, describe
+from jaxreg.designs import Design, by_products
 from jaxreg.inputs import (
     INIT,
     LAM,
@@ -39,7 +40,7 @@ from jaxreg.losses import (
 from jaxreg.methods.penalized import solution
 from jaxreg.methods.penalized.keywords import DEFAULTS, LOSS_OPTIONS
 from jaxreg.methods.penalized.orthonormal import with_orthonormal_fallback
-from jaxreg.methods.penalized.routes import Route, choose_route, uses_gram
+from jaxreg.methods.penalized.routes import Route, choose_route, suits_products, uses_gram
 from jaxreg.penalties import (
     PENALTY_ARGUMENTS,
     ElasticNet,
@@ -155,10 +156,15 @@ def _method(
         second_look=is_curved_after_all if has_faces else None,
         audit=stages.audit if squared else None,
         careful={"careful": True},
-        matrix_free=True,
+        matrix_free=_stays_unformed,
         pads=_pads,
     )
     return method if squared and has_knots else with_orthonormal_fallback(method)
+
+
+def _stays_unformed(options: Options, design: Design) -> bool:
+    suits = suits_products(options["loss"], options["penalty"], options["solver"])
+    return suits or not design.by_products
 
 
 def _pads(arguments: Options, static: Options) -> Pads:
@@ -199,11 +205,14 @@ def _check(
         GRID_LENGTH if path is None else path.size,
         static["solver"],
         init is not None,
+        by_products(data.X),
     )
     # An eager call can look at the result first, and compile the polish only if it is needed.
-    polish = route not in (Route.HOMOTOPY, Route.QUASI_NEWTON) or (False if is_eager() else None)
-    if route is Route.QUASI_NEWTON and polish is False:
+    late = Route.HOMOTOPY, Route.QUASI_NEWTON, Route.PRODUCTS
+    polish = route not in late or (False if is_eager() else None)
+    if route is not Route.HOMOTOPY and polish is False:
         sure_to_doubt = _may_be_free(arguments) or not getattr(penalty, "convex", True)
+        sure_to_doubt |= route is Route.PRODUCTS and data.y.dtype == np.float32
         polish = None if sure_to_doubt or (path is not None and not np.all(path)) else False
     static.update(route=route, linear=isinstance(penalty, Lasso), polish=polish)
     arguments["columns"] = np.asarray(p, data.y.dtype)

@@ -50,7 +50,8 @@ def lam_max(task: Task) -> Scalar:
         correlation = -task.smooth.gradient(task.smooth.derivatives(task.smooth.level(offset))[0])
 
     coef, exact = jnp.zeros_like(diagonal), task.is_squared and penalty.has_faces
-    if may_be_free and task.is_squared and isinstance(penalty, PiecewiseSmooth):
+    if may_be_free and exact and not problem.design.by_products:
+        assert isinstance(penalty, PiecewiseSmooth)
         free = problem.scaled(penalty.unpenalized(coef)[: len(problem.diagonal)])
         coef = solve_path(free, penalty, offset[None], None, Settings(coarse=True)).coef[0]
         correlation = flat_correlation(problem, coef)
@@ -87,10 +88,11 @@ def _overwhelmed(task: Task, correlation: PerColumn) -> tuple[PerColumn, Array, 
     """The model, and its correlations, at a λ that leaves only what is not charged for."""
     huge = lax.stop_gradient(jnp.abs(correlation).max()) / epsilon(correlation) ** 2
     held = task._replace(penalty=lax.stop_gradient(task.penalty))
-    models = follow_route(general_route(task.loss), held, huge[None], None, Settings(coarse=True))
+    route = general_route(task.loss, task.problem.design.by_products)
+    models = follow_route(route, held, huge[None], None, Settings(coarse=True))
     coef, offset = models.coef[0], models.offset[0]
     if task.is_squared:
-        return coef, offset, task.problem.correlation(coef)
+        return coef, offset, flat_correlation(task.problem, coef)
     if models.slopes is not None:
         return coef, offset, -task.smooth.gradient(models.slopes[0])
     return coef, offset, Profiled(task.smooth, offset).correlation(coef)

@@ -8,19 +8,22 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxreg.inputs import check_choice
-from jaxreg.losses import Hinge, Kinked, Likelihood, Loss, Squared, is_coupled
+from jaxreg.losses import Hinge, Kinked, Likelihood, Loss, Squared, SquaredOverOutputs, is_coupled
 from jaxreg.penalties import ElasticNet, Lasso, Penalty, PiecewiseSmooth, Regularizer, Ridge
 from jaxreg.runtime import MAX_GRAM_COLUMNS, check_gram
 from jaxreg.shapes import PerColumn, PerModel
 from jaxreg.solvers.descent.path import solve_path
 from jaxreg.solvers.descent.working_set import Settings
 from jaxreg.solvers.glm.coupled import smooth_of
+from jaxreg.solvers.glm.members import Members, working_size
 from jaxreg.solvers.glm.multipliers import kinked_path
-from jaxreg.solvers.glm.path import likelihood_path, working_size
+from jaxreg.solvers.glm.path import working_set_path
 from jaxreg.solvers.glm.proximal_newton import polished, smooth_path, with_derivatives
 from jaxreg.solvers.glm.smooth import Smooth
 from jaxreg.solvers.homotopy.elastic_net import exact_path
 from jaxreg.solvers.homotopy.paths import suits_gram
+from jaxreg.solvers.matrix_free.hessian import ByProducts
+from jaxreg.solvers.matrix_free.screening import Screened
 from jaxreg.solvers.models import Models
 from jaxreg.solvers.simplex.programs import (
     QuantileProgram,
@@ -48,6 +51,7 @@ class Route(enum.Enum):
     HOMOTOPY = enum.auto()
     DESCENT = enum.auto()
     QUASI_NEWTON = enum.auto()
+    PRODUCTS = enum.auto()
     NEWTON = enum.auto()
     MULTIPLIERS = enum.auto()
     SIMPLEX = enum.auto()
@@ -71,6 +75,9 @@ class Task(NamedTuple):
     @property
     def smooth(self) -> Smooth:
         """The mean loss."""
+        if self.is_squared:
+            loss = SquaredOverOutputs() if self.problem.y.ndim > 1 else self.loss
+            return smooth_of(self.problem, loss, False)
         return smooth_of(self.problem, self.loss, self.intercept, self.base)
 
     @property
@@ -81,20 +88,35 @@ class Task(NamedTuple):
         return quantile_program(self.problem, self.loss, self.penalty.factor, self.intercept)  # type: ignore[arg-type]
 
 
-def general_route(loss: Loss) -> Route:
-    """The solver that takes this loss with any penalty."""
+def suits_products(loss: Loss, penalty: Regularizer, solver: str = "auto") -> bool:
+    """Whether `Route.PRODUCTS` can take these."""
+    return penalty.has_faces and solver != "homotopy" and not isinstance(loss, Kinked | Hinge)
+
+
+def general_route(loss: Loss, by_products: bool = False) -> Route:
+    """The solver that takes this loss with any penalty that the design allows."""
+    if by_products:
+        return Route.PRODUCTS
     if isinstance(loss, Squared):
         return Route.DESCENT
     return Route.MULTIPLIERS if isinstance(loss, Kinked | Hinge) else Route.NEWTON
 
 
 def choose_route(
-    loss: Loss, penalty: Regularizer, shape: Sequence[int], length: int, solver: str, warm: bool
+    loss: Loss,
+    penalty: Regularizer,
+    shape: Sequence[int],
+    length: int,
+    solver: str,
+    warm: bool,
+    by_products: bool = False,
 ) -> Route:
     """The fastest solver for `length` values of λ, or the one that `solver` asks for."""
     has_knots = isinstance(loss, Squared) and isinstance(penalty, ElasticNet)
     check_choice("solver", solver, (*SOLVERS, "homotopy") if has_knots else SOLVERS)
     linear, (rows, p, *outputs) = isinstance(penalty, Lasso), shape
+    if by_products:
+        return Route.PRODUCTS
     if isinstance(loss, Kinked | Hinge) and isinstance(penalty, Lasso) and solver == "auto":
         if penalty.lower is None and penalty.upper is None:
             alternative = 'Use loss="huber" or "squared_hinge", or fewer rows or columns.'
@@ -116,6 +138,8 @@ def choose_route(
 
 def uses_gram(rows: int, p: int, route: Route, linear: bool) -> bool:
     """Whether the Gram matrix repays its cost. For descent it is never larger than X."""
+    if route is Route.PRODUCTS:
+        return False
     if route is Route.HOMOTOPY:
         return suits_gram(rows, p) or not linear
     return rows >= (p if p <= _ALWAYS_GRAM_COLUMNS else 4 * p) and p <= MAX_GRAM_COLUMNS
@@ -141,11 +165,15 @@ def follow_route(
         return quantile_path(task.program, path, settings.max_iter)
     if isinstance(loss, Kinked):
         return kinked_path(problem, loss, intercept, penalty, path, start, settings)
+    if route is Route.PRODUCTS:
+        assert isinstance(penalty, PiecewiseSmooth)
+        models = working_set_path(task.smooth, penalty, path, start, settings, Screened.of)
+        return with_derivatives(task.smooth, penalty, path, models, ByProducts)
     if route is Route.NEWTON:
         models = smooth_path(task.smooth, penalty, path, start, settings)
     else:
         assert isinstance(penalty, PiecewiseSmooth)
-        models = likelihood_path(task.smooth, penalty, path, start, settings)
+        models = working_set_path(task.smooth, penalty, path, start, settings, Members.of)
         (rows, p), outputs = problem.design.shape, task.smooth.no_offset.size
         may_outgrow = polish is None and working_size(rows, p, outputs, penalty.curved) < p
         if (polish or may_outgrow) and not (is_coupled(loss) and outputs * p > _MOST_COUPLED):

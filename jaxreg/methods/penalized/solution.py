@@ -46,6 +46,7 @@ from jaxreg.solvers.glm.multipliers import null_slopes
 from jaxreg.solvers.glm.proximal_newton import null_fit
 from jaxreg.solvers.glm.smooth import Smooth
 from jaxreg.solvers.homotopy.elastic_net import careful_path
+from jaxreg.solvers.matrix_free.freedom import degrees_of_freedom
 from jaxreg.solvers.models import Models
 from jaxreg.solvers.simplex.programs import quantile_lam_max
 
@@ -84,19 +85,28 @@ def solve(
 
     is_trace = penalty.df_is_trace and not is_joint(task.loss, penalty)
     is_trace &= not isinstance(task.loss, Kinked)
+    if is_trace and route is Route.PRODUCTS:
+        assert isinstance(task.penalty, PiecewiseSmooth)
+        df, error = degrees_of_freedom(task.smooth, task.penalty, path, models.coef, models.offset)
+        details = {"df_se": error}
+    else:
+        df, details = (_trace if is_trace else _count)(task, path, models), None
     solution = Solution(
         coef=posed.from_solver(models.coef),
-        df=_trace(task, path, models) if is_trace else _count(task, path, models),
+        df=df,
         solved=models.gap <= tolerance(tol, path),
         n_iter=models.n_iter,
         gap=jnp.where(task.penalty.convex_here, lax.stop_gradient(models.gap), missing(path)),
         valid=valid,
+        details=details,
     )
-    if not task.is_squared:
+    if not task.is_squared or route is Route.PRODUCTS:
         solution = _with_loss(solution, task, path, models, tolerance(tol, path), polish)
-        solution = solution._replace(
-            offset=models.offset.reshape(solution.coef[:, 0].shape) + center
-        )
+        if task.is_squared:
+            solution = solution._replace(details=details, doubtful=~solution.solved)
+        else:
+            offset = models.offset.reshape(solution.coef[:, 0].shape) + center
+            solution = solution._replace(offset=offset)
         if pilot is None:
             return solution
         unbounded = solution.unbounded | pilot.unbounded
@@ -135,10 +145,16 @@ def set_out(
 ) -> Setup:
     """States the loss and the penalty as the solvers take them."""
     valid, pilot = _keeps_contract(problem, loss, penalty), None
-    if not isinstance(loss, Squared) and (lam := penalty.ridge_needed(problem)) is not None:
+    by_products = problem.design.by_products
+    iterates = by_products or not isinstance(loss, Squared)
+    if iterates and (lam := penalty.ridge_needed(problem)) is not None:
         kept = without_excluded(problem, penalty_factor)[0]
         given = {"loss": loss, "fits_offset": fits_offset, "offset": offset, "tol": tol}
-        given |= {"penalty": Ridge(), "route": general_route(loss), "max_iter": max_iter}
+        given |= {
+            "penalty": Ridge(),
+            "route": general_route(loss, by_products),
+            "max_iter": max_iter,
+        }
         given |= {"penalty_factor": None, "solver": "auto", "init": None, "polish": True}
         pilot = solve(kept, jnp.reshape(lam, 1), **given)  # type: ignore[arg-type]
         sizes = safe_sqrt((pilot.coef[0].reshape(len(kept.diagonal), -1) ** 2).sum(1))
@@ -275,6 +291,9 @@ def _symmetric(task: Task, path: PerModel, models: Models) -> Models:
 
 
 def _count(task: Task, path: PerModel, models: Models) -> PerModel:
+    if task.problem.design.by_products:
+        # A model at a time stays in the cache.
+        return map_batch(lambda model: task.penalty.free_count(*model), (models.coef, path))
     return jax.vmap(task.penalty.free_count)(models.coef, path)
 
 
@@ -332,7 +351,7 @@ def _with_loss(
         unbounded=verdict.unbounded | one_class,
         mean_square=mean_square,
         valid=solution.valid & ~jnp.isnan(mean_loss),
-        details={"loss": mean_loss},
+        details={**(solution.details or {}), "loss": mean_loss},
     )
 
 

@@ -122,7 +122,8 @@ class Relaxed(Lasso):
 def _solve_relaxed(problem: Problem, path: PerModel, **options: Any) -> Solution:
     first = solve(problem, path, **options)
     squared = isinstance(options["loss"], Squared)
-    second = (_refit_squared if squared else _refit)(problem, path, first, **options)
+    descends = squared and not problem.design.by_products
+    second = (_refit_squared if descends else _refit)(problem, path, first, **options)
     if (gamma := options["gamma"]) is None:
         return second
 
@@ -148,7 +149,8 @@ def _refit(problem: Problem, path: PerModel, first: Solution, **options: Any) ->
 
     def relax(model: tuple[Scalar, Array]) -> Solution:
         lam, coef = model
-        chosen = problem.scaled(coef.reshape(len(coef), -1).any(1))
+        kept = coef.reshape(len(coef), -1).any(1)
+        chosen = problem._replace(design=problem.design.only(kept)).scaled(kept)  # type: ignore[arg-type]
         start: Keywords = {
             "init": (coef.T / aligned_to(coef, problem.scale)).T,
             "polish": options["polish"] or None,

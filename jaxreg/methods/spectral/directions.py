@@ -1,11 +1,12 @@
 """Regression on derived directions: principal components and partial least squares."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg.core import Fit, Method, Pads, RowProblem, Solution, describe
+from jaxreg.core import NO_ROOM, Fit, Method, Pads, RowProblem, Solution, describe, room_for
+from jaxreg.designs import by_products
 from jaxreg.inputs import Argument, Data, explains_keywords
 from jaxreg.linalg import divide_or_zero, matmul, rank_tolerance, safe_sqrt
 from jaxreg.methods.spectral.ols import check_factor_size
@@ -125,7 +126,11 @@ def _smooth_pcr(problem: RowProblem, spectrum: Spectrum, steps: _Steps) -> _Mode
     return _smooth_models(problem, components, steps, coef, steps.used)
 
 
-def _solve_pls(problem: RowProblem, path: Array, even: bool, single: bool, **_: object) -> Solution:
+def _solve_pls(
+    problem: RowProblem, path: Array, even: bool, single: bool, most: int | None, **_: object
+) -> Solution:
+    if most is not None:
+        return _pls_by_products(problem, lax.stop_gradient(path), most)
     spectrum, path = ridge_spectrum(problem, even=even), lax.stop_gradient(path)
     scores, shares = spectrum.scores, _variance_shares(spectrum)
     inputs = derived_inputs(shares, scores, jnp.minimum(path.max(), spectrum.rank))
@@ -138,6 +143,18 @@ def _solve_pls(problem: RowProblem, path: Array, even: bool, single: bool, **_: 
     models = with_formula(models, _smooth_pls, problem, spectrum, steps, path, exists)
     return _solution(
         models._replace(shrinkage=models.shrinkage[..., 0]) if single else models, used
+    )
+
+
+def _pls_by_products(problem: RowProblem, path: Array, most: int) -> Solution:
+    """It finds no principal components, and so has no shrinkage factors."""
+    inputs = partial_directions(problem, path.max().astype(jnp.int32), most)
+    steps = _Steps.of(inputs.directions.any(1), path)
+    coef = matmul(steps.used[:, None] * inputs.scores(problem)[None], inputs.directions)
+    solution = _solution(_smooth_models(problem, inputs, steps, coef, path), steps.used)
+    details = {k: v for k, v in (solution.details or {}).items() if k != "shrinkage"}
+    return solution._replace(
+        details=details, valid=(path <= most) | (most >= min(problem.design.shape))
     )
 
 
@@ -217,14 +234,15 @@ def _solution(models: _Models, used: Array) -> Solution:
     return Solution(coef.mT, used.sum(1) * coef.shape[1], mean_square=mean_square, details=details)
 
 
-def _check(data: Data, names: object, path: object, arguments: object, static: Keywords) -> None:
+def _check(data: Data, names: object, path: Any, arguments: object, static: Keywords) -> None:
     check_factor_size(data)
-    static["single"] = data.y.ndim == 1
+    most = min(room_for(path), *data.X.shape) if by_products(data.X) else None
+    static.update(single=data.y.ndim == 1, most=most)
 
 
-def _all_components(problem: RowProblem, centred: bool, **_: object) -> Array:
+def _all_components(problem: RowProblem, centred: bool, most: int | None, **_: object) -> Array:
     rows, p = problem.design.shape
-    return jnp.arange(min(rows - centred, p) + 1)
+    return jnp.arange(min(rows - centred, most or p) + 1)
 
 
 _COMPONENTS = Argument("components", 0, shape="path", whole=True)
@@ -239,6 +257,8 @@ _PCR, _PLS = (
         joint=True,
         compressible=True,
         pads=Pads.ROWS,
+        matrix_free=name == "pls" and (lambda _, X: X.by_products),
+        invalid=NO_ROOM,
     )
     for name, solve in (("pcr", _solve_pcr), ("pls", _solve_pls))
 )

@@ -7,8 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg.core import Fit, Method, Pads, RowProblem, Solution, Status, describe, prepare_rows
+from jaxreg.designs import by_products
 from jaxreg.inputs import Data, check_choice, explains_keywords
 from jaxreg.linalg import divide_or_zero, epsilon, matmul, pivoted_factor, rank_tolerance, tolerance
+from jaxreg.methods.spectral.iterative import iterative_ridge
 from jaxreg.penalties import RidgeOnRss
 from jaxreg.runtime import SMALL_ELEMENTS, is_eager
 from jaxreg.shapes import Keywords, Options, Values
@@ -59,7 +61,7 @@ def ols(
 def check_factor_size(data: Data, *_: object) -> None:
     """Refuses data whose factorisation would take hours."""
     rows, p = data.X.shape
-    if min(rows, p) > MAX_FACTOR_SIZE:
+    if min(rows, p) > MAX_FACTOR_SIZE and not by_products(data.X):
         raise ValueError(
             f"X is {rows:,} x {p:,}, too large to factorise: its rows or its columns must number "
             f'at most {MAX_FACTOR_SIZE:,}. Use jaxreg.elastic_net with solver="prox" instead.'
@@ -75,6 +77,11 @@ def _check(data: Data, names: object, path: None, arguments: Options, static: Ke
 
 
 def _solve(problem: RowProblem, path: Array, solver: str, any_rank: bool) -> Solution:
+    if problem.design.by_products:
+        solution = iterative_ridge(problem, 0 * path, None, None)
+        rank = jnp.round(solution.df / problem.y.shape[1])
+        details = {**(solution.details or {}), "rank": rank.astype(jnp.int32)}
+        return solution._replace(df=rank * problem.y.shape[1], details=details)
     system = least_squares_system(problem, solver, any_rank)
     lam, rank = jnp.zeros((1, 1), path.dtype), system.spectrum.rank
     # The Frobenius norm of the inverse, for unit columns; it is √p when they are orthogonal.
@@ -130,6 +137,7 @@ _OLS = Method(
     refine=_refined,
     penalty=RidgeOnRss.blank(),
     compressible=True,
+    matrix_free=lambda options, X: X.by_products and options["solver"] == "auto",
     remedy="Use float64, or bring the columns to like scales.",
     pads=Pads.ROWS | Pads.COLUMNS,
 )

@@ -37,7 +37,7 @@ from jaxreg.inputs import (
 from jaxreg.linalg import aligned_to, divide_or_zero, matmul
 from jaxreg.methods.spectral.directions import leading_signs
 from jaxreg.methods.spectral.ols import check_factor_size
-from jaxreg.methods.spectral.ridge import lam_path
+from jaxreg.methods.spectral.ridge_options import lam_path
 from jaxreg.runtime import check_gram, is_concrete, program, static_field, without_derivative
 from jaxreg.shapes import Loaded, Number, OneOrMore, Values
 from jaxreg.solvers.formulas import with_formula

@@ -56,7 +56,9 @@ def _uses_gram(rows: int, p: int, scope: Scope) -> bool:
     return p < rows and p <= min(_MAX_GRAM_COLUMNS, 16 * max(scope.largest, 8))
 
 
-_FORWARD = sized_method("forward_stepwise", _search_forward, _uses_gram)
+_FORWARD = sized_method(
+    "forward_stepwise", _search_forward, _uses_gram, matrix_free=lambda _, X: X.by_products
+)
 
 
 @explains_keywords

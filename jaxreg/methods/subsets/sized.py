@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg.core import Fit, Method, Pads, Problem, Solution
+from jaxreg.core import Fit, Method, Pads, Problem, Solution, room_for
+from jaxreg.designs import by_products
 from jaxreg.inputs import Argument, Data, check_count, check_flag, column_positions
 from jaxreg.runtime import is_concrete
 from jaxreg.shapes import Columns, Keywords, OneOrMore, Options, PyTree, Values
@@ -62,8 +63,12 @@ def sized_method(
         arguments: Options,
         static: Keywords,
     ) -> None:
-        static["scope"] = scope = _scope(data, names, **static.pop("scope"))
+        scope = _scope(data, names, **static.pop("scope"))
         _check_size(size, scope)
+        most = len(scope.force) + room_for(size) if by_products(data.X) else scope.largest  # type: ignore[arg-type]
+        if scope.max_size is None and most < scope.largest:
+            scope = dataclasses.replace(scope, largest=most, max_size=most)
+        static["scope"] = scope
         if check is not None:
             check(data, size, static)
 

@@ -21,8 +21,17 @@ from jaxreg.core import (
     may_pad,
     moments_of,
 )
-from jaxreg.designs import Design
-from jaxreg.inputs import Argument, Data, Folds, check_choice, check_values, load_data, load_folds
+from jaxreg.designs import Design, Sparse
+from jaxreg.inputs import (
+    Argument,
+    Data,
+    Folds,
+    check_choice,
+    check_values,
+    load_data,
+    load_folds,
+    load_lazily,
+)
 from jaxreg.losses import load_by_row, load_loss, load_response, traceable
 from jaxreg.methods.spectral.ols import ols
 from jaxreg.runtime import from_host, in_precision, map_batch, padded, standard_size
@@ -241,7 +250,9 @@ def _load_validation(validation: Any, call: Call, data: Data, error: Measure) ->
         raise ValueError(f"In validation: the offset and the strata must have {len(rows.y)} rows.")
     if rows.weights is None:
         rows = rows._replace(weights=np.ones(len(rows.X)))
-    if not isinstance(rows.X, Design):
+    if isinstance(rows.X, Sparse):
+        rows = rows._replace(X=load_lazily(rows.X, data.X.dtype))
+    elif not isinstance(rows.X, Design):
         rows = rows._replace(X=rows.X.astype(data.X.dtype))
     return Bound.of(
         _validation_error,

@@ -11,7 +11,14 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg.linalg import attainable, cholesky_inverse, divide_or_zero, half_digits, matmul
+from jaxreg.linalg import (
+    attainable,
+    cholesky_inverse,
+    conjugate_gradients,
+    divide_or_zero,
+    half_digits,
+    matmul,
+)
 from jaxreg.runtime import loops, on_accelerator
 from jaxreg.shapes import Number, PyTree
 from jaxreg.solvers.descent.quadratic import Subset
@@ -127,33 +134,16 @@ def _lu_inverse(matrix: Array) -> Callable[[Array], Array]:
     return lambda rhs: solve(solve(rhs[order, None], lower=True, unit_diagonal=True))[:, 0]
 
 
-class _Search(NamedTuple):
-    solution: Array
-    residual: Array
-    direction: Array
-    energy: Array
-    steps: Array
-
-
 def _conjugate_gradients(system: System, rhs: Array, damping: Number, exact: bool) -> Array:
     reciprocal = divide_or_zero(1, system.diagonal)
     precondition = system.preconditioner() if system.preconditioner else reciprocal.__mul__
     goal = matmul(rhs * reciprocal, rhs) * (attainable if exact else half_digits)(rhs)
-    limit = 20_000 if exact else 1000
 
-    def unmet(search: _Search) -> Array:
-        return matmul(search.residual * reciprocal, search.residual) > goal
+    def unmet(residual: Array) -> Array:
+        return matmul(residual * reciprocal, residual) > goal
 
-    def step(search: _Search) -> _Search:
-        smoothed = precondition(search.residual)
-        energy = matmul(smoothed, search.residual)
-        direction = smoothed + divide_or_zero(energy, search.energy) * search.direction
-        image = system.product(direction) + damping * system.diagonal * direction
-        length = divide_or_zero(energy, matmul(direction, image))
-        solution, residual = search.solution + length * direction, search.residual - length * image
-        return _Search(solution, residual, direction, energy, search.steps + 1)
+    def product(direction: Array) -> Array:
+        return system.product(direction) + damping * system.diagonal * direction
 
-    zero = jnp.zeros_like(rhs)
-    start = _Search(zero, rhs, zero, zero[0], jnp.int32(0))
-    search = loops.while_loop(lambda s: unmet(s) & (s.steps < limit), step, start)
-    return jnp.where(unmet(search), jnp.nan, search.solution) if exact else search.solution
+    end = conjugate_gradients(product, precondition, rhs, unmet, 20_000 if exact else 1000)
+    return jnp.where(unmet(end.residual), jnp.nan, end.solution) if exact else end.solution

@@ -1,5 +1,6 @@
 """`audit` for other losses, through their local curvature. It also finds a missing optimum."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,12 +8,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg.linalg import divide_or_zero, epsilon, matmul, noticeable, ratio_or
+from jaxreg.linalg import divide_or_zero, drift, epsilon, matmul, noticeable, ratio_or
 from jaxreg.penalties import Penalty, PiecewiseSmooth
 from jaxreg.runtime import in_turn, loops, map_batch
 from jaxreg.shapes import Flag, Number, Scalar
-from jaxreg.solvers.audit import hidden_excess, looseness
+from jaxreg.solvers.audit import hidden_excess, imbalance_on_face, looseness
+from jaxreg.solvers.glm.quasi_newton import Local
 from jaxreg.solvers.glm.smooth import Smooth
+from jaxreg.solvers.matrix_free.hessian import Hessian
 from jaxreg.solvers.models import Models
 
 # Rows that a Newton step moves by less than this share of its largest move are not escaping.
@@ -21,6 +24,8 @@ _STILL = 0.01
 _FAR_STEPS = 1000
 # On a tail of the loss the curvature fades along a Newton step, and many such steps follow.
 _FLATTENING = 100
+# The errors are round-off in every direction alike, so a rough solve already meets the weak ones.
+_DECREMENT_SHARE, _DECREMENT_PRODUCTS = 1e-4, 1000
 
 
 class Verdict(NamedTuple):
@@ -154,7 +159,14 @@ def _judge(
     prediction, slope, curvature, unit = local
     mean_slope, correlation = smooth.means(slope) * int(smooth.intercept), -smooth.gradient(slope)
 
+    def verdict_of(amount: Scalar, step: Array, shift: Array) -> Verdict:
+        excess, (flattens, escapes) = divide_or_zero(amount, unit), look_ahead(step, shift)
+        return Verdict(jnp.where(flattens, _FLATTENING * excess, excess), jnp.bool_(True), escapes)
+
     def factored() -> Verdict:
+        if smooth.problem.design.by_products:
+            assert isinstance(penalty, PiecewiseSmooth)
+            return verdict_of(*_iterated(smooth, penalty, lam, coef, local, correlation, free))
         if not smooth.problem.design.factorable:
             return Verdict(jnp.full_like(unit, jnp.inf), jnp.bool_(True), jnp.bool_(False))
         rows, x_mean = smooth.curved_rows(prediction, curvature)
@@ -162,9 +174,8 @@ def _judge(
         one = lam[None], coef[None], centred[None], unit[None]
         amount, step = hidden_excess(rows, penalty, *one, convex, 0, True if free is None else free)
         shift = smooth.offset_step(prediction, curvature, mean_slope)
-        excess = divide_or_zero(amount[0] - (shift * mean_slope).sum(), unit)
-        flattens, escapes = look_ahead(step[0], shift - matmul(x_mean, step[0]))
-        return Verdict(jnp.where(flattens, _FLATTENING * excess, excess), jnp.bool_(True), escapes)
+        gain = amount[0] - (shift * mean_slope).sum()
+        return verdict_of(gain, step[0], shift - matmul(x_mean, step[0]))
 
     if free is not None:
         needed = (free & (smooth.diagonal > 0)).any()
@@ -179,6 +190,32 @@ def _judge(
         needed = jnp.bool_(True)
     clear = Verdict(jnp.zeros_like(unit), jnp.bool_(False), jnp.bool_(False))
     return loops.mend_if(needed, factored, clear)
+
+
+def _iterated(
+    smooth: Smooth,
+    penalty: PiecewiseSmooth,
+    lam: Scalar,
+    coef: Array,
+    local: _Local,
+    correlation: Array,
+    among: Array | None,
+) -> tuple[Scalar, Array, Array]:
+    """The Newton decrement, and the step in the coefficients and the intercept, from products."""
+    whole, face = Local.whole(smooth, penalty), penalty.face(coef, lam)
+    norms = whole.norms[: len(coef)]
+    errors, movable, _ = imbalance_on_face(penalty, norms, lam, coef, correlation, local.unit)
+    movable = movable if among is None else movable & among
+    face = face._replace(free=movable, curvature=jnp.maximum(face.curvature, 0))
+    hessian = Hessian.at(whole, face, local.prediction, smooth.where_weighted(local.curvature))
+    hessian = dataclasses.replace(hessian, damping=hessian.damping * epsilon(coef) / drift(coef))
+    errors = jnp.where(hessian.free, jnp.append(errors, -smooth.means(local.slope)), 0)
+    step = hessian.solve(errors, _DECREMENT_SHARE, _DECREMENT_PRODUCTS)[0]
+    return (
+        matmul(step, errors),
+        step[: len(coef)],
+        step[len(coef) :].reshape(smooth.no_offset.shape),
+    )
 
 
 def _escapes(smooth: Smooth, prediction: Array, move: Array) -> Array:

@@ -136,7 +136,13 @@ def polished(
     return in_turn(in_falling_order)(mend, null, lams, each)[1]._replace(null_offset=null.offset)
 
 
-def with_derivatives(smooth: Smooth, penalty: Penalty, lams: Array, models: Models) -> Models:
+def with_derivatives(
+    smooth: Smooth,
+    penalty: Penalty,
+    lams: Array,
+    models: Models,
+    profile: type[Profiled] = Profiled,
+) -> Models:
     """`models` as differentiable functions of the problem that they solve."""
 
     def implicit(inputs: tuple[Smooth, Penalty, Array, Array, Array]) -> tuple[Array, Array]:
@@ -144,7 +150,7 @@ def with_derivatives(smooth: Smooth, penalty: Penalty, lams: Array, models: Mode
 
         def differentiable(model: list[Array]) -> tuple[Array, Array]:
             lam, coef, offset = model
-            profiled = Profiled(smooth, offset)
+            profiled = profile(smooth, offset)
             coef = with_derivative(profiled, penalty, lam[None], coef[None])[0]
             return coef, profiled.best_offset(coef)
 

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxreg.designs import Design
-from jaxreg.linalg import divide_or_zero, drift, epsilon, matmul
+from jaxreg.linalg import divide_or_zero, drift, epsilon, matmul, safe_sqrt
 from jaxreg.penalties import Face, PiecewiseSmooth
 from jaxreg.runtime import loops
 from jaxreg.shapes import Flag, Number, PerColumn, Scalar, Square
@@ -71,6 +71,13 @@ class Local(NamedTuple):
     penalty: PiecewiseSmooth
     norms: Array
 
+    @classmethod
+    def whole(cls, smooth: Smooth, penalty: PiecewiseSmooth) -> "Local":
+        """On all the columns."""
+        extra = 0, smooth.no_offset.size
+        norms = jnp.pad(safe_sqrt(smooth.diagonal), extra, constant_values=smooth.intercept)
+        return cls(smooth, smooth.problem.design, penalty, norms)
+
     @property
     def size(self) -> int:
         """How many of the variables are coefficients."""
@@ -105,9 +112,13 @@ class Goal(NamedTuple):
         """The round-off in a violation, for a model of this L1 length."""
         return 4 * epsilon(length) * length * self.curvature
 
-    def allowed(self, length: Scalar) -> Scalar:
+    def wanted(self, length: Scalar) -> Scalar:
         """A violation costs the objective its size times the model's length."""
-        return self.tol / 8 / jnp.maximum(1 / self.scale, length / self.unit) + self.noise(length)
+        return self.tol / 8 / jnp.maximum(1 / self.scale, length / self.unit)
+
+    def allowed(self, length: Scalar) -> Scalar:
+        """The violation at which to stop."""
+        return self.wanted(length) + self.noise(length)
 
 
 class _State(NamedTuple):
@@ -151,20 +162,33 @@ def solve(
     return end.point, end.memory, end.steps
 
 
-def _step(
-    local: Local, lam: Scalar, guess: Array, goal: Goal, allowed: Scalar, state: _State
-) -> _State:
-    penalty, size, point = local.penalty, local.size, state.point
+def opened_face(
+    local: Local,
+    lam: Scalar,
+    point: Iterate,
+    violation: Array,
+    admits: Flag,
+    allowed: Scalar,
+    goal: Goal,
+) -> tuple[Face, PerColumn, Array]:
+    """The face once the coefficients that must enter have left their kinks; how far; and which."""
+    penalty, size = local.penalty, local.size
     coef, varies = point.model[:size], local.norms[:size] > 0
-    enters = ~penalty.face(coef, lam).free & state.admits & ~state.guessing
-    enters &= penalty.pooled(jnp.where(enters, state.violation[:size], 0)) > allowed
-    reach = divide_or_zero(_SEED * state.violation, local.norms * goal.curvature)[:size]
+    enters = ~penalty.face(coef, lam).free & admits
+    enters &= penalty.pooled(jnp.where(enters, violation[:size], 0)) > allowed
+    reach = divide_or_zero(_SEED * violation, local.norms * goal.curvature)[:size]
     # The second term lifts a coefficient clear of a bound.
     reach += 16 * epsilon(coef) * jnp.sign(reach) * jnp.abs(coef)
     seeds = jnp.where(enters, jnp.sign(point.correlation[:size]) * reach, 0)
     face = penalty.face(coef + seeds, lam)
-    face = face._replace(free=face.free & varies)
+    return face._replace(free=face.free & varies), seeds, enters
 
+
+def _step(
+    local: Local, lam: Scalar, guess: Array, goal: Goal, allowed: Scalar, state: _State
+) -> _State:
+    size, point, admits = local.size, state.point, state.admits & ~state.guessing
+    face, seeds, enters = opened_face(local, lam, point, state.violation, admits, allowed, goal)
     memory = _renewed(local, face, state)
     direction, failed = _direction(local, face, point, memory)
     direction = jnp.where(state.guessing, guess, direction.at[:size].add(-seeds))
@@ -173,7 +197,7 @@ def _step(
         direction = direction.at[size:].add(-direction[size:].mean())
     failed = failed & ~state.guessing
     target, dropped = _target(local, lam, state, memory, seeds, jnp.where(failed, 0, direction))
-    new, length, gained = _search(local, lam, point, target, goal)
+    new, length, gained = search(local, lam, point, target, goal)
 
     violation = local.violation(new, lam)
     error = violation.max()
@@ -281,7 +305,7 @@ class _Trial(NamedTuple):
     trials: Scalar
 
 
-def _search(
+def search(
     local: Local, lam: Scalar, point: Iterate, target: Array, goal: Goal
 ) -> tuple[Iterate, Scalar, Flag]:
     """Backs off until the objective does not rise. Says how far it went, and whether it fell."""

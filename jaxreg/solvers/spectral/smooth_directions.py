@@ -1,7 +1,7 @@
 """The directions of principal components and partial least squares, as formulas in the data.
 
-They are traced only for a derivative. Each gives directions D (k, p) with DGD' = I, of which a
-model uses the first few; those that do not exist are zero.
+Unless X is too large to factor, they are traced only for a derivative. Each gives directions
+D (k, p) with DGD' = I, of which a model uses the first few; those that do not exist are zero.
 """
 
 import math
@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg.core import RowProblem
-from jaxreg.linalg import divide_or_zero, matmul, safe_sqrt, sum_over_rows
+from jaxreg.linalg import divide_or_zero, matmul, rank_tolerance, safe_sqrt, sum_over_rows
 from jaxreg.runtime import in_turn, loops, put
 from jaxreg.shapes import Flag, Scalar
 from jaxreg.solvers.spectral.eigenvectors import (
@@ -53,15 +53,22 @@ def principal_directions(problem: RowProblem, spectrum: Spectrum, cuts: Flag = F
     return Directions(matmul(triangle, rough), matmul(triangle, duals))
 
 
-def partial_directions(problem: RowProblem, count: Scalar) -> Directions:
-    """The first `count` directions of ESL Algorithm 3.3, by its own steps."""
-    k, p = min(problem.design.shape), len(problem.diagonal)
+def partial_directions(problem: RowProblem, count: Scalar, most: int | None = None) -> Directions:
+    """The first `count` directions of ESL Algorithm 3.3, by its own steps.
+
+    With `most`, there is room for only so many, and they end once the fit is least squares.
+    """
+    k, p = most or min(problem.design.shape), len(problem.diagonal)
+    noise = rank_tolerance(problem.w) * jnp.sqrt(
+        lax.stop_gradient(problem.yy[:, None] * problem.diagonal[None])
+    )
     width = k if k <= _FEW_STEPS else math.isqrt(k)
     steps = jnp.arange(k + -k % width, dtype=jnp.int32).reshape(-1, width)
 
     def step(state: _State, number: Scalar) -> tuple[_State, None]:
         (directions, duals), covariances = state
-        direction = jnp.where(number < count, _shared_direction(covariances), 0)
+        exists = (number < count) & (most is None or (jnp.abs(covariances) > noise).any())
+        direction = jnp.where(exists, _shared_direction(covariances), 0)
         for _ in range(2):
             direction -= matmul(matmul(duals, direction), directions)
         direction = _of_unit_size(direction, jnp.sqrt(lax.stop_gradient(problem.diagonal)))

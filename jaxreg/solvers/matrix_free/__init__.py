@@ -1,0 +1,1 @@
+"""Solvers that only multiply by X, for a sparse matrix or a very large `Design`."""
