@@ -104,7 +104,7 @@ class Sparse(Design):
         rest -= lax.stop_gradient(jnp.where(whole | (rest < 0), rest, 0))
         origin = shift = jnp.zeros_like(rest)
         if centre:
-            heaviest = self.summed(jnp.where(self.rows == jnp.argmax(w), self.values, 0))
+            heaviest = self.summed(jnp.where(self.rows == lax.argmax(w, 0, jnp.int32), self.values, 0))
             origin = lax.stop_gradient(jnp.where(whole, heaviest, 0))
             shift = self.summed(weights * (self.values - self.by_entry(origin))) - rest * origin
         mean = origin + shift

@@ -32,6 +32,7 @@ def test_the_model_is_the_dense_one(estimator, monkeypatch):
     y = TALL_Y > 1 if hasattr(estimator, "predict_proba") else TALL_Y
     dense = clone(estimator).fit(TALL_X, y, TALL_W)
     monkeypatch.setattr(reading, "FACTORED_ELEMENTS", 0)
+    monkeypatch.setattr(reading, "_NEARLY_FULL", 1)
     matrix = sparse.csr_array(TALL_X)
     assert reading.stays_sparse(matrix)
     ours = clone(estimator).fit(matrix, y, TALL_W)
