@@ -50,6 +50,7 @@ from jaxreg.runtime import enable_cache, strategy
 from jaxreg.selection.criteria import Criteria, criteria
 from jaxreg.selection.cv.cross_validation import cross_validate
 from jaxreg.selection.cv.curve import CrossValidation
+from jaxreg.selection.cv.leave_one_out import leave_one_out
 from jaxreg.selection.optimality import optimality
 from jaxreg.selection.tuning.tuner import Tuning, tune
 from jaxreg.studies._replicate import replicate
@@ -100,6 +101,7 @@ __all__ = [
     "lasso",
     "lasso_by_bound",
     "lasso_by_fraction",
+    "leave_one_out",
     "mcp",
     "nodewise_lasso",
     "ols",

@@ -196,7 +196,7 @@ class Fit(Tabular):
     def _title(self) -> str:
         if not self.shape:
             summary = f"df={self.df:.4g}, rss={self.rss:.4g}, {Status(int(self.status)).name}"
-            param = f"{self.param_name}={self.param:.4g}, " if self.param_name else ""
+            param = f"{self.param_name}={_shown(self.param)}, " if self.param_name else ""
             return f"{self.method}: {param}{summary}"
         failed = int(np.count_nonzero(self.status))
         outcome = f"{failed} not solved" if failed else "all solved"
@@ -238,6 +238,11 @@ def without_stale_parts(fit: Fit) -> Fit:
         if any(jnp.shape(leaf) != fit.shape for leaf in jax.tree.leaves(getattr(fit, name)))
     }
     return dataclasses.replace(fit, **stale) if stale else fit
+
+
+def _shown(param: Array) -> str:
+    """A value, or the range of those that the outputs have."""
+    return f"{param.min():.4g} to {param.max():.4g}" if np.ndim(param) else f"{param:.4g}"
 
 
 def _packed(part: Part | None) -> Part | tuple[bytes, Part] | None:

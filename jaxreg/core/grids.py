@@ -52,7 +52,9 @@ class Grid(NamedTuple):
 
 def room_for(counts: Loaded | None) -> int:
     """How many steps to make room for, where X is so large that all there are would not fit."""
-    if counts is None or not is_concrete(counts):
-        return max(_DEFAULT_STEPS, np.size(counts) - 1)
+    if counts is None:
+        return _DEFAULT_STEPS
+    if not is_concrete(counts):
+        return max(_DEFAULT_STEPS, counts.size - 1)
     largest = int(np.nan_to_num(np.max(np.asarray(counts)), posinf=0))
     return max(-(-largest // 8) * 8, 8)

@@ -287,18 +287,20 @@ class Description(NamedTuple):
 
     Attributes:
         method_for: The `Method` that it calls, given its keywords.
-        leave_one_out: A function that gives its leave-one-out error in closed form.
+        leave_one_out: Takes the same arguments, and gives each output's exact leave-one-out error.
+            With `by_row` it gives the fit, whose details hold each output's `rss` and, as
+            `left_out`, those errors if it is False, and each row's residuals if it is True.
     """
 
     function: Callable[..., object]
     method_for: Callable[[Options], Method]
-    leave_one_out: Callable[..., Array] | None
+    leave_one_out: Callable[..., Any] | None
 
 
 def describe(
     function: Callable[..., object],
     method: Method | Callable[[Options], Method],
-    leave_one_out: Callable[..., Array] | None = None,
+    leave_one_out: Callable[..., Any] | None = None,
 ) -> None:
     """Records on a public function which method it calls."""
     method_for = (lambda _: method) if isinstance(method, Method) else method

@@ -100,16 +100,18 @@ class Sparse(Design):
         weights, counts = w[self.rows], w > 0
         # The weight on a column's zeros is a difference, which must not leave round-off.
         whole = self.summed(counts[self.rows].astype(jnp.int32)) == counts.sum(dtype=jnp.int32)
-        rest = column_means(w, jnp.ones_like(w)) - self.summed(weights)
+        rest = column_means(w, jnp.ones_like(w)) - self._totals(weights)
         rest -= lax.stop_gradient(jnp.where(whole | (rest < 0), rest, 0))
         origin = shift = jnp.zeros_like(rest)
         if centre:
-            heaviest = self.summed(jnp.where(self.rows == lax.argmax(w, 0, jnp.int32), self.values, 0))
+            heaviest = self.summed(
+                jnp.where(self.rows == lax.argmax(w, 0, jnp.int32), self.values, 0)
+            )
             origin = lax.stop_gradient(jnp.where(whole, heaviest, 0))
-            shift = self.summed(weights * (self.values - self.by_entry(origin))) - rest * origin
+            shift = self._totals(weights * (self.values - self.by_entry(origin))) - rest * origin
         mean = origin + shift
         deviations = self.values - self.by_entry(origin) - self.by_entry(shift)
-        return mean, self.summed(weights * deviations * deviations) + rest * mean * mean
+        return mean, self._totals(weights * deviations * deviations) + rest * mean * mean
 
     def centred(self, mean: PerColumn) -> Design:
         if self.index is not None:
@@ -136,6 +138,14 @@ class Sparse(Design):
         """For each stored column, the sum of its entries' `terms`."""
         by_run = jax.ops.segment_sum(terms, self.runs, len(self.owners), indices_are_sorted=True)
         return jax.ops.segment_sum(by_run, self.owners, self.stored_shape[1], True)
+
+    def _totals(self, terms: Array) -> Array:
+        """`summed`. Equal terms round the same way each time, so float32 takes their mean out."""
+        if terms.dtype == jnp.float64:
+            return self.summed(terms)
+        counts = (self.ends - self.begins).astype(terms.dtype)
+        level = lax.stop_gradient(self.summed(terms)) / jnp.maximum(counts, 1)
+        return level * counts + self.summed(terms - self.by_entry(level))
 
     def by_entry(self, values: Array) -> Array:
         """For each entry, its stored column's element of `values`."""

@@ -148,7 +148,10 @@ def check_finite(name: str, value: object, names: Sequence[str] | None = None) -
     first = np.unravel_index(np.argmin(finite), array.shape)
     kind = "NaN or a missing value" if np.isnan(array[first]) else "infinity"
     if isinstance(value, Sparse):
-        first = np.asarray(value.rows)[first], np.searchsorted(value.ends, first[0], "right")
+        first = (
+            np.asarray(value.rows)[first],
+            np.searchsorted(np.asarray(value.ends), first[0], "right"),
+        )
     column = f"{column_label(int(first[1]), names)}, " if len(first) == 2 else ""
     raise ValueError(
         f"{name} has {kind} in {column}row {first[0]} ({finite.size - finite.sum()} non-finite "

@@ -41,6 +41,10 @@ def cv(result: CrossValidation, ax: "Axes | None" = None, *, against: str | None
             f"result is a batch of shape {result.best.shape}. Take one with "
             "jax.tree.map(lambda leaf: leaf[i], result)."
         )
+    if result.per_output:
+        raise ValueError(
+            "result has a curve for each output. Plot result.mean[:, k] by result.param."
+        )
     result = jax.tree.map(np.asarray, result)
     on_grid = result.mean.ndim > len(result.over)
     curves = list(_along_paths(result, against)) if on_grid else [_along_option(result)]

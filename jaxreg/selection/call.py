@@ -16,13 +16,16 @@ from jaxreg.core import Fit, Method, Moments, description_of, without_stale_part
 from jaxreg.designs import Sparse
 from jaxreg.inputs import (
     Data,
+    Part,
     Summarised,
     align_matrix,
     align_to_columns,
     column_names,
     has_row_labels,
+    is_static,
     load_data,
     unknown_keyword,
+    with_fields,
 )
 from jaxreg.losses import LOSSES, Labels, Loss, load_by_row, load_loss, load_response
 from jaxreg.runtime import MAX_ELEMENTS, is_concrete, is_eager, static_field
@@ -79,6 +82,10 @@ class Bound:
         leaves = [a if b is None else b for a, b in zip(self.traced, fixed, strict=True)]
         return {**static, **jax.tree.unflatten(tree, leaves)}
 
+    def with_keywords(self, **changed: Any) -> "Bound":
+        """The same function with these keywords changed."""
+        return Bound.of(self.function, {**self.keywords, **changed})
+
     def frozen(self) -> "Bound":
         """The same with every keyword static, for a function that reads them in Python."""
         return Bound([], Constant((self.function, self.keywords, jax.tree.structure({}), [])))
@@ -120,13 +127,24 @@ class Call:
         self, data: Data, moments: Moments | None, param: OneOrMore | None, **options: Any
     ) -> Any:
         """What the method returns. `moments`, if given, are those of `data`."""
-        X, y, weights = data
+        (X, y, weights), options = data, self.options_with(options)
+        if "weights" in options:
+            weights, moments = options.pop("weights"), None
         if not self.built_in:
             weights = jnp.ones(len(X), X.dtype) if weights is None else weights
         elif moments is not None or self.names is not None or self.defers:
             X = Summarised(X, moments, self.names, self.defers)
         third = () if param is None and self.param_name is None else (param,)
         return self.method(X, y, *third, weights=weights, **options)
+
+    def options_with(self, more: Options) -> Keywords:
+        """The bound keywords and `more`, in which "penalty.name" sets that field of the penalty."""
+        options = {**self.method.keywords, **more}
+        for key in [key for key in more if "." in key]:
+            part, name = key.split(".", 1)
+            _check_field(key, options.get(part), name)
+            options[part] = with_fields(options[part], {name: options.pop(key)})
+        return options
 
     def deferring(self) -> "Call":
         """The same with `defers`, if the caller is eager and so can read the statuses."""
@@ -148,7 +166,8 @@ class Call:
         """The third argument of the default path. A built-in method is not even traced for it."""
         if self.built_in:
             data = data._replace(X=Summarised(data.X, None, self.names, path_only=True))
-            return self.method(*data[:2], None, weights=data.weights, **options).param
+            given = {"weights": data.weights, **self.options_with(options)}
+            return self.method(*data[:2], None, **given).param
         return self.fit(data, None, None, **options).param
 
 
@@ -251,7 +270,9 @@ def check_keywords(call: Call, keywords: Iterable[str]) -> None:
     """Raises for a keyword that one of jaxreg's methods lacks, and says what to write instead."""
     function = call.method.function
     for keyword in keywords:
-        if call.built_in and not accepts(function, keyword):
+        if "." in keyword:
+            call.options_with({keyword: None})
+        elif call.built_in and not accepts(function, keyword):
             raise unknown_keyword(function, keyword)
 
 
@@ -268,6 +289,19 @@ def accepts(function: Callable[..., PyTree], keyword: str, by_name: bool = False
         parameter.name == keyword or (parameter.kind is parameter.VAR_KEYWORD and not by_name)
         for parameter in inspect.signature(function).parameters.values()
     )
+
+
+def _check_field(key: str, part: object, name: str) -> None:
+    owner = key.split(".")[0]
+    if not isinstance(part, Part):
+        raise TypeError(
+            f"{key!r} names a field of your own Penalty or Loss, so pass one as {owner}=. The "
+            f"options of a built-in one go by their plain names, such as {name!r}."
+        )
+    numbers = [field for field in vars(part) if not is_static(part, field)]
+    if name not in numbers:
+        kind = "is static, so it cannot vary" if name in vars(part) else "does not exist"
+        raise TypeError(f"{key!r} {kind}. The numbers of {type(part).__name__} are {numbers}.")
 
 
 def _third_name(function: Callable[..., PyTree]) -> str | None:

@@ -1,5 +1,6 @@
 """Measures a fit on rows that it has not seen."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import NamedTuple
@@ -10,9 +11,9 @@ from jax import Array
 
 from jaxreg.core import Fit, row_count, shares_of
 from jaxreg.designs import Design
-from jaxreg.inputs import Data, with_options
-from jaxreg.linalg import sum_over_rows
-from jaxreg.losses import LOSSES, Binary, Cox, Logistic, Loss, load_loss
+from jaxreg.inputs import Data, check_flag, with_options
+from jaxreg.linalg import aligned_to, sum_over_rows
+from jaxreg.losses import LOSSES, Binary, Cox, Logistic, Loss, is_coupled, load_loss
 from jaxreg.runtime import Node, in_pieces, static_field
 from jaxreg.selection import rankings
 from jaxreg.selection.call import Bound, Call
@@ -48,11 +49,16 @@ class Measure(Node):
     by_row: Bound | None
     name: str = static_field("error")
     is_default: bool = static_field(False)
+    per_output: bool = static_field(False)
 
     @property
     def maximize(self) -> bool:
         """Whether larger is better."""
         return self.name in _RANKINGS
+
+    def outputs(self, y: Loaded) -> tuple[int, ...]:
+        """The shape of one model's score."""
+        return y.shape[1:] if self.per_output else ()
 
     def needs_training_rows(self, fit: Fit) -> bool:
         """Whether it is the partial likelihood, which a few rows alone estimate badly."""
@@ -86,13 +92,17 @@ class Measure(Node):
         def of_models(models: Fit) -> Array:
             predictions = models.predict(rows.X, offset=rows.offset if fit.has_offset else None)
             stacked = predictions.reshape(-1, *predictions.shape[len(models.shape) :])
-            return score(stacked.astype(weights.dtype)).reshape(models.shape)
+            return score(stacked.astype(weights.dtype)).reshape(*models.shape, *self.outputs(y))
 
         return in_pieces(of_models, fit, y.size, rows.X.size) if fit.shape else of_models(
             fit
         ), weight
 
     def _summed(self, fitted: Loss | None, rows: Rows, predictions: Array) -> Array:
+        return sum_over_rows(self.of_rows(fitted, rows, predictions), jnp.asarray(rows.weights))
+
+    def of_rows(self, fitted: Loss | None, rows: Rows, predictions: Array) -> Array:
+        """The errors (models, *outputs, rows) of a stack of predictions."""
         if predictions.shape[1:] != rows.y.shape or self.by_row is None:
             raise ValueError(
                 'A Cox fit is scored by error="deviance" or "concordance".'
@@ -100,10 +110,10 @@ class Measure(Node):
                 else "method must predict every output of y, for its error to be measured."
             )
         errors, weights = self.by_row(rows.y, predictions, fitted), jnp.asarray(rows.weights)
-        errors = errors.astype(weights.dtype).reshape(len(errors), len(rows.y), -1).sum(-1)
+        errors = errors.astype(weights.dtype).reshape(len(errors), len(rows.y), -1)
+        errors = errors.mT if self.per_output else errors.sum(-1)
         # A row of weight 0 may overflow, and otherwise keeps its error for the sake of derivatives.
-        errors = jnp.where((weights != 0)[None] | jnp.isfinite(errors), errors, 0)
-        return sum_over_rows(errors, weights)
+        return jnp.where(aligned_to(errors, weights != 0) | jnp.isfinite(errors), errors, 0)
 
 
 def load_error(error: ErrorLike, call: Call) -> Measure:
@@ -139,6 +149,22 @@ def load_error(error: ErrorLike, call: Call) -> Measure:
         loss, {k: v for k, v in options.items() if v is not None and k != "grouped"}
     )
     return Measure(Bound.of(loss_error, {"loss": loss, **given}), is_default=is_default)
+
+
+def for_each_output(measure: Measure, call: Call, data: Data, per_output: object) -> Measure:
+    """`measure`, kept apart for each output if that is asked for and y has any to tell apart."""
+    if not check_flag("per_output", per_output) or data.y.ndim == 1:
+        return measure
+    options = call.method.keywords
+    loss = options.get("loss", "squared")
+    is_ours = isinstance(loss, Loss) or (isinstance(loss, str) and loss in LOSSES)
+    if is_ours and is_coupled(load_loss(loss)):
+        raise ValueError("per_output=True needs separate outputs, but this loss joins y's columns.")
+    if measure.by_row is None or measure.name == "misclassification":
+        raise ValueError(f"error={measure.name!r} scores all of y at once, so not per_output.")
+    if options.get("output_factor") is not None:
+        raise TypeError("per_output=True gives each output its own lam. Drop output_factor.")
+    return dataclasses.replace(measure, per_output=True)
 
 
 def _partial_deviance(loss: Cox, rows: Rows, training: PerRow | None, predictions: Array) -> Array:

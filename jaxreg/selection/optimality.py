@@ -1,73 +1,33 @@
 """Checks a fit against its method's first-order conditions, from the data alone."""
 
-import dataclasses
 import functools
-from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg.core import Fit, RowProblem, Units, prepare_rows, without_stale_parts
-from jaxreg.designs import Standardized
-from jaxreg.inputs import (
-    Argument,
-    Data,
-    Forgotten,
-    align_matrix,
-    align_to_columns,
-    along_path,
-    check_flag,
-    check_values,
-    column_names,
-    is_static,
-    load_data,
-    with_fields,
-    with_options,
-)
+from jaxreg.core import Fit
 from jaxreg.linalg import epsilon, matmul, sum_over_rows
 from jaxreg.losses import (
-    Hinge,
     Kinked,
     Squared,
     is_coupled,
-    load_by_row,
-    load_loss,
-    load_response,
-    reading,
 )
 from jaxreg.methods.penalized.routes import Route, follow_route
 from jaxreg.methods.penalized.solution import Setup, is_joint, pose, set_out
-from jaxreg.methods.penalized.two_stage import Adaptive
 from jaxreg.penalties import (
-    PENALTIES,
-    PENALTY_ARGUMENTS,
-    Lasso,
     LeastAngle,
     PiecewiseSmooth,
     Regularizer,
     RidgeOnRss,
-    load_group_options,
-    load_penalty,
 )
-from jaxreg.runtime import in_pieces, in_precision, map_batch, program, without_derivative
-from jaxreg.shapes import Keywords, Options, Scalar, Values
+from jaxreg.runtime import in_pieces, map_batch, program, without_derivative
+from jaxreg.selection.restated import Flags, Prepared, Stated, flattened, restate
+from jaxreg.shapes import Scalar, Values
 from jaxreg.solvers.descent.quadratic import flat_correlation
 from jaxreg.solvers.descent.working_set import Settings
 from jaxreg.solvers.glm.multipliers import null_slopes
-
-_SOLVER_OPTIONS = frozenset(
-    {"solver", "tol", "max_iter", "max_steps", "init", "n_lam", "lam_min_ratio"}
-)
-# A fit from the first release, or one that a user has built, has only its name to go by.
-_BY_NAME: dict[str, type[Regularizer]] = {
-    **{name: PENALTIES[name] for name in PENALTIES.keys() - {"ridge", "sup_norm"}},
-    **dict.fromkeys(("ols", "ridge", "ridge_by_df", "ridge_by_bound"), RidgeOnRss),
-    **dict.fromkeys(("lasso_by_fraction", "lasso_by_bound", "penalized"), Lasso),
-    "lar": LeastAngle,
-    "adaptive_lasso": Adaptive,
-}
 
 
 def optimality(
@@ -101,35 +61,8 @@ def optimality(
     >>> print(optimality(ridge(X, y, 2.0), X, y) < 1e-12)
     True
     """
-    if not isinstance(fit, Fit):
-        raise TypeError(f"fit must be a Fit, such as cv.best, not a {type(fit).__name__}.")
-    loss = load_loss(options["loss"]) if "loss" in options else fit.loss or Squared()
-    y = load_response(loss, y, weights, fit.labels).y
-    options |= load_by_row(options, X, y)
-    kinked = isinstance(loss, Kinked | Hinge)
-    for name, needed in ("offset", fit.has_offset), ("strata", getattr(loss, "stratified", False)):
-        if needed and options.get(name) is None:
-            raise TypeError(f"This fit was made with {name}=. Pass it again.")
-    data, names = load_data(X, y, weights, lambda X: not (X.by_products and kinked))
-    check_values(data, names)
-    if options.get("output_factor") is not None:
-        options["output_factor"] = align_to_columns(
-            "output_factor", options["output_factor"], column_names(y), "y"
-        )
-    fit = _with_parts(fit, options)
-    _check_match(fit, data, names)
-    given = _load_options(fit, options, names or fit.names, data)
-    assert isinstance(fit.penalty, Regularizer)
-    if refusal := with_options(fit.penalty, given).unverifiable:
-        raise _refuse(*refusal)
-    for name in "loss", "penalty":
-        part = getattr(fit, name)
-        static = {key: given.pop(key) for key in list(given) if is_static(part, key)}
-        fit = dataclasses.replace(fit, **{name: with_fields(part, static)})
-        given |= {name: with_fields(given[name], static)} if name in given else {}
-    centred = check_flag("intercept", intercept) or not loss.has_intercept
-    flags = centred, check_flag("standardize", standardize)
-    return _residuals(flags, fit, data, given)
+    options |= {"intercept": intercept, "standardize": standardize}
+    return _residuals(*restate(fit, (X, y, weights), options, _refuse))
 
 
 def _refuse(what: str, reason: str) -> ValueError:
@@ -138,102 +71,22 @@ def _refuse(what: str, reason: str) -> ValueError:
     )
 
 
-def _with_parts(fit: Fit, options: Keywords) -> Fit:
-    """`fit` with the loss and the penalty to check. Given ones also stay in `options`."""
-    loss, penalty = without_stale_parts(fit).loss, without_stale_parts(fit).penalty
-    if loss is None:
-        loss, penalty = Squared(), _BY_NAME[fit.method].blank() if fit.method in _BY_NAME else None
-    if penalty is None:
-        raise _refuse(fit.method, "it has no first-order conditions in the coefficients alone")
-    if "loss" in options:
-        options["loss"] = load_loss(options["loss"])
-        loss = along_path(options["loss"], fit.shape)
-    if "penalty" in options:
-        options["penalty"] = load_penalty(options["penalty"], options.get("penalty_factor"))
-        penalty = along_path(options["penalty"], fit.shape)
-    for name, part in ("loss", loss), ("penalty", penalty):
-        lost = any(isinstance(value, Forgotten) for value in (part, *vars(part).values()))
-        if lost and name not in options:
-            raise TypeError(f"The fit could not keep all of its {name}. Pass it again, as {name}=.")
-    return dataclasses.replace(fit, loss=loss, penalty=penalty)
-
-
-def _check_match(fit: Fit, data: Data, names: Sequence[str] | None) -> None:
-    one_output = fit.loss is not None and fit.loss.couples_rows and not fit.loss.couples_outputs
-    expected = (*fit.shape, data.X.shape[1], *(() if one_output else data.y.shape[1:]))
-    if fit.coef.shape != expected:
-        raise ValueError(
-            f"X and y imply coefficients of shape {expected}, but the fit's have {fit.coef.shape}."
-        )
-    if names and fit.names and tuple(names) != fit.names:
-        raise ValueError("X must have the fit's columns, in its order. Pass X[list(fit.names)].")
-
-
-def _load_options(fit: Any, options: Options, names: Sequence[str] | None, data: Data) -> Keywords:
-    """Those options that state the objective, as arrays."""
-    given, p = {k: v for k, v in options.items() if k not in _SOLVER_OPTIONS}, data.X.shape[1]
-    known = {
-        "loss",
-        "penalty",
-        "penalty_factor",
-        "offset",
-        *fit.loss.option_names,
-        *fit.penalty.option_names,
-    }
-    for name in given.keys() - known:
-        raise TypeError(f"{fit.method} has no option {name!r}.")
-    if "groups" in known:
-        given |= load_group_options({"multitask": fit.penalty.multitask} | given, names, p)
-    if "penalty_matrix" in given:
-        given["penalty_matrix"] = align_matrix("penalty_matrix", given["penalty_matrix"], names)
-    ranges = {argument.name: argument for argument in PENALTY_ARGUMENTS}
-    for name in given.keys() - {"groups", "loss", "penalty"}:
-        if given[name] is not None and not any(
-            is_static(part, name) for part in (fit.loss, fit.penalty)
-        ):
-            argument = ranges.get(name, Argument(name, ends="[]", shape="any"))
-            given[name] = argument.load(given[name], data.X.dtype, names, p)
-            argument.check(given[name], names)
-    return given
-
-
 @program("flags")
-def _residuals(flags: tuple[bool, bool], fit: Fit, data: Data, given: Options) -> Array:
-    fit, data, given = without_derivative("optimality", (fit, data, given))
-    stated = given.get("loss", fit.loss)
-    data = reading(stated.blank(), data, given.get("offset"))[1] if stated.is_built_in else data
-    data = data._replace(y=data.y.reshape(len(data.y), -1))
-    problem, units = prepare_rows(data, *flags)
-    if getattr(fit.penalty, "reads_rows", False):
-        # Each model may leave out other columns, which must not cost each a copy of X.
-        problem = problem._replace(design=Standardized(problem.design, jnp.ones_like(units.scale)))
-    models = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[len(fit.shape) :]), fit)
-    of_model = functools.partial(_of_model, problem, units, data.y, flags[0], given)
-    if problem.design.by_products:
-        return map_batch(of_model, models).reshape(fit.shape)
-    return in_pieces(jax.vmap(of_model), models, data.y.size, data.X.size).reshape(fit.shape)
+def _residuals(flags: Flags, stated: Stated) -> Array:
+    fit, data, _ = stated = without_derivative("optimality", stated)
+    prepared = Prepared.of(flags, stated)
+    of_model = functools.partial(_of_model, prepared, flags[0])
+    if prepared.problem.design.by_products:
+        return map_batch(of_model, flattened(fit)).reshape(fit.shape)
+    each = in_pieces(jax.vmap(of_model), flattened(fit), data.y.size, data.X.size)
+    return each.reshape(fit.shape)
 
 
-def _of_model(
-    problem: RowProblem, units: Units, y: Array, intercept: bool, given: Options, fit: Any
-) -> Scalar:
-    dtype, factor = y.dtype, given.get("penalty_factor")
-    loss, penalty = (
-        with_options(in_precision(given.get(name, getattr(fit, name)), dtype), given)
-        for name in ("loss", "penalty")
-    )
-    coef = fit.coef.astype(dtype).reshape(len(units.scale), -1)
-    offset = fit.intercept.astype(dtype).reshape(-1) + matmul(units.x_mean, coef)
-    y_mean = units.y_mean[: len(offset)]
-    rounding = 4 * epsilon(fit.coef) * (matmul(abs(units.x_mean), abs(coef)) + abs(y_mean))
-    coef *= problem.scale[:, None]
-
-    lam = fit.details.get("lam", fit.param).astype(dtype).reshape(-1)
-    if isinstance(penalty, RidgeOnRss):
-        lam *= 1 if penalty.output_factor is None else penalty.output_factor
-        # Ridge reports an infinite λ for the null model.
-        lam = jnp.minimum(lam / problem.n, float(jnp.finfo(dtype).max) ** 0.5)
-    lam = jnp.broadcast_to(lam, offset.shape)
+def _of_model(prepared: Prepared, intercept: bool, fit: Fit) -> Scalar:
+    (problem, units, y, given), (loss, penalty, coef, offset, lam) = prepared, prepared.model(fit)
+    factor, y_mean = given.get("penalty_factor"), units.y_mean[: len(offset)]
+    shift = matmul(abs(units.x_mean) / problem.scale, abs(coef))
+    rounding = 4 * epsilon(fit.coef) * (shift + abs(y_mean))
 
     linear, slack, each = problem.design.fitted(coef.T), 0 * lam, None
     intercept &= loss.has_intercept

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import logit
 
+from jaxreg.inputs import Forgotten, with_fields
 from jaxreg.linalg import epsilon
 from jaxreg.losses import (
     Binary,
@@ -59,7 +60,7 @@ def loss_error(
     """`loss` at the fitted mean. `own` is the method's loss with any arrays that a fit forgets."""
     link, wanted, sound = link_of(fitted), link_of(loss), jnp.bool_(True)
     if link != wanted and wanted != "custom" and (link != "identity" or predicts_mean):
-        predictions = _LINKS[wanted](_mean_of(predictions, own or fitted))
+        predictions = _LINKS[wanted](_mean_of(predictions, _as_fitted(own, fitted)))
     if not loss.couples_outputs:
         y, predictions = y.ravel(), predictions.reshape(len(predictions), -1)
     if not loss.is_built_in:
@@ -91,10 +92,22 @@ def misclassified(
         chosen = jax.nn.one_hot(predictions.argmax(-1), y.shape[1], dtype=y.dtype)
         errors, valid = 1 - (chosen * y[None]).sum(-1), ((y >= 0) & (y <= 1)).all(1)
     else:
-        event = predictions > 0 if isinstance(loss, Binary) else _mean_of(predictions, loss) > 0.5
+        event = (
+            predictions > 0
+            if isinstance(loss, Binary)
+            else _mean_of(predictions, _as_fitted(own, fitted)) > 0.5
+        )
         errors, valid = jnp.where(event, 1 - y, y), (y >= 0) & (y <= 1)
     return jnp.where(valid, errors, jnp.nan)
 
 
 def _mean_of(predictions: Array, loss: Loss | None) -> Array:
     return predictions if loss is None else jax.vmap(loss.mean)(predictions)
+
+
+def _as_fitted(own: Loss | None, fitted: Loss | None) -> Loss | None:
+    """`own` with the scalars of this fit, which a search may have moved."""
+    if own is None or fitted is None:
+        return own or fitted
+    kept = {k: v for k, v in vars(fitted).items() if not isinstance(v, Forgotten)}
+    return with_fields(own, kept)

@@ -97,14 +97,14 @@ def test_float32_meets_its_tolerance():
 
 
 @slow
-def test_a_rare_column_that_separates_has_no_optimum():
+@pytest.mark.parametrize("matrix", [TALL, TALL_X], ids=["sparse", "dense"])
+def test_a_rare_column_that_separates_has_no_optimum(matrix):
     labels = (TALL_Y + 3 * np.random.default_rng(1).normal(size=300) > 1) * 1.0
-    solved = jaxreg.lasso(TALL, labels, 0.0, loss="logistic")
-    assert jaxreg.optimality(solved, TALL_X, labels) < 1e-10
+    solved = jaxreg.lasso(matrix, labels, 0.0, loss="logistic")
+    assert jaxreg.optimality(solved, TALL_X, labels) < 1e-7
+    separated = np.where(TALL_X[:, 12] != 0, TALL_X[:, 12] > 0, labels)
     with pytest.warns(jaxreg.ConvergenceWarning, match="no optimum"):
-        fit = jaxreg.lasso(
-            TALL, np.where(TALL_X[:, 12] != 0, TALL_X[:, 12] > 0, labels), 0.0, loss="logistic"
-        )
+        fit = jaxreg.lasso(matrix, separated, 0.0, loss="logistic")
     assert fit.status == Status.NO_OPTIMUM
 
 

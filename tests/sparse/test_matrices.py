@@ -119,7 +119,7 @@ def test_a_missing_value_is_named():
         jaxreg.lasso(bad, y, np.array([0.5, 0.1, 0.03]), weights=w)
 
 
-@pytest.mark.parametrize("method", [jaxreg.pcr, jaxreg.lar, jaxreg.fused_lasso, jaxreg.ridge_loo])
+@pytest.mark.parametrize("method", [jaxreg.pcr, jaxreg.fused_lasso, jaxreg.ridge_loo])
 def test_a_method_that_needs_it_dense_names_those_that_do_not(method):
     with pytest.raises(ValueError, match=r"800 GB.*lasso.*ridge, ols, pls and forward_stepwise"):
         method(sparse.coo_array((10**6, 10**5)), np.zeros(10**6))

@@ -29,7 +29,8 @@ def iterative_ridge(
     def trace() -> tuple[PerModel, PerModel]:
         smooth, flat = Smooth(problem.output(0), Squared(), False), lams.ravel()
         zeros = jnp.zeros((len(flat), len(factor)), flat.dtype)
-        return degrees_of_freedom(smooth, ElasticNet(0.0, factor), flat, zeros, 0 * flat)
+        df, error = degrees_of_freedom(smooth, ElasticNet(0.0, factor), flat, zeros, 0 * flat)
+        return jnp.where((flat == 0) & (error == 0), jnp.round(df), df), error
 
     # Independent columns without a penalty only need counting.
     count = jnp.full(lams.size, jnp.sign(problem.diagonal).sum()), jnp.zeros_like(lams).ravel()

@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -27,7 +28,11 @@ from jaxreg.methods.spectral.ridge_options import (
 from jaxreg.runtime import is_concrete
 from jaxreg.shapes import ByColumn, Grouping, Number, OneOrMore, Values
 from jaxreg.solvers.spectral import ridge as solver
-from jaxreg.solvers.spectral.leave_one_out import generalized_error, leave_one_out_error
+from jaxreg.solvers.spectral.leave_one_out import (
+    generalized_error,
+    leave_one_out_error,
+    leave_one_out_residuals,
+)
 from jaxreg.solvers.spectral.normal_equations import RidgeSystem
 from jaxreg.solvers.spectral.one_penalty import ridge_at
 
@@ -260,6 +265,26 @@ def _solve_error(
     return Solution(coef, 0, mean_square=errors.sum(1), details={"errors": errors})
 
 
+def _with_left_out(
+    by_row: bool, system: RidgeSystem, path: Array, factors: Array, intercept: bool
+) -> Solution:
+    lam = path * factors / system.problem.n
+    left_out = (leave_one_out_residuals if by_row else leave_one_out_error)(system, lam, intercept)
+    rss = solver.mean_square(system, lam) * system.problem.n
+    return _solution(system, lam)._replace(details={"left_out": left_out, "rss": rss})
+
+
+def _left_out(
+    X: Values, y: Values, lam: OneOrMore | None, *, by_row: bool | None = None, **options: Any
+) -> Fit | Array:
+    """See `Description.leave_one_out`."""
+    if by_row is None:
+        return ridge_loo(X, y, lam, per_output=True, **options)
+    factor = factor_by_column(X, options.pop("penalty_factor", None), options.pop("groups", None))
+    options = {"weights": None, "intercept": True, "standardize": True, **options}
+    return call_ridge(_WITH_LEFT_OUT[by_row], X, y, lam, penalty_factor=factor, **options)
+
+
 def _errors(fit: Fit, per_output: bool) -> Array:
     errors = fit.details["errors"]
     if check_flag("per_output", per_output):
@@ -284,6 +309,10 @@ _RIDGE = dataclasses.replace(
 _LOO = ridge_method(
     "ridge_loo", LAM, functools.partial(_solve_error, leave_one_out_error), lam_path, _GRID_PADS
 )
+_WITH_LEFT_OUT = [
+    ridge_method("ridge", LAM, functools.partial(_with_left_out, by_row), lam_path, _GRID_PADS)
+    for by_row in (False, True)
+]
 _GCV = ridge_method(
     "ridge_gcv", LAM, functools.partial(_solve_error, generalized_error), lam_path, _GRID_PADS
 )
@@ -300,7 +329,8 @@ _BY_BOUND = ridge_method(
     _bound_path,
 )
 
-describe(ridge, _RIDGE, leave_one_out=ridge_loo)
+describe(ridge, _RIDGE, leave_one_out=_left_out)
 describe(ridge_by_df, _BY_DF)
 describe(ridge_by_bound, _BY_BOUND)
 describe(ridge_loo, _LOO)
+describe(_left_out, _LOO)

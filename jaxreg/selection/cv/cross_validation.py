@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
-from jax.typing import DTypeLike
 
 from jaxreg.compression.triangle import blocks_of, factor_of_fold, is_sound
 from jaxreg.core import (
@@ -22,15 +21,11 @@ from jaxreg.core import (
     Status,
     is_repeated,
     may_pad,
-    pool_moments,
 )
 from jaxreg.inputs import (
     Folds,
-    align_columns,
-    align_to_columns,
     as_array,
     check_values,
-    has_row_labels,
     indexed,
     load_folds,
     load_placement,
@@ -42,11 +37,9 @@ from jaxreg.runtime import (
     is_concrete,
     is_eager,
     map_batch,
-    may_pass_through_host,
-    program,
     run_batch,
 )
-from jaxreg.selection.call import Call, load_given, with_progress
+from jaxreg.selection.call import Call, check_keywords, load_given, with_progress
 from jaxreg.selection.cv.curve import CrossValidation, summarise
 from jaxreg.selection.cv.held_out import (
     Experiment,
@@ -58,9 +51,11 @@ from jaxreg.selection.cv.held_out import (
     shares_moments,
 )
 from jaxreg.selection.cv.one_by_one import score_one_by_one
+from jaxreg.selection.cv.outputs import with_totals
+from jaxreg.selection.cv.settings import fit_all, grid_of, load_settings, only_blends
 from jaxreg.selection.cv.verdicts import report
-from jaxreg.selection.errors import ErrorLike, load_error
-from jaxreg.selection.leaks import check_leak, traced_fit
+from jaxreg.selection.errors import ErrorLike, for_each_output, load_error
+from jaxreg.selection.leaks import check_leak
 from jaxreg.shapes import Key, Keywords, Loaded, OneOrMore, Options, Values
 
 # With fewer values than this in all the folds together, threads cost more than they save.
@@ -79,6 +74,7 @@ def cross_validate(
     error: ErrorLike = None,
     stratify: bool | None = None,
     over: Options | None = None,
+    per_output: bool | None = None,
     mesh: Mesh | None = None,
     batch_size: int | None = None,
     progress: bool | None = None,
@@ -104,6 +100,7 @@ def cross_validate(
         stratify: Whether to balance the classes, or the events, across a count of `folds`.
         over: Further options to search, such as `{"l1_ratio": [0.2, 0.5, 1.0]}`. Each adds an
             axis in front of the grid, and each value gets its own default path.
+        per_output: Whether each column of y chooses its own point of the grid.
         mesh: The devices to spread the folds over. The default is all local accelerators.
         batch_size: How many folds a device fits side by side. The default suits the device.
         progress: Whether to show the folds done. The default shows them after two seconds, in a
@@ -120,23 +117,27 @@ def cross_validate(
         >>> float(cv.best.param), cv.fold_errors.shape
         (1.0, (4, 3))
     """
-    options = dict(with_progress(method, options, progress, stratify=stratify))
+    options = dict(
+        with_progress(method, options, progress, stratify=stratify, per_output=per_output)
+    )
     call, data, param = load_given(method, (X, y, weights), param, options)
     if not call.built_in:
         check_values(data, call.names)
     stratify = "stratify" not in options and stratify is not None and stratify
     plan = load_folds(folds, key, data, indexed(X, y, weights), stratify)
-    axes, settings = _load_settings(
+    axes, settings = load_settings(
         over, call.method.keywords, call.param_name, data.X.dtype, call.names
     )
+    check_keywords(call, [name for name in settings if "." in name])
     param = None if param is None else as_array(call.param_name or "param", param)
-    experiment = Experiment(call, load_error(error, call), data)
+    apart = "per_output" not in options and per_output is not None and per_output
+    experiment = Experiment(call, for_each_output(load_error(error, call), call, data, apart), data)
     threaded = data.X.size * len(plan.rows) >= _WORTH_THREADS
     placement = load_placement(mesh, batch_size, progress)._replace(threaded=threaded)
 
     small = call.built_in and data.X.size <= SMALL_ELEMENTS and may_pad(data, call, param, plan)
     fits = len(plan.rows) * math.prod(axes)
-    if small and placement[:2] == (None, None) and not _blend(call, settings):
+    if small and placement[:2] == (None, None) and not only_blends(call, settings):
         small = not is_repeated(
             (call.method.rest, data.X.shape, getattr(param, "shape", None)), fits
         )
@@ -145,8 +146,8 @@ def cross_validate(
     experiment = (
         experiment if small else _shared(experiment._replace(data=on_device(data)), plan, placement)
     )
-    path = _fit_all(experiment, param, settings)
-    grid = _grid(path, param, call.param_name)
+    path = fit_all(experiment, param, settings)
+    grid = grid_of(path, param, call.param_name)
     if small:
         scores = score_one_by_one(experiment, path, grid, settings, plan, progress)
     else:
@@ -154,7 +155,7 @@ def cross_validate(
     used = path.param if grid is None else grid
     result = summarise(path, used, scores, settings, axes, plan.one_copy, experiment.error)
     report(result, data, plan)
-    return result
+    return with_totals(result, call, data)
 
 
 def _shared(experiment: Experiment, plan: Folds, placement: Placement) -> Experiment:
@@ -206,92 +207,6 @@ def _score_batch(
     return _retry_unsolved(experiment, grid, settings, plan, scores)
 
 
-def _blend(call: Call, settings: Keywords) -> bool:
-    """Whether the settings only mix finished fits, so that under `vmap` they share each solve."""
-    arguments = call.described.arguments if call.described else ()
-    return bool(settings) and set(settings) <= {a.name for a in arguments if a.blends}
-
-
-def _load_settings(
-    over: Options | None,
-    options: Options,
-    param_name: str | None,
-    dtype: DTypeLike,
-    names: tuple[str, ...] | None,
-) -> tuple[tuple[int, ...], dict[str, Any]]:
-    """The length of each axis of `over`, and every combination of its values, flattened."""
-    if over is not None and not isinstance(over, Mapping):
-        raise TypeError(f'over must be a dict such as {{"l1_ratio": [0.5, 1.0]}}, not {over!r}.')
-    values = {}
-    for name, given in (over or {}).items():
-        if name == param_name:
-            raise TypeError(f"{name} is the method's own path. Pass its grid after y, not in over.")
-        if name in options:
-            raise TypeError(f"{name} is both in over and fixed as an option. Drop one.")
-        label = f"over[{name!r}]"
-        if name != "group_weights" and isinstance(given, list | tuple):
-            given = [align_to_columns(label, value, names) for value in given]
-        elif name != "group_weights":
-            given = align_columns(label, given, names)
-        if (
-            isinstance(given, list | tuple)
-            and name == "group_weights"
-            and any(map(has_row_labels, given))
-        ):
-            raise TypeError(f"{label} cannot be labelled. Pass arrays in the groups' sorted order.")
-        values[name] = as_array(label, given).astype(dtype)
-        if values[name].ndim == 0 or values[name].size == 0:
-            raise ValueError(f"over[{name!r}] must list the values to try, but is {given!r}.")
-    axes = tuple(map(len, values.values()))
-    positions = np.indices(axes).reshape(len(axes), math.prod(axes))
-    return axes, {name: v[at] for (name, v), at in zip(values.items(), positions, strict=True)}
-
-
-def _fit_all(experiment: Experiment, param: Array | None, settings: Keywords) -> Fit:
-    """The fit to all the data at each setting, stacked."""
-    moments = None if experiment.moments is None else _pooled(experiment.moments)
-
-    def fit(setting: Mapping[str, Any]) -> Fit:
-        return experiment._replace(moments=moments).fit(param, setting)
-
-    # Called directly, the method explains bad input in its own words.
-    setting = {name: values[0] for name, values in settings.items()}
-    direct = experiment.call.built_in or is_eager()
-    first = fit(setting) if direct else traced_fit(experiment.call, experiment.data, param, setting)
-    if len(first.shape) > 1:
-        raise ValueError(
-            f"method must return one model or one path, but its Fit has shape {first.shape}. "
-            "Search a second parameter with over=."
-        )
-    if _blend(experiment.call, settings):
-        for argument in experiment.call.described.given(settings):  # type: ignore[union-attr]
-            argument.check(settings[argument.name])
-        return jax.vmap(fit)(settings)
-    if settings and not is_concrete(first.coef):
-        return map_batch(fit, settings)
-    count = max(map(len, settings.values()), default=1)
-    rest = [fit({name: values[i] for name, values in settings.items()}) for i in range(1, count)]
-    if may_pass_through_host((first, rest)):
-        return jax.tree.map(lambda *leaves: np.stack(leaves), first, *rest)
-    return _stacked([first, *rest])
-
-
-_pooled = program()(pool_moments)
-
-
-@program()
-def _stacked(fits: list[Fit]) -> Fit:
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *fits)
-
-
-def _grid(path: Fit, param: Any, param_name: str | None) -> Array | None:
-    """The third argument for each setting; None if the method has none, or chooses one model."""
-    if param is None:
-        return path.param if len(path.shape) > 1 else None
-    arrays = np if is_concrete(param) else jnp
-    return arrays.broadcast_to(param.astype(path.coef.dtype), (len(path), *param.shape))
-
-
 def _score_settings(
     shared: tuple[Experiment, Array | None, dict[str, Array]], fold: tuple[Array, Folds]
 ) -> Scores:
@@ -301,7 +216,7 @@ def _score_settings(
         return score_fold(experiment, *line, *fold)
 
     if settings:
-        if _blend(experiment.call, settings):
+        if only_blends(experiment.call, settings):
             scores = jax.vmap(lambda setting: score((None if grid is None else grid[0], setting)))(
                 settings
             )

@@ -11,17 +11,31 @@ from jax import Array
 
 from jaxreg.core import Fit, Status, Table, Tabular, shrinks
 from jaxreg.runtime import from_host, may_pass_through_host, program, static_field
+from jaxreg.selection.cv.approximate import MOST_LEVERAGE
 from jaxreg.selection.cv.held_out import Scores, mean_error
 from jaxreg.selection.errors import Measure
 from jaxreg.shapes import Loaded
+
+_OF_AN_OUTPUT = (
+    "mean",
+    "se",
+    "fold_errors",
+    "best",
+    "one_se",
+    "best_index",
+    "one_se_index",
+    "best_options",
+)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class CrossValidation(Tabular):
-    """What `cross_validate` returns: an immutable pytree.
+    """What `cross_validate` and `leave_one_out` return: an immutable pytree.
 
-    The grid has shape (L,), with one more axis in front for each entry of `over`.
+    The grid has shape (L,), with one more axis in front for each entry of `over`. With
+    `per_output`, the errors and the choices have a last axis for the outputs, and `best` and
+    `one_se` are each one model whose `param` has a value for each output.
 
     Attributes:
         param: The grid.
@@ -37,6 +51,8 @@ class CrossValidation(Tabular):
         over: For each entry of `over`, its value at each point of the grid.
         best_options: For each entry of `over`, its value at `best` and `one_se`.
         measure, maximize: The name of what `mean` holds, and whether larger is better.
+        leverage: For an approximate `leave_one_out`, each model's largest leverage; else None.
+        scheme: How the rows were held out, if not by folds.
     """
 
     param: Array
@@ -53,6 +69,20 @@ class CrossValidation(Tabular):
     best_options: dict[str, Array]
     measure: str = static_field("error")
     maximize: bool = static_field(False)
+    leverage: Array | None = None
+    scheme: str = static_field("")
+
+    @property
+    def reliable(self) -> Array:
+        """False for a model whose leverage is too near 1 for its error to be approximated."""
+        if self.leverage is None:
+            return jnp.ones(self.path.shape, bool)
+        return self.leverage <= MOST_LEVERAGE
+
+    @property
+    def per_output(self) -> bool:
+        """Whether each output has its own curve and choices."""
+        return self.mean.ndim > len(self.path.shape)
 
     @property
     def converged(self) -> Array:
@@ -62,9 +92,12 @@ class CrossValidation(Tabular):
 
     def _title(self) -> str:
         batch = self.best.shape
-        title = f"{self.path.method}: {self.fold_errors.shape[len(batch)]}-fold cross-validation"
+        scheme = self.scheme or f"{self.fold_errors.shape[len(batch)]}-fold cross-validation"
+        title = f"{self.path.method}: {scheme}"
         if batch:
             title += f" of {' x '.join(map(str, batch))} problems"
+        elif self.per_output:
+            title += f" of each of {self.mean.shape[-1]} outputs"
         elif self.path.param_name:
             name = self.path.param_name
             options = [f", {k}={v:.4g}" for k, v in self.best_options.items() if not v.ndim]
@@ -74,17 +107,27 @@ class CrossValidation(Tabular):
         return title + (f"; {failed} fits in the folds not solved" if failed else "")
 
     def _table(self) -> Table:
+        if self.per_output:
+            chosen = {"best": self.best.param, "one_se": self.one_se.param}
+            chosen |= {
+                k: v for k, v in self.best_options.items() if v.shape == self.best_index.shape
+            }
+            return Table(
+                list(chosen), list(map(np.ravel, chosen.values())), range(self.best_index.size)
+            )
         shape = self.mean.shape
         columns = {name: values for name, values in self.over.items() if values.shape == shape}
         if self.path.param_name and self.param.shape == shape:
             columns[self.path.param_name] = self.param
         columns |= {"df": self.path.df, "mean": self.mean, "se": self.se}
+        columns |= {} if self.leverage is None else {"leverage": self.leverage}
         labels = list(np.ndindex(shape)) if len(shape) > 1 else range(self.mean.size)
         return Table(list(columns), [np.ravel(column) for column in columns.values()], labels)
 
     def _notes(self) -> list[tuple[int, str]]:
         """Where `best` and `one_se` stand in the table of one problem's path."""
-        if self.best.shape or self.mean.ndim == 0 or self.best.status == Status.INVALID.value:
+        one_curve = self.mean.ndim and not (self.best.shape or self.per_output)
+        if not one_curve or self.best.status == Status.INVALID.value:
             return []
         on_line = np.ones(self.mean.shape, bool)
         for name, values in self.over.items():
@@ -102,6 +145,7 @@ def summarise(
     axes: tuple[int, ...],
     one_copy: bool,
     measure: Measure,
+    leverage: Array | None = None,
 ) -> CrossValidation:
     """The curve and its choices.
 
@@ -109,9 +153,11 @@ def summarise(
     parameters. In `scores` the folds come before that.
     """
     given, static = (
-        (path, param, scores, settings),
+        (path, param, scores, settings, leverage),
         (axes, one_copy, measure.name, measure.maximize),
     )
+    if measure.per_output:
+        return _by_output(*given, *static)
     if not may_pass_through_host(given):
         return _compiled(jnp, *given, *static)
     with np.errstate(all="ignore"):
@@ -124,6 +170,7 @@ def _summary(
     param: Any,
     scores: Scores,
     settings: dict[str, Array],
+    leverage: Array | None,
     axes: tuple[int, ...],
     one_copy: bool,
     measure: str,
@@ -140,6 +187,10 @@ def _summary(
     lines = len(mean)
     models = jax.tree.map(lambda leaf: leaf.reshape(lines, -1, *leaf.shape[mean.ndim :]), path)
     cost = (-mean if maximize else mean).reshape(lines, -1)
+    if leverage is not None:
+        # An unreliable model is chosen only if there is no other.
+        sound = (leverage <= MOST_LEVERAGE).reshape(lines, -1)
+        cost = xp.where(sound | ~sound.any(), cost, np.nan)
     line, best, one_se, found = _choose(xp, models, cost, se.reshape(lines, -1))
     empty = (weight == 0).reshape(-1, *[1] * mean.ndim)
 
@@ -173,10 +224,45 @@ def _summary(
         best_options={name: values[line] for name, values in settings.items()},
         measure=measure,
         maximize=maximize,
+        leverage=None if leverage is None else grid(leverage),
     )
 
 
 _compiled = program("xp", "axes", "one_copy", "measure", "maximize")(_summary)
+
+
+@program("axes", "one_copy", "measure", "maximize")
+def _by_output(
+    path: Fit,
+    param: Array,
+    scores: Scores,
+    settings: dict[str, Array],
+    leverage: Array | None,
+    axes: tuple[int, ...],
+    one_copy: bool,
+    measure: str,
+    maximize: bool,
+) -> CrossValidation:
+    """Each output's summary. The choices' `df` and `rss` are still those of their whole models."""
+    fixed = settings, leverage, axes, one_copy, measure, maximize
+
+    def own(coef: Array, intercept: Array, error: Array) -> dict[str, Any]:
+        alone = dataclasses.replace(path, coef=coef, intercept=intercept)
+        result = _summary(jnp, alone, param, scores._replace(error=error), *fixed)
+        return {name: getattr(result, name) for name in _OF_AN_OUTPUT}
+
+    each = jax.vmap(own, -1, -1)(path.coef, path.intercept, scores.error)
+    for name in "best", "one_se":
+        fit = each[name]
+        summaries = {key: getattr(fit, key).max() for key in ("status", "n_iter", "gap")}
+        # The parts can no longer say what was minimised if an option differs between outputs.
+        parts = jax.tree.map(lambda leaf: leaf[0], (fit.loss, fit.penalty))
+        penalty = None if settings or "lam" in fit.details else parts[1]
+        each[name] = dataclasses.replace(
+            fit, **summaries, details={}, loss=parts[0], penalty=penalty
+        )
+    whole = _summary(jnp, path, param, scores._replace(error=scores.error.sum(-1)), *fixed)
+    return dataclasses.replace(whole, **each)
 
 
 def _choose(

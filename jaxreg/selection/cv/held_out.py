@@ -119,24 +119,27 @@ def _scores(measure: Measure, fit: Fit, rows: Rows, fold: Folds) -> Scores:
     if measure.needs_training_rows(fit):
         data = Data(*rows[:3])
         held_out = rows._replace(weights=fold.held_out_weights(data))
-        return _as_scores(fit, *measure.total(fit, held_out, fold.training_weights(data)))
+        return as_scores(fit, *measure.total(fit, held_out, fold.training_weights(data)))
 
     def add(so_far: tuple[Array, Array], block: Rows) -> tuple[Array, Array]:
         return jax.tree.map(jnp.add, so_far, measure.total(fit, block))
 
+    shape = *fit.shape, *measure.outputs(rows.y)
     zero, fold = jnp.zeros((), rows.y.dtype), fold.joined() if measure.maximize else fold
-    return _as_scores(fit, *fold.reduce(rows, add, (jnp.broadcast_to(zero, fit.shape), zero)))
+    return as_scores(fit, *fold.reduce(rows, add, (jnp.broadcast_to(zero, shape), zero)))
 
 
 @program()
 def scores_of(measure: Measure, fit: Fit, rows: Rows, training: Array | None) -> Scores:
     """The scores on `rows`, whose y is coded already."""
-    return _as_scores(fit, *measure.total(fit, rows, training))
+    return as_scores(fit, *measure.total(fit, rows, training))
 
 
-def _as_scores(fit: Fit, total: Array, weight: Array) -> Scores:
+def as_scores(fit: Fit, total: Array, weight: Array) -> Scores:
+    """From the sum of the errors, and the weight that it is over."""
     unbounded = fit.status == Status.NO_OPTIMUM.value
     unusable = unbounded | (fit.status == Status.INVALID.value)
+    unusable = unusable.reshape(*fit.shape, *[1] * (total.ndim - len(fit.shape)))
     mean = jnp.where(unusable, jnp.nan, 0) + divide_or_zero(total, weight)
     status = jnp.where(weight == 0, Status.SOLVED.value, fit.status)
     return Scores(mean, status, jnp.where(unbounded.all(), 0, weight))

@@ -29,9 +29,9 @@ def score_one_by_one(
         experiment.error,
         jax.tree.map(np.asarray, experiment.data),
     )
-    rows, shape = jax.tree.map(np.asarray, Rows.of(data, call.method.keywords)), path.shape[1:]
+    rows = jax.tree.map(np.asarray, Rows.of(data, call.method.keywords))
     scores = Scores(
-        np.full((len(plan.rows), *path.shape), np.nan, data.y.dtype),
+        np.full((len(plan.rows), *path.shape, *measure.outputs(data.y)), np.nan, data.y.dtype),
         np.full((len(plan.rows), *path.shape), Status.INVALID.value, np.int32),
         np.zeros(len(plan.rows), data.y.dtype),
     )
@@ -50,7 +50,7 @@ def score_one_by_one(
                 else:
                     *each, weight = _scores(measure, fit, rows._replace(weights=held_out), training)
                     for whole, part in zip(scores, each, strict=False):
-                        whole[fold, line] = part[: fit.status.size].reshape(shape)
+                        whole[fold, line] = part[: fit.status.size].reshape(whole.shape[2:])
                 scores.weight[fold] = max(scores.weight[fold], weight)
             advance(1)
     return scores

@@ -43,7 +43,7 @@ def report(result: CrossValidation, data: Data, plan: Folds) -> None:
             f"{_lacking(result, data, plan, status) or ' stratify=True may help.'}",
             ConvergenceWarning,
         )
-    unscored = np.isnan(np.asarray(result.fold_errors)).reshape(status.shape).all(
+    unscored = np.isnan(np.asarray(result.fold_errors)).reshape(len(status), -1).all(
         1
     ) & ~unbounded.all(1)
     if (
@@ -56,8 +56,7 @@ def report(result: CrossValidation, data: Data, plan: Folds) -> None:
             "they are left out of the curve. Pass stratify=True, or fewer folds.",
             UserWarning,
         )
-    if shrinks(result.path) and mean.ndim:
-        _check_edge(result, -mean if result.maximize else mean)
+    check_edge(result)
 
 
 def _lacking(result: CrossValidation, data: Data, plan: Folds, status: np.ndarray) -> str:
@@ -99,25 +98,37 @@ def _cause(result: CrossValidation, status: np.ndarray) -> str:
     )
 
 
-def _check_edge(result: CrossValidation, mean: np.ndarray) -> None:
+def check_edge(result: CrossValidation) -> None:
     """Warns if the least error is at an end of the grid of λ, and is still falling there."""
-    lines = mean.size // mean.shape[-1]
-    lam, mean, se, df = (
-        np.asarray(part).reshape(lines, -1)
-        for part in (result.path.param, mean, result.se, result.path.df)
-    )
-    line, best = np.unravel_index(np.nanargmin(mean), mean.shape)
-    order = np.unique(lam[line], return_index=True)[1]
-    smallest = lam[line, best] == lam[line].min()
-    order = order if smallest else order[::-1]
-    # Nothing lies beyond λ = 0, or beyond the null model.
-    is_limit = lam[line, best] == 0 if smallest else df[line, best] < 0.5
-    if len(order) < _SHORTEST_GRID or lam[line, order[0]] != lam[line, best] or is_limit:
+    if not (shrinks(result.path) and result.path.shape):
         return
-    gain = mean[line, order[max(int(_END_SHARE * len(order)), 1)]] - mean[line, best]
-    if gain > np.fmax(_GAIN_IN_MEAN * abs(mean[line, best]), _GAIN_IN_SE * se[line, best]):
+    length, outputs = result.path.shape[-1], result.mean.size // result.path.status.size
+    lam, df = (np.reshape(np.asarray(a), (-1, length)) for a in (result.path.param, result.path.df))
+    mean, se = (np.asarray(a).reshape(-1, length, outputs).T for a in (result.mean, result.se))
+    cost = -mean if result.maximize else mean
+    edges = [_edge(lam, df / outputs, cost[k].T, se[k].T) for k in range(outputs)]
+    if found := [edge for edge in edges if edge is not None]:
+        (best, smallest), some = found[0], f" for {len(found)} of {outputs} outputs" * (outputs > 1)
         warn(
-            f"The best lam, {lam[line, best]:.3g}, is at the edge of the grid, and the error is "
+            f"The best lam, {best:.3g}, is at the edge of the grid{some}, and the error is "
             f"still falling there. Pass a grid with {'smaller' if smallest else 'larger'} values.",
             UserWarning,
         )
+
+
+def _edge(
+    lam: np.ndarray, df: np.ndarray, mean: np.ndarray, se: np.ndarray
+) -> tuple[float, bool] | None:
+    """The best λ and whether it is the smallest, if the curve still falls there."""
+    line, best = np.unravel_index(np.argmin(np.where(np.isnan(mean), np.inf, mean)), mean.shape)
+    smallest = lam[line, best] == lam[line].min()
+    # Nothing lies beyond λ = 0, or beyond the null model.
+    is_limit = lam[line, best] == 0 if smallest else df[line, best] < 0.5
+    if is_limit or not (smallest or lam[line, best] == lam[line].max()):
+        return None
+    order = np.unique(lam[line], return_index=True)[1][:: 1 if smallest else -1]
+    if len(order) < _SHORTEST_GRID:
+        return None
+    gain = mean[line, order[max(int(_END_SHARE * len(order)), 1)]] - mean[line, best]
+    falls = gain > np.fmax(_GAIN_IN_MEAN * abs(mean[line, best]), _GAIN_IN_SE * se[line, best])
+    return (lam[line, best], smallest) if falls else None

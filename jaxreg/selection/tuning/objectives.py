@@ -170,7 +170,7 @@ def load_objective(
         ), criterion.upper()
     closed_form = getattr(description_of(call.method.function), "leave_one_out", None)
     if criterion == "loo" and closed_form and error in (None, "squared"):
-        errors = Bound.of(closed_form, {**call.method.keywords, "per_output": True})
+        errors = Bound.of(closed_form, call.method.keywords)
         return ClosedForm(dataclasses.replace(call, method=errors), data), "leave-one-out error"
     plan = load_folds("loo" if criterion == "loo" else folds, key, data, X, stratify)
     name = "leave-one-out error" if plan.one_copy else f"{len(plan.rows)}-fold cross-validation"

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxreg.linalg import divide_or_zero, drift, epsilon, matmul, noticeable, ratio_or
@@ -19,7 +20,8 @@ from jaxreg.solvers.matrix_free.hessian import Hessian
 from jaxreg.solvers.models import Models
 
 # Rows that a Newton step moves by less than this share of its largest move are not escaping.
-_STILL = 0.01
+# The lesser share finds a separating column whose smallest value is far below its largest.
+_STILL = 1e-2, 1e-5
 # A bound within this many Newton steps stops an escape.
 _FAR_STEPS = 1000
 # On a tail of the loss the curvature fades along a Newton step, and many such steps follow.
@@ -225,10 +227,12 @@ def _escapes(smooth: Smooth, prediction: Array, move: Array) -> Array:
     tail each step divides them by e.
     """
     move = jnp.where(smooth.problem.w > 0, move, 0)
-    move = jnp.where(jnp.abs(move) > _STILL * jnp.abs(move).max(), move, 0)
 
-    def pull(steps: Array) -> Array:
-        return smooth.average(jnp.abs(smooth.derivatives(prediction + steps * move)[0] * move))
+    def pull(trial: tuple[Scalar, Scalar]) -> Scalar:
+        still, steps = trial
+        large = jnp.where(jnp.abs(move) > still * jnp.abs(move).max(), move, 0)
+        return smooth.average(jnp.abs(smooth.derivatives(prediction + steps * large)[0] * large))
 
-    here, next_step, far = lax.map(pull, jnp.array([0, 1, 6], move.dtype))
-    return (next_step > 0.1 * here) & (next_step < 0.9 * here) & (far < next_step / 4)
+    trials = np.repeat(_STILL, 3).astype(move.dtype), np.tile([0, 1, 6], 2).astype(move.dtype)
+    here, next_step, far = lax.map(pull, trials).reshape(2, 3).T
+    return ((next_step > 0.1 * here) & (next_step < 0.9 * here) & (far < next_step / 4)).any()

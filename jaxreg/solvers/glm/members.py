@@ -29,11 +29,11 @@ class Members(NamedTuple):
     """A `WorkingSet`.
 
     Attributes:
-        index, design: Its columns; None if it is all of them.
+        chosen, design: Its columns; None if it is all of them.
         full: Whether the support has outgrown it.
     """
 
-    index: Array | None
+    chosen: Array | None
     design: Design | None
     memory: Memory
     full: Flag
@@ -50,24 +50,24 @@ class Members(NamedTuple):
 
     def is_missing(self, whole: Local, violation: Array, allowed: Scalar) -> Flag:
         """Whether a column that was left out must enter, and can."""
-        if self.index is None:
+        if self.chosen is None:
             return False
-        return (violation.at[positions_of(whole, self.index)].set(0).max() > allowed) & ~self.full
+        return (violation.at[positions_of(whole, self.chosen)].set(0).max() > allowed) & ~self.full
 
     def solve(
         self, whole: Local, point: Iterate, lam: Scalar, guess: Array, goal: Goal, budget: Scalar
     ) -> tuple[Iterate, "Members", Scalar]:
         """See `WorkingSet`."""
         limit = jnp.where(self.full, 0, jnp.minimum(budget, _MAX_STEPS + 2 * len(self.memory.bend)))
-        if self.index is None:
+        if self.chosen is None:
             point, memory, steps = quasi_newton.solve(
                 whole, lam, point, guess, self.memory, goal, limit
             )
             return point, self._replace(memory=memory), steps
         members = self._swapped(whole, point, lam)
-        assert members.index is not None
+        assert members.chosen is not None
         assert members.design is not None
-        index = positions_of(whole, members.index)
+        index = positions_of(whole, members.chosen)
         penalty = whole.penalty.restricted(index[: whole.size - len(whole.norms)])
         local = Local(whole.smooth, members.design, penalty, whole.norms[index])
         start = point._replace(model=point.model[index], correlation=point.correlation[index])
@@ -80,10 +80,10 @@ class Members(NamedTuple):
 
     def _swapped(self, whole: Local, point: Iterate, lam: Scalar) -> "Members":
         """With the support and the columns nearest to entering, if one of either is outside."""
-        assert self.index is not None
-        size, slots = whole.size, len(self.index)
+        assert self.chosen is not None
+        size, slots = whole.size, len(self.chosen)
         wanted = (whole.violation(point, lam) > 0) | (point.model != 0)
-        needed = wanted.at[positions_of(whole, self.index)].set(False).any()
+        needed = wanted.at[positions_of(whole, self.chosen)].set(False).any()
 
         def choose() -> tuple[Array, Design, Flag]:
             active = whole.penalty.pooled(jnp.abs(point.model[:size])) > 0
@@ -93,7 +93,7 @@ class Members(NamedTuple):
             best, index = lax.top_k(score, slots)
             return index, whole.design.restricted(index), jnp.isinf(best[-1])
 
-        index, design, full = loops.once_if(needed, choose, (self.index, self.design, self.full))
+        index, design, full = loops.once_if(needed, choose, (self.chosen, self.design, self.full))
         secants = jax.tree.map(lambda part: jnp.where(needed, 0, part), self.memory.secants)
         memory = self.memory._replace(secants=secants, debt=jnp.where(needed, 1, self.memory.debt))
         return Members(index, design, memory, full)

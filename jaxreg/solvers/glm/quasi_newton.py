@@ -179,7 +179,9 @@ def opened_face(
     reach = divide_or_zero(_SEED * violation, local.norms * goal.curvature)[:size]
     # The second term lifts a coefficient clear of a bound.
     reach += 16 * epsilon(coef) * jnp.sign(reach) * jnp.abs(coef)
-    seeds = jnp.where(enters, jnp.sign(point.correlation[:size]) * reach, 0)
+    # A bound is left inward, where the penalty may pull a coefficient against its correlation.
+    way = jnp.sign(jnp.where(coef == 0, point.correlation[:size], -coef))
+    seeds = jnp.where(enters, way * reach, 0)
     face = penalty.face(coef + seeds, lam)
     return face._replace(free=face.free & varies), seeds, enters
 

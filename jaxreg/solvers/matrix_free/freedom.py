@@ -95,7 +95,8 @@ def _estimate(whole: Local, face: Face, prediction: Array) -> tuple[Scalar, Scal
     def probe(key: Array) -> Scalar:
         signs = jnp.where(hessian.free, jax.random.rademacher(key, units.shape, units.dtype), 0)
         rhs = hessian.of_loss(signs / units)
-        return matmul(signs * units, lax.custom_linear_solve(hessian.times, rhs, solve, solve))
+        solution = lax.custom_linear_solve(hessian.times, rhs, solve, symmetric=True)
+        return matmul(signs * units, solution)
 
     draws = lax.map(probe, jax.random.split(jax.random.key(0, impl="threefry2x32"), _PROBES))
     return draws.mean(), lax.stop_gradient(draws).std(ddof=1) / _PROBES**0.5

@@ -20,7 +20,7 @@ from jaxreg.linalg import (
 )
 from jaxreg.losses import Likelihood, Squared
 from jaxreg.penalties import Face, PiecewiseSmooth
-from jaxreg.shapes import Flag, Number, PerColumn
+from jaxreg.shapes import Number, PerColumn
 from jaxreg.solvers.glm.quasi_newton import Local
 from jaxreg.solvers.glm.smooth import Profiled, Smooth
 
@@ -55,6 +55,7 @@ class Hessian:
             design=local.design.only(free[:size].reshape(-1, local.design.shape[1]).any(0))
         )
         prediction, w = smooth.where_weighted(prediction), aligned_to(prediction, smooth.problem.w)
+        of_rows: Callable[[Array], Array]
         if isinstance(smooth.loss, Squared):
             diagonal, of_rows = local.norms**2, w.__mul__
         else:
@@ -100,12 +101,12 @@ class Hessian:
         gain = lean / jnp.maximum(1 - penalty.pooled(radial * lean), 16 * epsilon(lean))
         return lambda v: inverse * v + jnp.pad(gain * penalty.pooled(lean * v[:size]), extra)
 
-    def solve(self, rhs: Array, share: Number, limit: int = MAX_PRODUCTS) -> tuple[Array, Flag]:
+    def solve(self, rhs: Array, share: Number, limit: int = MAX_PRODUCTS) -> tuple[Array, Array]:
         """The solution, and whether it left no more than this `share` of the squared `rhs`."""
         rhs, units = jnp.where(self.free, rhs, 0), divide_or_zero(1, self.diagonal + self.damping)
         goal = share * matmul(rhs * units, rhs)
 
-        def unmet(residual: Array) -> Flag:
+        def unmet(residual: Array) -> Array:
             return matmul(residual * units, residual) > goal
 
         end = conjugate_gradients(self.times, self.preconditioner(), rhs, unmet, limit)

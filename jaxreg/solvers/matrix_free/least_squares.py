@@ -63,7 +63,7 @@ class _System(NamedTuple):
         metric = jnp.where(self.singular & own.any(), own, diagonal + self.lam * self.factor)
         return jnp.where(diagonal > 0, metric, 0)
 
-    def solve(self, rhs: PerColumn, unit: Number = 0) -> tuple[PerColumn, Flag, Scalar]:
+    def solve(self, rhs: PerColumn, unit: Number = 0) -> tuple[PerColumn, Array, Scalar]:
         """The solution, to round-off beside `rhs` or `unit`; whether that was met; the steps."""
         goal = exact_fit(rhs) * jnp.maximum(self.size(rhs), unit)
         inverse = divide_or_zero(1, self.metric)

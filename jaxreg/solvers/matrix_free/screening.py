@@ -81,6 +81,7 @@ class Screened(NamedTuple):
         self, whole: Local, old: Iterate, new: Iterate, lam: Scalar, members: Array
     ) -> tuple[Array, Array]:
         """The correlations, exact wherever they could matter, and their staleness."""
+        assert self.staleness is not None
         size, outputs = whole.size, len(whole.norms) - whole.size
         moved = divide_or_zero((new.pull - old.pull) ** 2, whole.smooth.problem.w)
         staleness = self.staleness + jnp.sqrt(moved.sum(-1).max())

@@ -48,6 +48,18 @@ def leave_one_out_error(system: RidgeSystem, lam: Array, intercept: bool) -> Arr
     return with_formula(value, directly, system, lam)
 
 
+def leave_one_out_residuals(system: RidgeSystem, lam: Array, intercept: bool) -> Array:
+    """Each row's residual (L, K, rows) when one copy of it is left out; infinite if it has none."""
+    frozen = lax.stop_gradient(system)
+    problem, share = frozen.problem, _share_left_out(frozen)
+    alone = _interpolates(frozen, intercept) & (share >= problem.w * (1 - remnant(lam)))
+    residuals, undefined = left_out_residuals(
+        frozen.spectrum, lam, intercept, problem.design.dense(), problem.y, share, alone
+    )
+    value = jnp.where((undefined & (problem.w > 0))[None, None], jnp.inf, residuals)
+    return with_data_derivative(value, functools.partial(_smooth_residuals, intercept), system, lam)
+
+
 def _in_pieces(
     error: Callable[..., Array], intercept: bool, system: RidgeSystem, lam: Array
 ) -> Array:
@@ -143,12 +155,15 @@ def _away_from_zero(system: RidgeSystem, lam: Array, needed: Array) -> Array:
 
 
 def _smooth_loo(intercept: bool, system: RidgeSystem, lam: Array) -> Array:
+    return sum_over_rows(_smooth_residuals(intercept, system, lam) ** 2, system.problem.w)
+
+
+def _smooth_residuals(intercept: bool, system: RidgeSystem, lam: Array) -> Array:
     share, U = _share_left_out(system), system.problem.design.fitted(system.spectrum.directions)
     nearly_exact = (share * (int(intercept) + (U**2).sum(0))).max() > 1 - noticeable(lam)
     lam = _away_from_zero(system, lam, nearly_exact)
     slack = 1 - share[None, None] * (int(intercept) + smooth_quadratic_forms(system, lam))
-    errors = divide_or_zero(smooth_residuals(system, lam), slack) ** 2
-    return sum_over_rows(errors, system.problem.w)
+    return divide_or_zero(smooth_residuals(system, lam), slack)
 
 
 def _smooth_gcv(intercept: bool, system: RidgeSystem, lam: Array) -> Array:
