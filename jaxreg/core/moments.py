@@ -50,7 +50,7 @@ def moments_of(data: Data) -> Moments:
     """Takes the moments. Large data is read in blocks of rows, so that no copy of X is made."""
     rows, p = data.X.shape
     check_gram(p)
-    data = data._replace(y=data.y.reshape(rows, -1))
+    data = data._replace(y=data.y.reshape(rows, data.y.size // rows))
     if rows < min(2 * cached_rows(p, _MIN_BLOCK_ROWS), LONGEST_SUM) or on_accelerator():
         return _whole_moments(data)
     return _blocked_moments(data)

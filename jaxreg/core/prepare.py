@@ -5,8 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg.core.moments import Moments, moments_of, origin_of, shares_of
+from jaxreg.core.moments import Moments, origin_of, shares_of
 from jaxreg.core.problem import GramProblem, RowProblem
+from jaxreg.core.products import split, split_moments
 from jaxreg.designs import Dense, Design, Gram, faults_of
 from jaxreg.inputs import Data
 from jaxreg.linalg import column_means, epsilon, half_digits, matmul, smallest_square, sum_over_rows
@@ -23,7 +24,7 @@ class Units(NamedTuple):
         scale: (p,), ones without standardising.
         varies: (p,), False for a constant column (without an intercept, a zero column).
         valid: Whether the data's squares were finite and in range, and the weights usable. If
-            not, the problem is all zeros, so that solvers return at once.
+            not, y is all zeros, so that solvers return at once.
     """
 
     x_mean: Array
@@ -50,24 +51,26 @@ def prepare_rows(
     """The problem as centred, scaled rows."""
     w, n = shares_of(data.weights, len(data.X), data.X.dtype)
     y, y_mean, y_square = _center(data.y, w, data.weights, intercept and center_y)
-    lost = _underflows(origin_of(data.y, data.weights), y_mean, y_square)
     if isinstance(data.X, Design):
         x_mean, x_square = data.X.moments(w, intercept)
-        lost |= faults_of(data.X, w, x_mean, x_square).any()
+        lost = faults_of(data.X, w, x_mean, x_square).any()
     else:
         X, x_mean, x_square = _center(data.X, w, data.weights, intercept)
-        lost |= _underflows(origin_of(data.X, data.weights), x_mean, x_square)
-    units, factor = _units(n, x_mean, x_square, y_mean, y_square, lost, standardize)
+        lost = _underflows(origin_of(data.X, data.weights), x_mean, x_square)
+    usable = _is_usable(n, x_square, lost)
+    y_lost = _underflows(origin_of(data.y, data.weights), y_mean, y_square)
+    valid = usable & _is_usable(n, y_square, y_lost)
+    units, factor = _units(x_mean, x_square, y_mean, usable, valid, standardize)
     y = jnp.where(units.valid, _zeroed_unless(_varies(y_mean, y_square), y), 0)
     y = y if data.weights is None else _tame(y, w, y_square)
-    diagonal = jnp.where(units.valid, x_square * factor**2, 0)
+    diagonal = jnp.where(usable, x_square * factor**2, 0)
     design: Design
     if isinstance(data.X, Design):
         design = (data.X.centred(x_mean) if intercept else data.X).scaled(factor)
     else:
-        X = jnp.where(units.valid, X * factor[None], 0)
+        X = jnp.where(usable, X * factor[None], 0)
         design = Dense(X if data.weights is None else _tame(X, w, diagonal))
-    w, n = jnp.where(units.valid, w, 1 / len(w)), jnp.where(units.valid, n, 1)
+    w, n = jnp.where(usable, w, 1 / len(w)), jnp.where(usable, n, 1)
     return RowProblem(design, y, w, n, units.scale, diagonal, row_count(data), _grain(y)), units
 
 
@@ -78,26 +81,32 @@ def prepare_gram(
     if isinstance(data.X, Design):
         rows, units = prepare_rows(data, intercept, standardize)
         return rows.as_gram(), units
-    moments = moments_of(data) if moments is None else moments
-    p, output_shape = data.X.shape[1], data.y.shape[1:]
-    mean, products = moments.origin + moments.mean, moments.covariance
+    of_x, of_y = split_moments(data) if moments is None else split(moments, data.X.shape[1])
+    x_mean, y_mean = of_x.origin + of_x.mean, of_y.origin + of_y.mean
+    gram, xy, y_square = of_x.covariance, of_y.xy, of_y.square
     if not intercept:
-        mean, products = jnp.zeros_like(mean), products + jnp.outer(mean, mean)
-    squares = jnp.diagonal(products)
-    y_mean, y_square = mean[p:].reshape(output_shape), squares[p:].reshape(output_shape)
-    lost = _underflows(moments.origin, mean, squares)
-    units, factor = _units(moments.n, mean[:p], squares[:p], y_mean, y_square, lost, standardize)
-    y_counts = units.valid & _varies(y_mean, y_square)
-    xy = (products[:p, p:] * factor[:, None]).reshape(p, *output_shape)
+        gram, xy = gram + jnp.outer(x_mean, x_mean), xy + jnp.outer(x_mean, y_mean)
+        x_mean, y_mean, y_square = (
+            jnp.zeros_like(x_mean),
+            jnp.zeros_like(y_mean),
+            y_square + y_mean**2,
+        )
+    x_square, outputs = jnp.diagonal(gram), data.y.shape[1:]
+    usable = _is_usable(of_x.n, x_square, _underflows(of_x.origin, x_mean, x_square))
+    valid = usable & _is_usable(of_x.n, y_square, _underflows(of_y.origin, y_mean, y_square))
+    y_mean, y_square = y_mean.reshape(outputs), y_square.reshape(outputs)
+    units, factor = _units(x_mean, x_square, y_mean, usable, valid, standardize)
+    y_counts = valid & _varies(y_mean, y_square)
+    xy = (xy * factor[:, None]).reshape(len(factor), *outputs)
     problem = GramProblem(
-        design=Gram(jnp.where(units.valid, products[:p, :p] * factor[None] * factor[:, None], 0)),
-        xy=jnp.where(units.valid, _zeroed_unless(y_counts, xy), 0),
+        design=Gram(jnp.where(usable, gram * factor[None] * factor[:, None], 0)),
+        xy=jnp.where(valid, _zeroed_unless(y_counts, xy), 0),
         yy=jnp.where(y_counts, y_square, 0),
-        n=jnp.where(units.valid, moments.n, 1),
+        n=jnp.where(usable, of_x.n, 1),
         scale=units.scale,
-        diagonal=jnp.where(units.valid, squares[:p] * factor**2, 0),
+        diagonal=jnp.where(usable, x_square * factor**2, 0),
         row_count=row_count(data),
-        grain=_grain(squares),
+        grain=_grain(x_square),
     )
     return problem, units
 
@@ -152,20 +161,20 @@ def _zeroed_unless(kept: Array, values: Array) -> Array:
     return values - jnp.where(kept, 0, lax.stop_gradient(values))
 
 
-def _units(
-    n: Array,
-    x_mean: Array,
-    x_square: Array,
-    y_mean: Array,
-    y_square: Array,
-    lost: Array,
-    standardize: bool,
-) -> tuple[Units, Array]:
-    """The units, and the factor for each column, which is 0 for a constant one."""
+def _is_usable(n: Array, square: Array, lost: Array) -> Array:
     # NaN and infinity reach the mean squares even from a row of weight 0.
-    valid = (n > 0) & jnp.isfinite(n) & jnp.isfinite(x_square).all() & jnp.isfinite(y_square).all()
-    valid &= ~lost
-    varies = valid & _varies(x_mean, x_square)
+    return (n > 0) & jnp.isfinite(n) & jnp.isfinite(square).all() & ~lost
+
+
+def _units(
+    x_mean: Array, x_square: Array, y_mean: Array, usable: Array, valid: Array, standardize: bool
+) -> tuple[Units, Array]:
+    """The units, and the factor for each column, which is 0 for a constant one.
+
+    `usable` is `valid` for X and the weights alone. Nothing of X's may depend on y, or a `vmap`
+    over y would copy it.
+    """
+    varies = usable & _varies(x_mean, x_square)
     scale = jnp.sqrt(jnp.where(varies, x_square, 1)) if standardize else jnp.ones_like(x_square)
     return Units(x_mean, y_mean, scale, varies, valid), jnp.where(varies, 1 / scale, 0)
 

@@ -27,6 +27,8 @@ def tuning(result: Tuning, ax: "Axes | None" = None, *, param: str | None = None
         param: The name of a tuned argument, to draw its values instead.
     """
     check_result(result, Tuning, "jaxreg.tune")
+    if result.per_output:
+        raise ValueError("result has a search for each output. Plot result.history[:, k].")
     if result.status.ndim:
         raise ValueError(
             f"result is a batch of shape {result.status.shape}. Take one with "

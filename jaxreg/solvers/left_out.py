@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg.designs import Design
-from jaxreg.linalg import drift, inverse_factor, matmul
+from jaxreg.linalg import drift, half_digits, inverse_factor, matmul
 from jaxreg.penalties import Face, Penalty, PiecewiseSmooth
 from jaxreg.runtime import loops
 from jaxreg.shapes import PerColumn, PerRow, Scalar, Square
@@ -58,7 +58,17 @@ class Around(NamedTuple):
         identity = jnp.eye(
             len(self.slopes) * int(self.intercept), len(self.slopes), dtype=self.w.dtype
         )
-        return identity[..., None] * jnp.ones_like(self.w)[None, None]
+        return self.felt(identity[..., None] * jnp.ones_like(self.w)[None, None])
+
+    def felt(self, moves: Array) -> Array:
+        """`moves` (m, K, n) without a shift of all outputs, if the loss ignores one.
+
+        Nothing holds such a shift, so it would carry the reciprocal of the damping into Q.
+        """
+        if len(self.slopes) == 1:
+            return moves
+        ignored = jnp.abs(self.bends.sum(0)).max() <= half_digits(moves) * jnp.abs(self.bends).max()
+        return moves - jnp.where(ignored, moves.mean(1, keepdims=True), 0)
 
     def weighted(self, moves: Array) -> Array:
         """Each of `moves` (m, K, n) times the loss's Hessian in the predictions."""
@@ -129,7 +139,7 @@ def _at_fixed_point(around: Around, penalty: Penalty, lam: Scalar, coef: PerColu
 def _forms(around: Around, moves: Array, bend: Square, used: Array) -> Array:
     """Each row's Q, given how each variable `moves` the predictions and the penalty's Hessian."""
     extra = 0, len(around.levels)
-    moves = jnp.concatenate([jnp.where(used[:, None, None], moves, 0), around.levels])
+    moves = jnp.concatenate([jnp.where(used[:, None, None], around.felt(moves), 0), around.levels])
     flat = moves.reshape(len(moves), -1)
     hessian = matmul(around.weighted(moves).reshape(flat.shape), flat.T) + jnp.pad(bend, extra)
     ridge = drift(hessian) * lax.stop_gradient(jnp.diagonal(hessian))
@@ -139,7 +149,7 @@ def _forms(around: Around, moves: Array, bend: Square, used: Array) -> Array:
 
 
 def _through_rows(around: Around, penalty: PiecewiseSmooth, face: Face) -> Array:
-    """By Woodbury's identity, Q is (I + GV)⁻¹G for the rows' kernel G, plus the intercepts' part."""
+    """By Woodbury's identity, Q is (I + GV)⁻¹G for the rows' kernel G, but for intercepts."""
     outputs, n = around.slopes.shape
     reciprocal, lift = PenaltyInverse.of(penalty, face, lax.stop_gradient(around.scales), True)
 

@@ -5,6 +5,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxreg.core import Fit
@@ -39,7 +40,7 @@ def left_out_predictions(call: Call, data: Data, fit: Fit, options: Options) -> 
     if isinstance(penalty, Adaptive):
         raise _refuse(fit.method, "its penalty was learnt from every row")
     convex = getattr(with_options(penalty, stated.given), "convex_here", True)
-    if is_concrete(convex) and not jnp.all(convex):
+    if is_concrete(convex) and not np.all(np.asarray(convex)):
         raise _refuse(fit.method, "without a row it may jump to another local minimum")
     if stated.given.get("penalty_matrix") is not None:
         raise _refuse(f"{fit.method} with a penalty_matrix", "only ridge itself is supported")

@@ -55,8 +55,8 @@ def leave_one_out(
         As `cross_validate` does, with a fold for each row. `se` is NaN for "auc", and for a ridge
         with over 33 million residuals (rows × outputs × lam), which are then not formed.
 
-    >>> import jaxreg
-    >>> print(jaxreg.leave_one_out(jaxreg.ridge, [[0], [1], [2]], [0.0, 1.0, 1.0], 0.0).mean.round(6))
+    >>> from jaxreg import ridge
+    >>> print(leave_one_out(ridge, [[0], [1], [2]], [0.0, 1.0, 1.0], 0.0).mean.round(6))
     0.75
     """
     call, data, param = load_given(method, (X, y, weights), param, options)

@@ -68,6 +68,7 @@ _POSITIVE, _UNIT, _FREE = Domain(0, math.inf), Domain(0, 1), Domain(-math.inf, m
 _KNOWN = {
     "lam": _POSITIVE,
     "penalty_factor": _POSITIVE,
+    "weights": _POSITIVE,
     "df": _POSITIVE,
     "l1_ratio": _UNIT,
     "quantile": _UNIT,

@@ -37,6 +37,7 @@ from jaxreg.methods.spectral.ols import ols
 from jaxreg.runtime import from_host, in_precision, map_batch, padded, standard_size
 from jaxreg.selection.call import Bound, Call
 from jaxreg.selection.criteria import criteria
+from jaxreg.selection.cv.approximate import MOST_LEVERAGE, left_out_predictions
 from jaxreg.selection.cv.held_out import (
     Experiment,
     held_out_moments,
@@ -44,8 +45,11 @@ from jaxreg.selection.cv.held_out import (
     score_folds,
     shares_moments,
 )
+from jaxreg.selection.cv.leave_one_out import score_rows
+from jaxreg.selection.cv.outputs import for_output
 from jaxreg.selection.errors import Measure, Rows, load_error
-from jaxreg.shapes import Key, OneOrMore, Options, Values
+from jaxreg.selection.tuning.banded import Banded
+from jaxreg.shapes import Key, OneOrMore, Options, Scalar, Values
 
 _NOISE_VARIANCE = Argument("noise_variance", 0, ends="()")
 
@@ -130,7 +134,26 @@ class ClosedForm(NamedTuple):
         return values, jnp.zeros(values.shape, jnp.int32)
 
 
-Objective = CrossValidated | Scored | ClosedForm
+class Approximated(NamedTuple):
+    """The approximate leave-one-out error; NaN where it is not reliable."""
+
+    call: Call
+    data: Data
+    error: Measure
+
+    def prepared(self) -> "Approximated":
+        """The same: it needs the rows."""
+        return self
+
+    def __call__(self, param: OneOrMore | None, options: Options) -> tuple[Array, Array]:
+        fit = self.call.fit(self.data, None, param, **options)
+        predictions, leverage = left_out_predictions(self.call, self.data, fit, options)
+        rows = Rows.of(self.data, self.call.method.keywords)
+        error = mean_error(score_rows(self.error, fit, rows, predictions))
+        return jnp.where(leverage <= MOST_LEVERAGE, error, jnp.nan), fit.status
+
+
+Objective = CrossValidated | Scored | ClosedForm | Approximated | Banded
 
 
 def load_objective(
@@ -148,10 +171,10 @@ def load_objective(
 ) -> tuple[Objective, str]:
     """The objective that `tune`'s arguments describe, and its name."""
     if not callable(criterion):
-        check_choice("criterion", criterion, ("cv", "loo", "gcv", "sure"))
+        check_choice("criterion", criterion, ("cv", "loo", "alo", "gcv", "sure"))
     if noise_variance is not None and criterion != "sure":
         raise TypeError('noise_variance is used only by criterion="sure".')
-    if criterion not in ("cv", "loo") and error is not None:
+    if criterion not in ("cv", "loo", "alo") and error is not None:
         raise TypeError("error is the loss on held-out rows, and this criterion holds none out.")
     if isinstance(error, str) and error in ("misclassification", "auc", "concordance"):
         raise ValueError(
@@ -169,6 +192,9 @@ def load_objective(
             call, data, _load_estimate(criterion, call, data, noise_variance)
         ), criterion.upper()
     closed_form = getattr(description_of(call.method.function), "leave_one_out", None)
+    if criterion == "alo" and not closed_form:
+        return Approximated(call, data, load_error(error, call)), "approximate leave-one-out error"
+    criterion = "loo" if criterion == "alo" else criterion
     if criterion == "loo" and closed_form and error in (None, "squared"):
         errors = Bound.of(closed_form, call.method.keywords)
         return ClosedForm(dataclasses.replace(call, method=errors), data), "leave-one-out error"
@@ -181,7 +207,39 @@ def with_call(objective: Objective, call: Call) -> Objective:
     """`objective`, with its fits made by `call`."""
     if isinstance(objective, CrossValidated):
         return objective._replace(experiment=objective.experiment._replace(call=call))
-    return objective._replace(call=call) if isinstance(objective, Scored) else objective
+    return (
+        objective._replace(call=call) if isinstance(objective, Scored | Approximated) else objective
+    )
+
+
+def of_output(objective: Objective, k: Scalar, pooled_noise: bool) -> Objective:
+    """`objective` for one column of y. With `pooled_noise`, SURE's variance is estimated afresh."""
+    if isinstance(objective, CrossValidated):
+        call, data = for_output(objective.experiment.call, objective.experiment.data, k)
+        return objective._replace(experiment=objective.experiment._replace(call=call, data=data))
+    if isinstance(objective, ClosedForm):
+        return ClosedForm(*for_output(*objective, k))
+    assert not isinstance(objective, Banded)
+    call, data = for_output(objective.call, objective.data, k)
+    if isinstance(objective, Approximated):
+        return objective._replace(call=call, data=data)
+    score = objective.score
+    if (rows := validation_rows(objective)) is not None:
+        offset = (
+            rows.offset if getattr(rows.offset, "ndim", 0) < 2 else jnp.asarray(rows.offset)[:, k]
+        )
+        score = score.with_keywords(rows=rows._replace(y=jnp.asarray(rows.y)[:, k], offset=offset))
+    elif score.function is _sure and pooled_noise:
+        score = _load_estimate("sure", call, data, None)
+    elif score.function in (_gcv, _sure):
+        score = score.with_keywords(y=data.y)
+    return Scored(call, data, score)
+
+
+def validation_rows(objective: Objective) -> Rows | None:
+    """The rows that it is scored on, if they are a validation set."""
+    is_validated = isinstance(objective, Scored) and objective.score.function is _validation_error
+    return objective.score.keywords["rows"] if is_validated else None  # type: ignore[union-attr]
 
 
 def _load_estimate(criterion: str, call: Call, data: Data, noise_variance: Any) -> Bound:

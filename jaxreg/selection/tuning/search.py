@@ -14,6 +14,7 @@ from jax import Array
 from jaxreg.core import UNCHECKED, Status
 from jaxreg.inputs import Data
 from jaxreg.linalg import epsilon
+from jaxreg.methods.spectral.ridge import ridge
 from jaxreg.runtime import is_eager, map_batch, program, progress_bar, read, without_derivative
 from jaxreg.selection.call import Call
 from jaxreg.selection.tuning.domains import Domain
@@ -178,7 +179,8 @@ def _survey(
             status.min(),
         )
 
-    seeds = _seeds(space.start, space.domains, scanned)
+    like_lam = _scales_like_lam(arguments, space.domains)
+    seeds = _seeds(space.start, {} if like_lam else space.domains, scanned)
     worst, null = jnp.array([-jnp.inf, jnp.nan], data.X.dtype)
     least_status = jnp.int32(0)
     if scanned is not None:
@@ -186,6 +188,13 @@ def _survey(
         seeds = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), space.start, on_paths)
         worst, null = highest.max(), first[0]
         least_status = statuses.min().astype(jnp.int32)
+    elif like_lam:
+        (lam, options), logs = arguments(space.values(space.start)), _SCALINGS.astype(worst.dtype)
+        errors, status = objective(lam.astype(logs.dtype) * np.exp(logs), options)
+        finite, least_status = jnp.isfinite(errors), status.min().astype(jnp.int32)
+        shift = jnp.asarray(logs)[jnp.argmin(jnp.where(finite, errors, jnp.inf))]
+        seeds = jax.tree.map(lambda raw: jnp.stack([raw, raw + shift]), space.start)
+        worst = jnp.where(finite, errors, -jnp.inf).max()
     seeds = space.clip(seeds)
     state = begin(seeds, optimizer, max_steps)._replace(least_status=least_status)
     return _Survey(objective, seeds, worst, null), state
@@ -278,6 +287,13 @@ def _scanned(arguments: Arguments, data: Data, init: dict[str, Array]) -> str | 
         return None
 
 
+def _scales_like_lam(arguments: Arguments, domains: Mapping[str, Domain]) -> bool:
+    """Whether one path of ridge fits gives every common multiple of the tuned factors."""
+    is_ridge = arguments.call.method.function is ridge and getattr(arguments.param, "ndim", 1) == 0
+    only_factors = set(domains) in ({"penalty_factor"}, {"output_factor"})
+    return is_ridge and only_factors and set(domains.values()) == {(0, math.inf)}
+
+
 def _size(raw: Array) -> Array:
     largest = jnp.where(jnp.isfinite(raw), jnp.abs(raw), 0).max()
     return jnp.where(largest > 0, largest, 1)
@@ -300,7 +316,8 @@ def _seeds(
 
     for name in (name for name, domain in free.items() if domain.ends == 2):
         vary([name], np.log(_SHARES / (1 - _SHARES)), relative=False)
-    scaled = [name for name, domain in free.items() if domain.ends == 1]
+    # Only the ratios of the rows' weights matter to a mean loss.
+    scaled = [name for name, domain in free.items() if domain.ends == 1 and name != "weights"]
     if scanned is None and scaled:
         vary(scaled, _SCALINGS, relative=True)
     return jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)

@@ -8,10 +8,9 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxreg.core import NO_OPTIMUM, ConvergenceWarning, Fit, Status, Table, Tabular, description_of
+from jaxreg.core import NO_OPTIMUM, ConvergenceWarning, Fit, Status, Table, Tabular
 from jaxreg.inputs import (
     Argument,
-    Data,
     align_columns,
     align_to_columns,
     as_array,
@@ -19,15 +18,12 @@ from jaxreg.inputs import (
     check_indexes,
     check_values,
     column_names,
-    has_row_labels,
     indexed,
-    load_groups,
     small_weights,
     warn,
 )
 from jaxreg.runtime import is_concrete, read, static_field
 from jaxreg.selection.call import (
-    accepts,
     check_keywords,
     load_call,
     load_given,
@@ -35,12 +31,19 @@ from jaxreg.selection.call import (
     with_progress,
 )
 from jaxreg.selection.cv.held_out import on_device
-from jaxreg.selection.errors import ErrorLike
+from jaxreg.selection.errors import ErrorLike, for_each_output, load_error
 from jaxreg.selection.leaks import check_leak
 from jaxreg.selection.tuning.domains import load_domains
-from jaxreg.selection.tuning.objectives import CrossValidated, load_objective, with_call
-from jaxreg.selection.tuning.search import Arguments, Outcome, search
-from jaxreg.shapes import ByColumn, Key, Keywords, Loaded, Number, Options, Values
+from jaxreg.selection.tuning.objectives import (
+    Approximated,
+    CrossValidated,
+    load_objective,
+    with_call,
+)
+from jaxreg.selection.tuning.outputs import Task, tune_each
+from jaxreg.selection.tuning.search import Arguments, Outcome
+from jaxreg.selection.tuning.starts import load_init, with_each_factor
+from jaxreg.shapes import Key, Number, Options, Values
 
 _RTOL = Argument("rtol", 0)
 
@@ -49,6 +52,8 @@ _RTOL = Argument("rtol", 0)
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Tuning(Tabular):
     """What `tune` returns: an immutable pytree.
+
+    With `per_output`, every array has a last axis for the outputs, and `fit` is one model.
 
     Attributes:
         params: The best values seen, keyed and shaped as `init`.
@@ -70,6 +75,7 @@ class Tuning(Tabular):
     n_iter: Array
     status: Array
     criterion: str = static_field("criterion")
+    per_output: bool = static_field(False)
 
     @property
     def converged(self) -> Array:
@@ -79,11 +85,18 @@ class Tuning(Tabular):
     def _title(self) -> str:
         title = f"{self.fit.method} tuned by {self.criterion}"
         if self.status.ndim:
-            return f"{title}: {self.status.size} problems, {np.count_nonzero(self.status)} unsolved"
+            kind = "outputs" if self.per_output else "problems"
+            return f"{title}: {self.status.size} {kind}, {np.count_nonzero(self.status)} unsolved"
         outcome = Status(int(self.status)).name
         return f"{title}: loss={self.loss:.6g} after {self.n_iter} steps, {outcome}"
 
     def _table(self) -> Table:
+        if self.per_output:
+            axis, curves = self.status.ndim - 1, (self.params, self.param_history)
+            params, history = jax.tree.map(lambda leaf: np.moveaxis(leaf, -1, axis), curves)
+            return dataclasses.replace(
+                self, params=params, param_history=history, per_output=False
+            )._table()
         problems = self.status.size
         labels, tuned, start = [], [], []
         for name, values in self.params.items():
@@ -110,6 +123,7 @@ def tune(
     weights: Values | None = None,
     error: ErrorLike = None,
     stratify: bool | None = None,
+    per_output: bool | None = None,
     noise_variance: Number | str | None = None,
     bounds: Options | None = None,
     max_steps: int = 300,
@@ -124,13 +138,16 @@ def tune(
 
     Args:
         method: Any differentiable `method(X, y, param, weights=..., **options) -> Fit`.
-        X, y, weights, folds, key, error, stratify: As for `cross_validate`.
+        X, y, weights, folds, key, error, stratify, per_output: As for `cross_validate`.
         init: The arguments to tune, with their starts: `{"lam": 0.1, "l1_ratio": 0.5}`. With
-            `groups` among the options, `"penalty_factor"` has one value for each group.
+            `groups` among the options, `"penalty_factor"` has one value for each group. A scalar
+            start is repeated for factors, and for `"weights"`, which needs `validation`.
+            `"penalty.name"` and `"loss.name"` are fields of your own `Penalty` and `Loss`.
         optimizer: Any optax optimiser. It moves logarithms of positive arguments and logits of
             those in [0, 1]. It is given the criterion and its gradient as they are. The default
             needs no learning rate.
-        criterion: `"cv"`, `"loo"`, `"gcv"`, `"sure"`, or a function from one `Fit` to a number.
+        criterion: `"cv"`, `"loo"`, `"alo"` (see `leave_one_out`), `"gcv"`, `"sure"`, or a function
+            from one `Fit` to a number.
         validation: `(X, y)` or `(X, y, weights)`, to minimise the error there instead. With an
             offset or strata, end it with a dict of those for its own rows.
         noise_variance: σ², for `"sure"`. The default comes from least squares.
@@ -145,13 +162,18 @@ def tune(
     Returns:
         The tuned `.params`, the criterion's `.loss` and `.history`, and the `.fit` to all rows.
     """
-    method, options = unwrap(method, with_progress(method, options, progress, stratify=stratify))
+    given = with_progress(method, options, progress, stratify=stratify, per_output=per_output)
+    method, options = unwrap(method, given)
     fixed = {name: value for name, value in options.items() if name != "groups"}
     call, data, _ = load_given(method, (X, y, weights), None, fixed)
     names, labels, data = call.names, call.labels, on_device(data)
     options |= {k: v for k, v in call.method.keywords.items() if k in ("offset", "strata")}
-    init = _load_init(init, options, data, names)
-    init, group_of = _load_groups(method, init, options, data, names)
+    if isinstance(init, Mapping):
+        init = _by_row_or_output(
+            init, (X, y, weights), validation is not None or callable(criterion)
+        )
+    init = load_init(init, options, data, names)
+    init, group_of = with_each_factor(method, init, options, data, names)
     call, param = load_call(method, None, options, names)
     call = dataclasses.replace(call, labels=labels)
     check_keywords(call, init)
@@ -175,30 +197,58 @@ def tune(
     arguments = Arguments(call, param, group_of)
     if isinstance(objective, CrossValidated):
         check_leak(call, data, *arguments(init))
-        objective = objective.in_standard_shape()
-    searched = objective.experiment.data if isinstance(objective, CrossValidated) else data
-    for fitted_by in call.deferring(), call:
-        outcome = search(
-            with_call(objective, fitted_by),
-            arguments,
-            searched,
-            init,
-            rtol,
-            domains=tuple(domains.items()),
-            optimizer=optimizer,
-            max_steps=check_count("max_steps", max_steps),
-            progress=progress,
-        )
-        if not (fitted_by.defers and read(outcome.unchecked)):
-            break
-    _report(outcome, arguments, data, init)
-    param, tuned = arguments(outcome.params)
+    settings = tuple(domains.items()), optimizer, check_count("max_steps", max_steps)
+    task = Task(objective, arguments, data, init, rtol, *settings, noise_variance is None)
+    apart = "per_output" not in options and per_output is not None and per_output
+    apart = apart and for_each_output(load_error(error, call), call, data, apart).per_output
+    if apart:
+        outcome, fit = tune_each(task, error in (None, "squared"), progress)
+        _report_each(outcome, fit, task)
+        fit = dataclasses.replace(fit, names=names)
+    else:
+        outcome = _searched(task, progress)
+        _report(outcome, task)
+        param, tuned = arguments(outcome.params)
+        fit = call.fit(data, None, param, **tuned)
     members = {
         k: v
         for k, v in outcome._asdict().items()
         if k not in ("flat", "fits", "unchecked", "stuck")
     }
-    return Tuning(fit=call.fit(data, None, param, **tuned), criterion=label, **members)
+    return Tuning(fit=fit, criterion=label, per_output=apart, **members)
+
+
+def _searched(task: Task, progress: bool | None) -> Outcome:
+    """Runs the search with fits that leave their checks out, and again if any needed one."""
+    objective, data, call = task.objective, task.data, task.arguments.call
+    if isinstance(objective, CrossValidated):
+        objective = objective.in_standard_shape()
+        data = objective.experiment.data
+    for fitted_by in call.deferring(), call:
+        stated = dataclasses.replace(task, objective=with_call(objective, fitted_by), data=data)
+        outcome = stated.search(progress)
+        if not (fitted_by.defers and read(outcome.unchecked)):
+            break
+    return outcome
+
+
+def _by_row_or_output(init: Options, data: tuple[Values, Values, Any], is_apart: bool) -> Options:
+    """With the starts that follow y's rows or columns checked against them."""
+    X, y, weights = data
+    if "weights" in init and weights is not None:
+        raise TypeError(
+            "weights is both in init and given beside X and y. Put their start in init."
+        )
+    if "weights" in init and not is_apart:
+        raise ValueError(
+            "Tuning the weights needs validation=(X, y), of other rows. Any error on these rows "
+            "would fall as the hard ones lost their weight."
+        )
+    check_indexes(X=X, y=y, weights=init.get("weights"))
+    if "output_factor" not in init:
+        return init
+    factor = align_to_columns("output_factor", init["output_factor"], column_names(y), "y")
+    return {**init, "output_factor": factor}
 
 
 def _with_outputs_in_order(validation: Any, outputs: tuple[str, ...] | None) -> Any:
@@ -210,64 +260,22 @@ def _with_outputs_in_order(validation: Any, outputs: tuple[str, ...] | None) -> 
     return X, align_columns("validation's y", y, outputs, "y") if several else y, *rest
 
 
-def _load_init(
-    init: ByColumn | None, options: Options, data: Data, names: tuple[str, ...] | None
-) -> Keywords:
-    if not isinstance(init, Mapping) or not init:
-        raise TypeError(f'init must be a dict of starts, such as {{"lam": 0.1}}, not {init!r}.')
-    loaded = {}
-    for name, value in init.items():
-        if name in options:
-            raise TypeError(f"{name} is both in init and fixed as an option. Drop one.")
-        labelled = isinstance(value, Mapping) or has_row_labels(value)
-        by_column = labelled and set(map(str, value.keys())) == set(names or ())
-        if labelled and "groups" in options and (name == "group_weights" or not by_column):
-            value = load_groups(options["groups"], value, names, data.X.shape[1], name)[1]
-        elif name != "group_weights":
-            value = align_to_columns(name, value, names)
-        loaded[name] = as_array(f"init[{name!r}]", value).astype(data.X.dtype)
-    return loaded
+def _report_each(outcome: Outcome, fit: Fit, task: Task) -> None:
+    """Reports the first of the outputs that fared worst."""
+    if not is_concrete(outcome.status):
+        return
+    outcome = jax.device_get(outcome)
+    k = int(np.argmax(4 * outcome.status + outcome.fits))
+    where = (
+        f" for {np.count_nonzero(outcome.status)} of {outcome.status.size} outputs. For output {k}"
+    )
+    _report(jax.tree.map(lambda leaf: leaf[..., k], outcome), task, where)
+    if fit.status != Status.SOLVED and not outcome.status.any():
+        warn("The fit at the tuned values was not solved; see its status.", ConvergenceWarning)
 
 
-def _load_groups(
-    method: Any,
-    init: Keywords,
-    options: Keywords,
-    data: Data,
-    names: tuple[str, ...] | None,
-) -> tuple[Keywords, Loaded | None]:
-    """`init` with a value for each column or group, and the group of each column if tied.
-
-    `groups` leaves `options` if it is there only to tie penalty factors together.
-    """
-    p, group_of = data.X.shape[1], None
-    if not {"penalty_factor", "group_weights"} & set(init) or not callable(method):
-        return init, None
-    layout = load_groups(options["groups"], None, names, p)[0] if "groups" in options else None
-    counts = {"penalty_factor": p, "group_weights": p if layout is None else len(layout.sizes)}
-    if layout is not None and "penalty_factor" in init:
-        grouped = accepts(method, "groups", by_name=True) or options.get("penalty") == "group_lasso"
-        # Ridge's groups only tie its factors together, which the search does for it.
-        grouped &= not (description_of(method) and accepts(method, "penalty_matrix", by_name=True))
-        shape, count = init["penalty_factor"].shape, len(layout.sizes)
-        if not grouped:
-            del options["groups"]
-        if not (grouped and shape == (p,)):
-            if shape not in ((), (count,)) or layout.columns is not None:
-                raise ValueError(
-                    "init['penalty_factor'] must be a scalar or have one value for each of the "
-                    f"{count} groups, which must not overlap, but has shape {shape}."
-                )
-            counts["penalty_factor"], group_of = count, layout.labels
-    return {
-        name: value * np.ones(counts[name], value.dtype)
-        if name in counts and not value.ndim
-        else value
-        for name, value in init.items()
-    }, group_of
-
-
-def _report(outcome: Outcome, arguments: Arguments, data: Data, init: Keywords) -> None:
+def _report(outcome: Outcome, task: Task, where: str = "") -> None:
+    arguments, data, init = task.arguments, task.data, task.init
     if not is_concrete(outcome.status):
         return
     outcome = jax.device_get(outcome)
@@ -280,6 +288,11 @@ def _report(outcome: Outcome, arguments: Arguments, data: Data, init: Keywords) 
         check_values(data, arguments.call.names)
         param, options = arguments(init)
         arguments.call.fit(data, None, param, **options)
+        if isinstance(task.objective, Approximated):
+            raise ValueError(
+                'criterion="alo" is unreliable at every start, since some row has a leverage near '
+                '1. Use criterion="cv".'
+            )
         raise ValueError(
             "The criterion is NaN or infinite at init and at every other start. Check it on one "
             "fit, or use more folds so that each trains on more rows. An error= must give each "
@@ -302,4 +315,4 @@ def _report(outcome: Outcome, arguments: Arguments, data: Data, init: Keywords) 
             f"it was still improving after {outcome.n_iter} steps. Raise max_steps or rtol, or "
             "change the optimizer's learning rate."
         )
-    warn(f"tune found no minimum: {reason}", ConvergenceWarning)
+    warn(f"tune found no minimum{where}: {reason}", ConvergenceWarning)

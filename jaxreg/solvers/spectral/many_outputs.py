@@ -53,7 +53,8 @@ def error_by_patterns(
     needed = (tails > allowed).sum(dtype=jnp.int32)
     enough = clear & (needed <= room)
 
-    residuals = problem.y - matmul(U, spectrum.scores.T)
+    # As the spectrum's floor has them, so that a program that needs both takes one product.
+    residuals = problem.residual(matmul(spectrum.scores, spectrum.directions).T)
     squares = residuals**2
     size = jnp.sqrt(sum_over_rows(w, squares))
     parts = U, divide_or_zero(residuals, size)

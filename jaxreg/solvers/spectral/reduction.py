@@ -11,6 +11,7 @@ from jaxreg.linalg import (
     CROSS_PRODUCT_WORK,
     Block,
     divide_or_zero,
+    factored,
     gram_schmidt,
     householder,
     least_safe_eigenvalue,
@@ -75,10 +76,10 @@ def _by_cholesky(
     gram = products * inverse[None] * inverse[:, None] + jnp.where(norms == 0, identity, 0)
     # The shifted matrix has a factor exactly when every eigenvalue exceeds the shift.
     shift = least_safe_eigenvalue(jnp.abs(gram).sum(1).max())
-    safe = jnp.isfinite(lax.linalg.cholesky(gram - shift * identity)[-1, -1])
+    safe = jnp.isfinite(factored(gram - shift * identity)[-1, -1])
 
-    def factored() -> tuple[Array, Array]:
+    def triangle() -> tuple[Array, Array]:
         lower = lax.linalg.cholesky(gram)
         return lower.T * norms[None], solve_triangular(lower, xy * inverse[:, None], lower=True)
 
-    return loops.cond(safe, factored, otherwise)
+    return loops.cond(safe, triangle, otherwise)
