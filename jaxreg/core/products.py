@@ -59,4 +59,4 @@ def _mapped(_size: int, batched: list[Data], data: Data) -> tuple[tuple[Moments,
     axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, batched[0])
     function = _in_one_pass if own_x else _in_two_passes
     both = jax.vmap(function, (axes,), (0 if own_x else None, 0))(data)
-    return both, (Moments(*[own_x] * 4), OfY(*[True] * 4))
+    return both, (jax.tree.map(lambda _: own_x, both[0]), jax.tree.map(lambda _: True, both[1]))

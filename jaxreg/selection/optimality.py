@@ -24,7 +24,7 @@ from jaxreg.penalties import (
 )
 from jaxreg.runtime import in_pieces, map_batch, program, without_derivative
 from jaxreg.selection.restated import Flags, Prepared, Stated, flattened, restate
-from jaxreg.shapes import Scalar, Values
+from jaxreg.shapes import Options, Scalar, Values
 from jaxreg.solvers.descent.quadratic import flat_correlation
 from jaxreg.solvers.descent.working_set import Settings
 from jaxreg.solvers.glm.multipliers import null_slopes
@@ -94,7 +94,7 @@ def _of_model(prepared: Prepared, intercept: bool, fit: Fit) -> Scalar:
         score = problem.y.T - linear - (offset - y_mean)[:, None]
     else:
         rows = problem._replace(y=y)
-        stated = {
+        stated: Options = {
             "loss": loss,
             "fits_offset": intercept,
             "penalty_factor": factor,
@@ -120,7 +120,7 @@ def _of_model(prepared: Prepared, intercept: bool, fit: Fit) -> Scalar:
     def of_output(k: Scalar) -> Scalar:
         own = penalty if each is None else jax.tree.map(lambda leaf: leaf[k], each)
         if each is None and problem.design.by_products:
-            squared = {"fits_offset": intercept, "penalty_factor": factor, "offset": None}
+            squared: Options = {"fits_offset": intercept, "penalty_factor": factor, "offset": None}
             own = set_out(problem.output(k), loss=loss, penalty=own, **squared).penalty
         posed = own.posed_on(problem.output(k), factor)
         return _worst_column(penalty, posed, working[:, k], coef[:, k], lam[k])

@@ -97,7 +97,7 @@ class Prepared(NamedTuple):
     def of(cls, flags: Flags, stated: Stated) -> "Prepared":
         """Call it inside a program."""
         fit, data, given = stated
-        loss = given.get("loss", fit.loss)
+        loss: Any = given.get("loss", fit.loss)
         data = reading(loss.blank(), data, given.get("offset"))[1] if loss.is_built_in else data
         data = data._replace(y=data.y.reshape(len(data.y), -1))
         problem, units = prepare_rows(data, *flags)

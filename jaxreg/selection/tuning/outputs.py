@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxreg.core import Fit, Status
 from jaxreg.designs import Design
-from jaxreg.inputs import Data
+from jaxreg.inputs import Data, Folds
 from jaxreg.methods.spectral.ridge import ridge
 from jaxreg.runtime import (
     Node,
@@ -100,7 +100,8 @@ def _held_out(task: Task) -> Any:
         return None
     if set(task.init) - {"lam", "penalty_factor"} or np.shape(task.init.get("lam", lam)) != ():
         return None
-    held, count = None, 1
+    held: Folds | Data | None = None
+    count = 1
     if isinstance(objective, CrossValidated):
         held, count = objective.folds, len(objective.folds.rows)
     elif (rows := validation_rows(objective)) is not None and not isinstance(rows.X, Design):
