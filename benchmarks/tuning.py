@@ -85,9 +85,8 @@ def bands() -> None:
         search = {"n_iter": draws, "alphas": np.geomspace(0.1, 1e5, 20), "progress_bar": False}
         model = GroupRidgeCV(labels, solver_params=search, fit_intercept=True, cv=5, random_state=0)
         peer, _ = timed(f"himalaya, {draws} draws", lambda model=model: model.fit(*train), runs=0)
-        print(
-            f"    test error {np.mean((model.predict(test[0]) - test[1]) ** 2):.5f}; {peer / ours:.2f}x"
-        )
+        error = np.mean((model.predict(test[0]) - test[1]) ** 2)
+        print(f"    test error {error:.5f}; {peer / ours:.2f}x")
 
 
 def alo() -> None:

@@ -45,6 +45,7 @@ DIFFERENTIABLE = {
     "ridge_loo": lambda X, y: jaxreg.ridge_loo(X, y, LAMS),
     "ridge_gcv": lambda X, y: jaxreg.ridge_gcv(X, y, LAMS),
     "cross_validate": lambda X, y: jaxreg.cross_validate(jaxreg.lasso, X, y, LAMS, folds=4).mean,
+    "leave_one_out": lambda X, y: jaxreg.leave_one_out(jaxreg.lasso, X, y, LAMS).mean,
     "bayesian_regression": posterior,
     "replicate": lambda X, y: jaxreg.replicate(noisy_fit(X, y), key_from(y), 4),
     "criteria": lambda X, y: jaxreg.criteria(jaxreg.ridge(X, y, LAMS), X, y).cp,
@@ -91,7 +92,7 @@ OTHERS = {
     },
 }
 # The comparisons loop over settings on the host, and their programs are those of `replicate`.
-NOT_NUMERICAL = {"compare", "dummies", "enable_cache", "selection_study", "strategy"}
+NOT_NUMERICAL = {"compare", "design", "dummies", "enable_cache", "selection_study", "strategy"}
 
 
 def test_every_public_function_is_lowered():

@@ -83,6 +83,7 @@ def test_duplicate_columns_and_a_tiny_lam_keep_the_certificate():
     assert numpy_gap(fit, twins, y, w).max() < 1e-8
 
 
+@thorough
 def test_too_few_steps_are_reported():
     with pytest.warns(jaxreg.ConvergenceWarning, match="did not converge for 3 of 3"):
         jaxreg.lasso(S, y, LAMS, weights=w, max_iter=2)
