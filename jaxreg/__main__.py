@@ -1,4 +1,4 @@
-"""The command line: runs the ready-made studies, and merges stored parts of a study."""
+"""The command line: runs the ready-made studies, merges their stored parts, and checks a device."""
 
 import argparse
 import csv
@@ -13,11 +13,12 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from jaxreg import enable_cache, plot, studies
+from jaxreg import __version__, enable_cache, plot, studies
 from jaxreg.core import Table
 from jaxreg.plot._comparison import size_for
 from jaxreg.runtime import import_extra
 from jaxreg.shapes import Keywords
+from jaxreg.studies._device_check import WORK, check_device
 from jaxreg.studies._files import TERMINATED, exiting_on_sigterm
 from jaxreg.studies._keeping import save_keeping
 from jaxreg.studies._selection import SIZES
@@ -118,6 +119,28 @@ def _merge(arguments: argparse.Namespace) -> None:
     _write_study(result, arguments.out, "merged")
 
 
+def _check(arguments: argparse.Namespace) -> None:
+    device, dtype = jax.devices()[0], "float32" if arguments.float32 else "float64"
+    _print(
+        f"jaxreg {__version__} with JAX {jax.__version__} on {device.device_kind}: "
+        f"{arguments.problems:,} problems in {dtype}, beside the CPU in float64."
+    )
+    if device.platform == "cpu":
+        _print("JAX found no accelerator, so this only compares the two strategies on the CPU.")
+    line, failed = "{:<12} {:<12} {:>10} {:>11} {:>10} {:>8}  {}", []
+    _print(
+        line.format("work", "strategy", "first call", "later call", "difference", "unsolved", "")
+    )
+    for row in check_device(arguments.only, arguments.problems, dtype):
+        times = f"{row.first_call:.1f} s", f"{1000 * row.seconds:.1f} ms"
+        verdict = f"{row.difference:.0e}", row.unsolved, "ok" if row.passed else "FAILED"
+        _print(line.format(row.work, row.strategy, *times, *verdict))
+        failed += [f"{row.work} ({row.strategy})"] * (not row.passed)
+    if failed:
+        raise ValueError(f"these differ from the CPU's, or were not solved: {', '.join(failed)}.")
+    _print("Every answer agrees with the CPU's.")
+
+
 def _join_processes(arguments: argparse.Namespace) -> Mesh | None:
     """The devices of every process, or None if this one runs alone."""
     address, count, index = given = arguments.coordinator, arguments.processes, arguments.process_id
@@ -216,7 +239,7 @@ def _as_text(name: str) -> str:
 def _print(text: str) -> None:
     """Prints even where the output's encoding lacks a character, as in a batch job's C locale."""
     encoding = sys.stdout.encoding or "utf-8"
-    print(text.encode(encoding, "replace").decode(encoding))
+    print(text.encode(encoding, "replace").decode(encoding), flush=True)
 
 
 def _whole(lowest: int) -> Callable[[str], int]:
@@ -256,6 +279,13 @@ def _parser() -> argparse.ArgumentParser:
     merge = commands.add_parser("merge", help="combine stored parts of a study")
     merge.set_defaults(command=_merge)
     merge.add_argument("files", nargs="+", type=Path, metavar="FILE", help="a study's JSON file")
+
+    check = commands.add_parser("check", help="compare this device with the CPU, and time it")
+    check.set_defaults(command=_check)
+    add = check.add_argument
+    add("--only", nargs="+", choices=WORK, default=list(WORK), help="default: all")
+    add("--problems", type=_whole(1), default=64, metavar="N", help="default: %(default)s")
+    add("--float32", action="store_true", help="compute in float32 rather than float64")
 
     for command in (study, merge):
         where = "the folder for the PNG, CSV and JSON files; default: %(default)s"

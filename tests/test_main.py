@@ -139,3 +139,17 @@ def test_errors_are_plain_and_write_nothing(tmp_path, capsys, command, message):
     assert status_of(command) in (1, 2)
     assert message in capsys.readouterr().err
     assert [path.name for path in tmp_path.iterdir()] == ["notes.txt"]
+
+
+def test_check_compares_the_strategies_and_fails_on_a_wrong_answer(capsys, monkeypatch):
+    from jaxreg.runtime import on_accelerator
+    from jaxreg.studies._device_check import WORK
+
+    def faulty(X, y):
+        return y + 0.1 * on_accelerator(), y[0] == y[0]
+
+    monkeypatch.setitem(WORK, "faulty", faulty)
+    assert main(["check", "--only", "ridge", "--problems", "2"]) == 0
+    assert capsys.readouterr().out.count(" ok") == 2
+    assert main(["check", "--only", "faulty", "--problems", "2"]) == 1
+    assert "not solved: faulty (accelerator)." in capsys.readouterr().err

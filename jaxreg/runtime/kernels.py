@@ -97,17 +97,25 @@ def at(array: Array, index: Scalar | int, axis: int = 0) -> Array:
 
 def largest_magnitude(values: Array) -> Array:
     """The largest along the last axis of `values`, which are not negative."""
-    return lax.bitcast_convert_type(_bits(values).max(-1), values.dtype)
+    largest = _ordered(values).max(-1)
+    return largest if on_accelerator() else lax.bitcast_convert_type(largest, values.dtype)
 
 
 def argmax_magnitude(values: Array) -> Array:
     """The first index of the largest of `values`, which are not negative."""
-    bits, index = _bits(values), jnp.arange(len(values), dtype=jnp.int32)
+    if on_accelerator():
+        return lax.argmax(values, 0, jnp.int32)
+    bits, index = _ordered(values), jnp.arange(len(values), dtype=jnp.int32)
     return jnp.where(bits == bits.max(), index, len(values) - 1).min()
 
 
-def _bits(values: Array) -> Array:
-    """Non-negative floats are ordered as their bits are, and XLA vectorises only an integer max."""
+def _ordered(values: Array) -> Array:
+    """Non-negative floats are ordered as their bits are, and XLA vectorises only an integer max.
+
+    TPU compilers are reported to refuse this cast of a float64 (jax-ml/jax#21108).
+    """
+    if on_accelerator():
+        return values
     return lax.bitcast_convert_type(values, jnp.dtype(f"int{8 * values.dtype.itemsize}"))
 
 

@@ -45,6 +45,8 @@ SLOW = {
     "swap",
     *(entry.name for entry in (*variants.ENTRIES, *losses.ENTRIES[1:])),
 }
+# These are so dear that only a thorough run tries them under each transformation.
+DEAREST = {"cox", "multinomial", "hinge", "huber", "fused_lasso", "best_by_aic"}
 ON_WIDEST = {"lasso", "dense_net", "logistic"}
 
 
@@ -75,6 +77,8 @@ def pytest_generate_tests(metafunc):
                 label = f"{entry.name}-{mode}" if mode else entry.name
                 marks = [pytest.mark.xdist_group(entry.name)]
                 marks += [pytest.mark.slow] if entry.name in SLOW or widest else []
+                if entry.name in DEAREST and mode and "eager" not in str(mode):
+                    marks += [pytest.mark.thorough]
                 values.append(pytest.param((entry, mode), id=label, marks=marks))
     metafunc.parametrize(name, values, indirect=True)
 

@@ -1,8 +1,11 @@
 """Every method, its vmap and its gradient lower for CUDA and TPU."""
 
+import re
+
 import jax
 import numpy as np
 
+import jaxreg
 from tests.contract.harness import THOROUGH, call, cast, ordinary_case
 from tests.contract.lowering import assert_lowers_for_accelerators
 from tests.contract.test_derivatives import score
@@ -29,3 +32,9 @@ def test_a_method_lowers_and_float32_stays_float32_in_64_bit_mode(entry):
         cases = jax.tree.map(lambda array: np.stack([array, array]), case)
         exported = assert_lowers_for_accelerators(program, cases)
         assert {value.dtype.name for value in exported.out_avals} <= {"float32", "int32", "bool"}
+
+
+def test_float64_lowers_without_a_cast_to_bits():
+    X = np.random.default_rng(0).normal(size=(12, 5))
+    exported = assert_lowers_for_accelerators(lambda X: jaxreg.lasso(X, X[:, 0]).coef, X)
+    assert not re.search(r"bitcast_convert.*64>", exported.mlir_module())

@@ -18,11 +18,11 @@ from tests.methods.optimality import lasso_violation, unit_columns
 
 LAMS = np.array([0.1, 0.03, 0.005])
 SMOOTH = [name for name in RESPONSES if name != "hinge"]
-slow = pytest.mark.slow
+slow, thorough = pytest.mark.slow, pytest.mark.thorough
 
 
-def often(names, *usual):
-    return [name if name in usual else pytest.param(name, marks=slow) for name in names]
+def often(names, *usual, rest=slow):
+    return [name if name in usual else pytest.param(name, marks=rest) for name in names]
 
 
 def correlations(loss, model, X=X, y=None, weights=WEIGHTS, offset=None):
@@ -50,7 +50,9 @@ def test_the_default_lasso_path_starts_at_the_null_model_and_is_optimal(loss):
 
 
 @slow
-@pytest.mark.parametrize("loss", ["logistic", "multinomial", "cox"])
+@pytest.mark.parametrize(
+    "loss", often(["logistic", "multinomial", "cox"], "logistic", rest=thorough)
+)
 def test_the_elastic_net_with_bounds_and_factors(loss):
     factor, upper = np.array([0, 1, 2, np.inf, 1, 0.5]), np.array([np.inf, 1, 0.05, 1, 0, 1])
     path = jaxreg.elastic_net(
@@ -196,7 +198,7 @@ def test_the_adaptive_and_relaxed_lassos_use_the_loss_in_both_stages(loss):
     assert_allclose(blend.details["loss"], cases.mean_loss(loss, y, link, WEIGHTS), atol=1e-8)
 
 
-@pytest.mark.parametrize("loss", often([*RESPONSES, "squared"], "poisson"))
+@pytest.mark.parametrize("loss", often([*RESPONSES, "squared"], "poisson", rest=thorough))
 def test_the_derivative_in_the_offset(loss):
     y = RESPONSES.get(loss, cases.LINK)
 
@@ -211,7 +213,7 @@ def test_the_derivative_in_the_offset(loss):
     assert np.vdot(both(offset)[1], change) == pytest.approx(float(difference), rel=1e-4)
 
 
-@slow
+@pytest.mark.thorough
 def test_the_default_ridge_grid_holds_the_minimum_on_spam():
     from tests.datasets import load_arrays
 

@@ -104,7 +104,7 @@ results <- list(coef = coef(fit), concordance = fit$concordance[6],
     [
         ("efron", True, False),
         *(
-            pytest.param(*case, marks=pytest.mark.slow)
+            pytest.param(*case, marks=pytest.mark.thorough)
             for case in [("efron", False, True), ("efron", False, False), ("breslow", True, True)]
         ),
     ],

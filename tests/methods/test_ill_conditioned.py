@@ -80,7 +80,13 @@ both_precisions = pytest.mark.parametrize("dtype", ["float32", "float64"])
 
 @pytest.mark.slow
 @both_precisions
-@pytest.mark.parametrize("method", SUBSETS + OTHERS)
+@pytest.mark.parametrize(
+    "method",
+    [
+        pytest.param(m, marks=() if m in ("lasso", "best_subset") else pytest.mark.thorough)
+        for m in SUBSETS + OTHERS
+    ],
+)
 def test_a_direct_call_reaches_least_squares_and_reports_its_rss(method, dtype):
     for name, X, y in designs(dtype):
         with jax.enable_x64(dtype == "float64"):
@@ -144,7 +150,7 @@ def test_an_rss_far_below_the_variance_of_y_keeps_its_digits():
     assert_allclose(fit.rss, rss_of(X, y, fit.coef), rtol=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_cross_validation_refits_the_folds_that_round_off_defeats():
     _, X, y = designs("float32")[0]
     with warnings.catch_warnings(action="error"):

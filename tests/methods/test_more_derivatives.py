@@ -105,7 +105,7 @@ def test_a_default_path_moves_with_the_data(method, shape):
     assert_matches_differences(method, simulate(shape), step=1e-7, rtol=1e-4)
 
 
-@slow
+@pytest.mark.thorough
 def test_a_bound_of_zero_has_the_derivative_from_above_and_a_slack_one_has_none():
     X, y = simulate()
 

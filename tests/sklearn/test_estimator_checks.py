@@ -21,7 +21,8 @@ from tests.datasets import simulate
 
 X, y = simulate()
 _QUICK = ("Lasso", "LassoCV", "LinearRegression", "PLS", "Ridge", "RidgeCV")
-_TIERS = {"LogisticRegressionCV": [pytest.mark.thorough], **{name: [] for name in _QUICK}}
+_DEAREST = ("BestSubset", "GroupLassoCV", "HuberRegressor", "LogisticRegressionCV")
+_TIERS = dict.fromkeys(_DEAREST, pytest.mark.thorough) | dict.fromkeys(_QUICK, ())
 NAMES = [
     pytest.param(name, marks=_TIERS.get(name, [pytest.mark.slow])) for name in estimators.__all__
 ]

@@ -29,9 +29,9 @@ def case(name, method, response=y, lam=LAMS, marks=thorough, **options):
     ("method", "response", "lam", "options"),
     [
         case("lasso", jaxreg.lasso, marks=()),
-        case("net", jaxreg.elastic_net, lam=None, marks=slow, penalty_factor=FACTOR, lower=-0.3),
+        case("net", jaxreg.elastic_net, lam=None, penalty_factor=FACTOR, lower=-0.3),
         case("raw", jaxreg.lasso, intercept=False, standardize=False),
-        case("group", jaxreg.group_lasso, marks=slow, groups=GROUPS, l1_ratio=0.2),
+        case("group", jaxreg.group_lasso, groups=GROUPS, l1_ratio=0.2),
         case("multitask", jaxreg.group_lasso, np.column_stack([y, y**2 / 4]), multitask=True),
         case("adaptive", jaxreg.adaptive_lasso, lam=LAMS / 30),
         case("relaxed", jaxreg.relaxed_lasso, lam=LAMS * 2, gamma=0.3),
@@ -163,7 +163,7 @@ def test_least_squares_has_the_least_norm(dependent):
     assert fit.details["rank"] == rank == 18 - dependent
 
 
-@slow
+@pytest.mark.thorough
 def test_least_norm_has_the_dense_derivatives():
     def size(X, y):
         return (jaxreg.ols(X, y).coef * jnp.arange(150.0)).sum()
@@ -200,7 +200,7 @@ def test_forward_selection_is_the_dense_one():
     assert_allclose(ours.rss, dense.rss)
 
 
-@slow
+@pytest.mark.thorough
 def test_selection_and_resampling_are_the_dense_ones():
     curves = (jaxreg.cross_validate(jaxreg.lasso, M, y, LAMS * 2, folds=3) for M in (S, X))
     assert_allclose(next(curves).fold_errors, next(curves).fold_errors, rtol=1e-6)

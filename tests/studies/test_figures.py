@@ -103,8 +103,8 @@ def test_a_replicate_of_figure_3_6_equals_independent_paths():
         np.testing.assert_allclose(study.mean[name][: len(path)], errors, rtol=1e-8)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(("figure", "replicates"), [(figure_3_16, 50), (figure_3_6, 8)])
+@pytest.mark.thorough
 def test_float32_gives_the_float64_curves(figure, replicates):
     with jax.enable_x64(False):
         single = figure(KEY, replicates)
