@@ -7,6 +7,8 @@ from jaxreg.linalg import matmul, sum_over_rows
 from jaxreg.runtime import at
 from jaxreg.shapes import PerColumn, PerRow, Scalar, Square
 
+_FEW_MODELS = 32
+
 
 class Dense(Design):
     """X as an (n, p) array."""
@@ -34,6 +36,9 @@ class Dense(Design):
         if coefs.size == coefs.shape[-1] > 0:
             # For one model, XLA would copy X to transpose it.
             return self.times(coefs.ravel()).reshape(*coefs.shape[:-1], -1)
+        if coefs.ndim == 2 and len(coefs) <= _FEW_MODELS:
+            # The barrier keeps XLA from turning this back into a product that transposes X.
+            return lax.optimization_barrier(matmul(self.matrix, coefs.T)).T
         return matmul(coefs, self.matrix.T)
 
     def correlations(self, values: Array) -> Array:

@@ -4,13 +4,13 @@ import abc
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg.inputs import Part
+from jaxreg.inputs import Part, with_fields
 from jaxreg.shapes import Flag, Loaded, Number, PerRow
 
 
@@ -91,6 +91,15 @@ class Likelihood(BuiltIn):
         """`own` and `shared`, (K, rows): each row adds about diag(own) − shared·shared'."""
         slopes = jax.grad(lambda prediction: self.value(y, prediction).sum())
         return (w * jax.jvp(slopes, (prediction,), (jnp.ones_like(prediction),))[1])[None], None
+
+    def tied_to(self, y: Array) -> Self:
+        """The loss for this y alone, which keeps the logarithms that every step would take."""
+        return with_fields(self, {"known_log_y": self.log_of(y)})
+
+    def log_of(self, y: Array) -> Array:
+        """log y, and 0 where y is."""
+        known = vars(self).get("known_log_y")
+        return jnp.log(jnp.where(y > 0, y, 1)) if known is None else known
 
     def settled(self, intercept: Array) -> Array:
         """The one to report, among intercepts that fit equally well."""

@@ -138,7 +138,7 @@ class Multinomial(Likelihood):
         return (y >= 0) & (abs(y.sum(-1, keepdims=True) - 1) <= 10 * noticeable(y))
 
     def value(self, y: Array, prediction: Array) -> PerRow:
-        log_y = jnp.log(jnp.where(y > 0, y, 1))
+        log_y = self.log_of(y)
         return (y * (log_y - jax.nn.log_softmax(prediction))).sum(-1)
 
     def mean(self, prediction: Array) -> Array:

@@ -17,7 +17,7 @@ class Poisson(Likelihood):
     _link = "log"
 
     def value(self, y: Array, prediction: Array) -> Array:
-        log_y = jnp.log(jnp.where(y > 0, y, 1))
+        log_y = self.log_of(y)
         return jnp.exp(prediction) - y + y * (log_y - prediction)
 
     def mean(self, prediction: Array) -> Array:
@@ -40,7 +40,7 @@ class Gamma(Poisson):
         return y > 0
 
     def value(self, y: Array, prediction: Array) -> Array:
-        gap = jnp.log(y) - prediction
+        gap = self.log_of(y) - prediction
         return jnp.expm1(gap) - gap
 
 
@@ -53,7 +53,7 @@ class Tweedie(Poisson):
 
     def value(self, y: Array, prediction: Array) -> Array:
         rising, falling = 2 - self.power, 1 - self.power
-        log_y = jnp.log(jnp.where(y > 0, y, 1))
+        log_y = self.log_of(y)
         # Measured from log y, the terms keep their digits as the power nears 1 or 2.
         gap = prediction - log_y
         positive = jnp.expm1(rising * gap) / rising - jnp.expm1(falling * gap) / falling

@@ -73,20 +73,14 @@ OTHERS = [
     thorough("fused", unpenalised(jaxreg.fused_lasso)),
     thorough("dantzig", unpenalised(jaxreg.dantzig)),
     # With so wide a δ this is least squares, by the route of the other losses.
-    slow("huber", unpenalised(jaxreg.penalized, loss="huber", delta=1e3)),
+    thorough("huber", unpenalised(jaxreg.penalized, loss="huber", delta=1e3)),
 ]
 both_precisions = pytest.mark.parametrize("dtype", ["float32", "float64"])
 
 
 @pytest.mark.slow
 @both_precisions
-@pytest.mark.parametrize(
-    "method",
-    [
-        pytest.param(m, marks=() if m in ("lasso", "best_subset") else pytest.mark.thorough)
-        for m in SUBSETS + OTHERS
-    ],
-)
+@pytest.mark.parametrize("method", SUBSETS + OTHERS)
 def test_a_direct_call_reaches_least_squares_and_reports_its_rss(method, dtype):
     for name, X, y in designs(dtype):
         with jax.enable_x64(dtype == "float64"):

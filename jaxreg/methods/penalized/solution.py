@@ -17,6 +17,7 @@ from jaxreg.losses import (
     Loss,
     Margins,
     Multinomial,
+    Poisson,
     Squared,
     is_coupled,
     keeps_to_rows,
@@ -262,6 +263,8 @@ def _bound(
     if isinstance(loss, Cox):
         valid &= (problem.w * y[:, -1]).any()
         loss = loss.on(y, problem.w, problem.row_count)
+    if isinstance(loss, Poisson | Multinomial):
+        loss = loss.tied_to(y)
     if isinstance(loss, Hinge):
         y, loss = 2 * y - 1, Margins(lax.stop_gradient(y))
     if loss.of_residual and not is_coupled(loss):

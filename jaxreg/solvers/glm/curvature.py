@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxreg.designs import Design
 from jaxreg.linalg import inverse_factor, matmul, ratio_or
-from jaxreg.runtime import at, loops
+from jaxreg.runtime import at, loops, single_kernel
 from jaxreg.shapes import Scalar, Square
 
 _MEMORY = 6
@@ -83,8 +83,8 @@ class Secants(NamedTuple):
             return solution + share * at(moves, i), None
 
         newest_first = np.arange(_MEMORY, dtype=np.int32)
-        rest, shares = loops.scan(remove, vector, newest_first)
-        return loops.scan(restore, tableau.solve(rest), newest_first[::-1])[0]
+        rest, shares = single_kernel(loops.scan)(remove, vector, newest_first)
+        return single_kernel(loops.scan)(restore, tableau.solve(rest), newest_first[::-1])[0]
 
 
 def hessian_of(design: Design, own: Array, shared: Array | None) -> Square:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxreg.designs import Design
 from jaxreg.linalg import divide_or_zero, drift, epsilon, matmul, safe_sqrt
@@ -211,7 +211,11 @@ def _step(
     # Where rows are coupled the Hessian is only a bound, so it is the secants that converge.
     afresh |= stalls >= (_MAX_STALLS if local.smooth.loss.couples_rows else 2)
     cost = 1 + local.design.shape[1] * local.smooth.no_offset.size / _COLUMNS_PER_STEP
-    secants = memory.secants.after(new.model - point.model, point.correlation - new.correlation)
+    # The barrier keeps XLA from computing these again for each row of the memory.
+    change = lax.optimization_barrier(
+        (new.model - point.model, point.correlation - new.correlation)
+    )
+    secants = memory.secants.after(*change)
     memory = memory._replace(
         secants=jax.tree.map(lambda part: jnp.where(afresh, 0, part), secants),
         debt=jnp.where(afresh, 1, memory.debt + jnp.where(slow, 1 / cost, 0 * error)),

@@ -16,8 +16,9 @@ from jaxreg.solvers.matrix_free import newton
 
 # A column is taken along if it would enter at this share of λ.
 _NEARLY = 0.95
-# While this share of the columns holds those, the solver's vectors are only that long.
-_SHORT_SHARE, _LEAST_SLOTS = 6, 64
+# The solver's vectors are short while those fit in this share of the columns, or in about as many
+# as there are rows, which a lasso's support cannot outnumber.
+_SHORT_SHARE, _LEAST_SLOTS = 4, 64
 
 
 class Screened(NamedTuple):
@@ -72,7 +73,11 @@ class Screened(NamedTuple):
             model = point.model.at[jnp.where(live, index, len(guess))].set(end.model, mode="drop")
             return end._replace(model=model, correlation=point.correlation), steps
 
-        end, steps = on_rung((max(p // _SHORT_SHARE, _LEAST_SLOTS), p), members.size, on)
+        end, steps = on_rung(
+            (max(min(len(whole.design) * 5 // 4, p // _SHORT_SHARE), _LEAST_SLOTS), p),
+            members.size,
+            on,
+        )
         kept = jnp.pad(jnp.tile(members.mask, outputs), (0, outputs), constant_values=True)
         correlation, staleness = self._refreshed(whole, point, end, lam, members.mask)
         return end._replace(correlation=correlation), Screened(kept, staleness), steps
