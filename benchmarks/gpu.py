@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import topologies
-from jax.sharding import SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxreg
 from jaxreg import studies
@@ -144,7 +144,9 @@ def row(name: str, dtype: str, gradient: bool, device: Any) -> str:
     function = jax.grad(lambda X, y: (fit(X, y) ** 2).sum()) if gradient else fit
     shape = LARGE if name.startswith("large") else (WIDTH, ROWS, COLUMNS)
     placed = functools.partial(
-        jax.ShapeDtypeStruct, dtype=dtype, sharding=SingleDeviceSharding(device)
+        jax.ShapeDtypeStruct,
+        dtype=dtype,
+        sharding=NamedSharding(Mesh([device], ("gpu",)), PartitionSpec()),
     )
     data, count = (placed(shape), placed(shape[:-1])), int(np.prod(shape[:-2]))
     with jaxreg.strategy("accelerator"), jax.enable_x64(dtype == "float64"):

@@ -4,6 +4,8 @@ import re
 
 import jax
 import numpy as np
+import pytest
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import jaxreg
 from tests.contract.harness import THOROUGH, call, cast, ordinary_case
@@ -38,3 +40,18 @@ def test_float64_lowers_without_a_cast_to_bits():
     X = np.random.default_rng(0).normal(size=(12, 5))
     exported = assert_lowers_for_accelerators(lambda X: jaxreg.lasso(X, X[:, 0]).coef, X)
     assert not re.search(r"bitcast_convert.*64>", exported.mlir_module())
+
+
+@pytest.mark.parametrize("loss", ["squared", pytest.param("poisson", marks=pytest.mark.thorough)])
+@pytest.mark.slow
+def test_the_rows_of_one_problem_stay_sharded(loss):
+    X = np.random.default_rng(0).normal(size=(404, 6))
+    mesh = Mesh(np.array(jax.devices()), ("rows",))
+    placed = jax.device_put((X, np.exp(X[:, 0])), NamedSharding(mesh, PartitionSpec("rows")))
+    with jaxreg.strategy("accelerator"):
+        fit = jax.jit(lambda X, y: jaxreg.lasso(X, y, 0.1, loss=loss)).lower(*placed).compile()
+    assert "all-reduce" in fit.as_text()
+    # Only the audit of a doubtful model, which is behind a conditional, may gather them.
+    gathers = re.findall(r"404.* all-gather.*", fit.as_text())
+    assert [line for line in gathers if "/cond/" not in line] == []
+    assert jaxreg.optimality(jax.device_get(fit(*placed)), X, np.exp(X[:, 0])) < 1e-6

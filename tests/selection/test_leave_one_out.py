@@ -170,7 +170,7 @@ def test_a_leverage_near_one_is_flagged_and_not_chosen():
         np.arange(N) == 5,
         y + 1.0 * (np.arange(N) == 5) - (y - SIGNAL)[5] * (np.arange(N) == 5),
     )
-    with pytest.warns(UserWarning, match="unreliable.*leverage above 0.95"):
+    with pytest.warns(UserWarning, match="unreliable.*leverage above 0.85"):
         result = jaxreg.leave_one_out(jaxreg.lasso, rare, spiked, np.array([0.9, 0.3, 0.02]))
     assert_array_equal(result.reliable, result.path.coef[:, 7] == 0)
     assert not result.reliable[2]
@@ -234,3 +234,16 @@ def test_tune_descends_it():
     curve = jaxreg.leave_one_out(jaxreg.elastic_net, X, LABELS, near, **options)
     assert curve.best_index == 1
     assert_allclose(tuned.loss, curve.mean[1], rtol=1e-6)
+
+
+@thorough
+def test_tune_says_when_the_leverage_has_stopped_it():
+    with pytest.warns(UserWarning, match="about to become unreliable"):
+        jaxreg.tune(
+            jaxreg.elastic_net,
+            WIDE,
+            WIDE[:, :200].sum(1),
+            {"lam": 1e3},
+            l1_ratio=0.0,
+            criterion="alo",
+        )

@@ -20,8 +20,9 @@ from jaxreg.shapes import Options, PerRow, Scalar
 from jaxreg.solvers.glm.smooth import Smooth
 from jaxreg.solvers.left_out import Around, left_out
 
-# Above this leverage a row is nearly fitted by itself, and one step no longer stands for a refit.
-MOST_LEVERAGE = 0.95
+# Above this leverage a row is nearly fitted by itself, and one step no longer stands for a refit:
+# from here on, errors off by half are common.
+MOST_LEVERAGE = 0.85
 
 
 def left_out_predictions(call: Call, data: Data, fit: Fit, options: Options) -> tuple[Array, Array]:

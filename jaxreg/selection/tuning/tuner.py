@@ -30,6 +30,7 @@ from jaxreg.selection.call import (
     unwrap,
     with_progress,
 )
+from jaxreg.selection.cv.approximate import MOST_LEVERAGE, left_out_predictions
 from jaxreg.selection.cv.held_out import on_device
 from jaxreg.selection.errors import ErrorLike, for_each_output, load_error
 from jaxreg.selection.leaks import check_leak
@@ -46,6 +47,7 @@ from jaxreg.selection.tuning.starts import load_init, with_each_factor
 from jaxreg.shapes import Key, Number, Options, Values
 
 _RTOL = Argument("rtol", 0)
+_NEAR_THE_LIMIT = 0.97
 
 
 @jax.tree_util.register_dataclass
@@ -210,6 +212,8 @@ def tune(
         _report(outcome, task)
         param, tuned = arguments(outcome.params)
         fit = call.fit(data, None, param, **tuned)
+        if isinstance(objective, Approximated) and is_concrete(fit.coef):
+            _check_leverage(left_out_predictions(call, data, fit, tuned)[1])
     members = {
         k: v
         for k, v in outcome._asdict().items()
@@ -258,6 +262,15 @@ def _with_outputs_in_order(validation: Any, outputs: tuple[str, ...] | None) -> 
     check_indexes(X=X, y=y)
     several = outputs is not None and len(outputs) > 1
     return X, align_columns("validation's y", y, outputs, "y") if several else y, *rest
+
+
+def _check_leverage(leverage: Array) -> None:
+    if leverage > _NEAR_THE_LIMIT * MOST_LEVERAGE:
+        warn(
+            f'tune stopped at a leverage of {leverage:.2f}, where criterion="alo" is about to '
+            'become unreliable. A better model may lie beyond: use criterion="cv".',
+            UserWarning,
+        )
 
 
 def _report_each(outcome: Outcome, fit: Fit, task: Task) -> None:
