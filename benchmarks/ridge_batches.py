@@ -1,7 +1,6 @@
-"""Times ridge in bulk: as the heads of a network, and by leave-one-out for many targets.
+"""Times small ridge fits as the heads of a network.
 
-python -m benchmarks.ridge_batches heads
-python -m benchmarks.ridge_batches targets
+python -m benchmarks.ridge_batches --dtype float32
 """
 
 import argparse
@@ -23,7 +22,6 @@ Head = Callable[[Array, Array, Array], tuple[Array, Array]]
 TASKS, INPUTS, HIDDEN, OUTPUTS, QUERIES = 32, 16, 64, 5, 32
 # The rows and the features of one head.
 HEADS = (50, 16), (25, 64)
-TARGETS = 20_000, 300, 500, 20
 
 
 def seconds(call: Callable[[], object]) -> float:
@@ -94,48 +92,15 @@ def _compared(times: dict[Head, list[float]]) -> list[str]:
     return [report.duration(hand), report.duration(ours), f"{ours / hand:.2f}"]
 
 
-def targets(runs: int) -> list[list[str]]:
-    """Choosing each target's λ by leave-one-out, and fitting with it."""
-    from sklearn.linear_model import RidgeCV
-
-    (n, p, count, length), rng = TARGETS, np.random.default_rng(0)
-    X = 0.5**0.5 * (rng.normal(size=(n, p)) + rng.normal(size=(n, 1)))
-    X = (X - X.mean(0)) / X.std(0)
-    signal = X @ rng.normal(size=(p, count))
-    Y = signal / signal.std(0) * np.geomspace(0.03, 3, count) + rng.normal(size=(n, count))
-    lams = np.geomspace(1e6, 1e-1, length)
-
-    def errors() -> Array:
-        return jaxreg.ridge_loo(X, Y, lams, per_output=True)
-
-    def refit() -> Array:
-        return jaxreg.ridge(X, Y, 1.0, output_factor=lams[np.argmin(found, 0)]).coef
-
-    peer = RidgeCV(lams, alpha_per_target=True)
-    first, found = seconds(errors), np.asarray(errors())
-    refit()
-    calls = errors, refit, lambda: peer.fit(X, Y).coef_
-    ours, fitting, theirs = np.median([[seconds(call) for call in calls] for _ in range(runs)], 0)
-    difference = np.abs(found.min(0) / -peer.best_score_ - 1).max()
-    times = map(report.duration, (first, ours, fitting, theirs))
-    ratios = f"{theirs / ours:.1f}", f"{theirs / (ours + fitting):.1f}"
-    return [[*times, *ratios, f"{difference:.0e}"]]
-
-
 def main() -> None:
     """The command line."""
     parser = argparse.ArgumentParser("python -m benchmarks.ridge_batches", description=__doc__)
-    parser.add_argument("what", choices=["heads", "targets"])
     parser.add_argument("--runs", type=int, default=3, help="how many to take the median of")
     parser.add_argument("--dtype", default="float64", choices=["float32", "float64"])
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", options.dtype == "float64")
-    if options.what == "heads":
-        headers = ["head", "first, by hand", "jaxreg", "ratio", "step, by hand", "jaxreg", "ratio"]
-        lines = heads(options.dtype, options.runs)
-    else:
-        headers = ["first call", "ridge_loo", "refit", "RidgeCV", "speed-up", "with the refit"]
-        lines = targets(options.runs)
+    headers = ["head", "first, by hand", "jaxreg", "ratio", "step, by hand", "jaxreg", "ratio"]
+    lines = heads(options.dtype, options.runs)
     print(report.machine(), report.table([*headers, "difference"], lines), sep="\n\n")
 
 

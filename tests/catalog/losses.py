@@ -40,6 +40,12 @@ def survival(y):
     return jnp.stack([jnp.floor(-y + 0.001), label(y + 2)], 1)
 
 
+def closely(X, y, lam, **options):
+    """Its curvature jumps, so the solver stops near its tolerance, which differences would see."""
+    tol = 1e-11 if y.dtype == jnp.float64 else None
+    return jaxreg.elastic_net(X, y, lam, **{"tol": tol, **options})
+
+
 ENTRIES = [
     Entry("logistic", with_response("logistic", share), LAMS, TRAITS, penalties.l1),
     Entry("poisson", with_response("poisson", lambda y: 4 * share(y)), LAMS, TRAITS, penalties.l1),
@@ -63,7 +69,7 @@ ENTRIES = [
     *(
         Entry(
             loss,
-            with_response(loss, label, jaxreg.elastic_net),
+            with_response(loss, label, closely if loss == "squared_hinge" else jaxreg.elastic_net),
             LAMS,
             TRAITS,
             penalties.elastic_net,
