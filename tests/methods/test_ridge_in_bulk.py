@@ -169,3 +169,9 @@ def test_what_tune_finds_for_groups_goes_back_into_ridge():
     )
     again = jaxreg.ridge(X, y, 1.0, groups=groups, **tuned.params)
     assert_allclose(again.coef, tuned.fit.coef, atol=1e-12)
+
+
+def test_without_a_penalty_df_is_exactly_the_rank():
+    designs = np.random.default_rng(0).normal(size=(20, 30, 6))
+    df = jax.vmap(lambda X: jaxreg.ridge(X, X[:, 0] ** 2, 0.0).df)(designs)
+    assert df.tolist() == [6] * 20

@@ -94,6 +94,8 @@ def ridge_at(problem: RowProblem, lam: Scalar, centred: bool) -> tuple[Array, Sc
     weighted = X * root[:, None], y * root[None], lam
     safe, found = _by_cholesky(*weighted)
     inverse, unknowns, df = loops.mend_if(~safe, lambda: _by_svd(*weighted, centred), found)
+    # Without a penalty it is the rank, which is whole.
+    df = jnp.where(lam == 0, jnp.round(df), df)
     return _follow(equations, inverse, unknowns)[0], with_formula(
         df, _smooth_df, equations, inverse
     )
