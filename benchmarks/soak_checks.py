@@ -281,10 +281,12 @@ LOSSES = {
 }
 
 
-def best_predictions(loss: Loss, y: Array, shares: Array, basis: Array) -> Array:
-    """The best that reweighted least squares finds in the span of `basis` and a constant."""
+def best_predictions(
+    loss: Loss, y: Array, shares: Array, basis: Array, start: Array | None = None
+) -> Array:
+    """The best that reweighted least squares finds from `start`, along `basis` and a constant."""
     basis = np.concatenate([basis, np.ones_like(y).mT], axis=2)
-    at, length = np.zeros_like(y), np.ones_like(y[..., :1])
+    at, length = np.zeros_like(y) if start is None else start, np.ones_like(y[..., :1])
     for _ in range(_NEWTON_STEPS):
         hessian = (basis.mT * shares * loss.curvature(y, at)) @ basis
         hessian += (1e-14 * hessian.max((1, 2), keepdims=True) + 1e-300) * np.eye(basis.shape[2])

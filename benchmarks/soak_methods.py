@@ -191,7 +191,9 @@ def _subsets(*judges: Callable[[Path, float], Array], full: bool = False) -> Jud
 
 def _predictions(batch: Batch) -> Array:
     """(problems, models, n), on the scale of the link."""
-    return batch.fits.coef @ batch.problem.X.mT + batch.fits.intercept[..., None]
+    # Large coefficients cancel, which in float64 would add as much error as the fit's own rounding.
+    coef, X = (part.astype(np.longdouble) for part in (batch.fits.coef, batch.problem.X))
+    return (coef @ X.mT + batch.fits.intercept[..., None]).astype(float)
 
 
 def _without_rounding(batch: Batch, name: str) -> Array:
@@ -231,10 +233,10 @@ def _unpenalised_loss(name: str) -> Judge:
         loss, shares = LOSSES[name], batch.path.shares
         unweighting = np.where(shares > 0, shares, np.inf).mT ** -0.5
         basis = checks.orthonormal(batch.path, batch.grain)[0] * unweighting
-        best, at = (
-            checks.best_predictions(loss, batch.y, shares, basis),
-            _without_rounding(batch, name),
-        )
+        # The basis of a weak direction is off by round-off over its length. From the fit, that
+        # costs the gain its square; from zero, it would make one out of nothing.
+        at = _without_rounding(batch, name)
+        best = checks.best_predictions(loss, batch.y, shares, basis, at)
         slopes = np.sqrt((shares * np.where(shares > 0, loss.slope(batch.y, at), 0) ** 2).sum(2))
         blur = batch.grain * np.linalg.norm(batch.path.coef, axis=2) * batch.path.y_scale
         gain = loss.average(batch.y, shares, at) - loss.average(batch.y, shares, best)
