@@ -157,7 +157,7 @@ def summarise(
         (axes, one_copy, measure.name, measure.maximize),
     )
     if measure.per_output:
-        return _by_output(*given, *static)
+        return _by_output(given, static)
     if not may_pass_through_host(given):
         return _compiled(jnp, *given, *static)
     with np.errstate(all="ignore"):
@@ -231,20 +231,11 @@ def _summary(
 _compiled = program("xp", "axes", "one_copy", "measure", "maximize")(_summary)
 
 
-@program("axes", "one_copy", "measure", "maximize")
-def _by_output(
-    path: Fit,
-    param: Array,
-    scores: Scores,
-    settings: dict[str, Array],
-    leverage: Array | None,
-    axes: tuple[int, ...],
-    one_copy: bool,
-    measure: str,
-    maximize: bool,
-) -> CrossValidation:
+@program("static")
+def _by_output(given: tuple[Any, ...], static: tuple[Any, ...]) -> CrossValidation:
     """Each output's summary. The choices' `df` and `rss` are still those of their whole models."""
-    fixed = settings, leverage, axes, one_copy, measure, maximize
+    path, param, scores, settings, leverage = given
+    fixed = settings, leverage, *static
 
     def own(coef: Array, intercept: Array, error: Array) -> dict[str, Any]:
         alone = dataclasses.replace(path, coef=coef, intercept=intercept)
