@@ -247,3 +247,23 @@ def test_tune_says_when_the_leverage_has_stopped_it():
             l1_ratio=0.0,
             criterion="alo",
         )
+
+
+@slow
+def test_awkward_columns_units_and_weightless_rows_leave_the_curve_alone():
+    weights, plain = np.where(np.arange(N) == 0, 0.0, 1.0), X * (np.arange(P) < P - 1)
+
+    def curve(X, y, unit=1.0):
+        return (
+            jaxreg.leave_one_out(jaxreg.lasso, X, y * unit, LAMS * unit, weights=weights).mean
+            / unit**2
+        )
+
+    wild = plain.copy()
+    wild[0] = 1e200
+    expected = curve(plain, y)
+    for last in np.full(N, 7.0), plain[:, 0]:
+        assert_allclose(curve(np.column_stack([plain[:, :-1], last]), y), expected, rtol=1e-8)
+    assert_allclose(curve(plain + 1e6, y + 1e6), expected, rtol=1e-8)
+    assert_allclose(curve(plain * np.geomspace(1e-8, 1e8, P), y, 1e5), expected, rtol=1e-8)
+    assert_allclose(curve(wild, np.where(weights, y, 1e200)), expected, rtol=1e-8)
