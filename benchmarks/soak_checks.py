@@ -219,7 +219,8 @@ def above_forward_steps(path: Path, grain: float) -> Array:
         pivot = rest[problems, entered.argmax(1)] * entered.any(1, keepdims=True)
         (rest, length), inside = _eliminated(rest, pivot, 0), inside | entered
         growth = np.maximum(growth, 1 / length[:, None])
-    return _own_squares(path, grain) - best
+    # Where a step completes the fit, the round-off of this difference can carry it below zero.
+    return _own_squares(path, grain) - np.maximum(best, 0)
 
 
 def above_own_columns(path: Path, grain: float) -> Array:

@@ -362,7 +362,12 @@ def df_is_wrong(name: str, batch: Batch) -> Array:
     count = np.count_nonzero(batch.fits.coef, axis=2)
     if METHODS[name].counts_df:
         # Once y is fitted exactly, a further column of a subset may get exactly zero.
-        return np.where(path.mean_square < batch.grain, df < count, df != count)
+        exact = path.mean_square < batch.grain
+        # So does one that is orthogonal to the residual, which leaves the model as it was.
+        idle = np.diff(df, prepend=df[:, :1]) * (
+            np.abs(np.diff(path.mean_square, prepend=np.inf)) < batch.grain
+        )
+        return (df < count) | (~exact & (df > count + np.cumsum(idle, 1)))
     if name in ("ols", "ridge:zero"):
         clear = np.count_nonzero(checks.orthonormal(path, batch.grain)[1], axis=1)[:, None]
         return (df < clear) | (df > (batch.problem.weights > 0).sum(1, keepdims=True) - 1)
