@@ -84,7 +84,7 @@ def ols_inference(
     any_rank = not (is_concrete(rank) and int(rank) == int(count))
     unnamed = dataclasses.replace(fit, names=None)
     result = _infer(data, unnamed, mask, bool(intercept), weight_type == "count", robust, any_rank)
-    if is_concrete(result.df_residual) and not result.df_residual > 0:
+    if is_concrete(result.df_residual) and not np.asarray(result.df_residual) > 0:
         hint = ' If the weights do not count rows, pass weight_type="precision".'
         raise ValueError(
             f"No residual degrees of freedom are left to estimate σ² from: X has rank {fit.df:g}. "

@@ -7,6 +7,8 @@ from pathlib import Path
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
+from jaxreg.runtime.stored import private_folders
+
 
 def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
     """Turns on JAX's disk cache for every program, so that a later process need not compile.
@@ -34,6 +36,7 @@ def enable_cache(folder: str | os.PathLike[str] | None = None) -> Path:
             f"Other users can write to {path}, and a cached program is code that gets run. Choose "
             "a folder of your own, or run chmod 700 on this one."
         )
+    private_folders.add(str(path))
     jax.config.update("jax_compilation_cache_dir", str(path))
     # By default JAX skips whatever compiles in under a second, which is most of these programs.
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)

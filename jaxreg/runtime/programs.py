@@ -1,16 +1,19 @@
 """Compiles small eager work quickly, and keeps a bounded number of compiled programs."""
 
 import collections
+import contextlib
 import functools
+import gc
 import inspect
 import os
 import threading
 import time
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Generic, TypeVar
 
 import jax
 
+from jaxreg.runtime.stored import may_be_stored, stored
 from jaxreg.runtime.threads import thread_settings
 from jaxreg.runtime.tracing import is_eager
 from jaxreg.runtime.waiting import read
@@ -62,28 +65,49 @@ class Recent(Generic[Result]):
 class _Compiled:
     """One function at one signature. JAX frees its programs once nothing refers to this."""
 
-    def __init__(self, body: Callable[..., PyTree]) -> None:
-        self.body, self.fast = body, jax.jit(body)
-        self.quick: Callable[..., PyTree] | None = None
+    def __init__(self, body: Callable[..., PyTree], key: Hashable) -> None:
+        self.body, self.key = body, key
+        self.versions: dict[tuple[bool, bool], Callable[..., PyTree]] = {}
         self.patience: float | None = None
 
-    def __call__(self, small: bool, traced: Options) -> PyTree:
+    def run(self, quick: bool, on_disk: bool, traced: Options) -> PyTree:
+        if version := self.versions.get((quick, on_disk)):
+            return version(traced)
+        with _without_collection():
+            options = quick_options() if quick else {}
+            version = stored(self.body, options, self.key, traced) if on_disk else None
+            version = version or jax.jit(self.body, compiler_options=options)
+            self.versions[quick, on_disk] = version
+            return version(traced)
+
+    def __call__(self, small: bool, on_disk: bool, traced: Options) -> PyTree:
         if not small or (self.patience or 0) < 0 or not quick_options():
-            return self.fast(traced)
-        self.quick = quick = self.quick or jax.jit(self.body, compiler_options=quick_options())
+            return self.run(False, on_disk, traced)
         began = time.perf_counter()
-        result = quick(traced)
+        result = self.run(True, on_disk, traced)
         for leaf in jax.tree.leaves(result)[:1]:
             read(leaf)
         spent = time.perf_counter() - began
         # Once running it has cost as much as optimising would, the next call optimises.
         if self.patience is None:
             self.patience = max(_OPTIMISING_COST * spent, _LEAST_PATIENCE_SECONDS)
-        elif (patience := self.patience - spent) < 0:
-            self.patience, self.quick = patience, None
         else:
-            self.patience = patience
+            self.patience -= spent
+        if self.patience < 0:
+            self.versions.pop((True, on_disk), None)
         return result
+
+
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """Tracing makes millions of objects, and a tenth of its time goes on collecting them."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 # A solver's program holds up to 100 MB and 600 of the 65,000 memory maps that Linux allows.
@@ -110,16 +134,14 @@ def program(
             little = is_small is None or is_small(**traced)
             fixed = {name: traced.pop(name) for name in static if name in traced}
             leaves, structure = jax.tree.flatten(traced)
-            kinds = tuple(
-                (getattr(leaf, "shape", ()), getattr(leaf, "dtype", type(leaf))) for leaf in leaves
-            )
+            kinds = tuple(map(_kind, leaves))
 
             def make() -> _Compiled:
                 def body(traced: Options) -> PyTree:
                     return function(**traced, **fixed)
 
                 body.__name__ = function.__name__
-                return _Compiled(body)
+                return _Compiled(body, key)
 
             key: tuple[object, ...] = (
                 function,
@@ -129,11 +151,18 @@ def program(
                 tuple(thread_settings().values()),
             )
             compiled = (solvers if solver else _others).get(key, make)
-            return compiled(little and is_eager() and all(map(is_small_here, leaves)), traced)
+            eager = is_eager()
+            small = little and eager and all(map(is_small_here, leaves))
+            return compiled(small, eager and may_be_stored(leaves), traced)
 
         return call
 
     return decorate
+
+
+def _kind(leaf: object) -> tuple[object, ...]:
+    dtype = getattr(leaf, "dtype", type(leaf))
+    return getattr(leaf, "shape", ()), dtype, getattr(leaf, "weak_type", False)
 
 
 def is_small_here(leaf: object) -> bool:

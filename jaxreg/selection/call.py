@@ -48,6 +48,9 @@ class Constant:
     def __hash__(self) -> int:
         return hash(self._key)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Constant, (self.value,)
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Constant) and self._key == other._key
 

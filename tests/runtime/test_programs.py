@@ -1,8 +1,11 @@
 """Nearby shapes share programs, whose number and size are bounded."""
 
 import contextlib
+import copy
 import functools
+import json
 import os
+import pickle
 import re
 import subprocess
 import sys
@@ -15,7 +18,10 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxreg
-from jaxreg.runtime import kernels, loops, program, programs
+from jaxreg.core import description_of
+from jaxreg.inputs import explains_keywords
+from jaxreg.runtime import kernels, loops, program, programs, stored
+from jaxreg.selection.call import Bound
 from tests.contract.harness import quick_jit
 from tests.datasets import simulate
 
@@ -131,26 +137,63 @@ def test_programs_keep_to_their_budgets_of_lines(method, tall, wide):
         assert text.count("\n") <= budget
 
 
-@pytest.mark.slow
-def test_a_second_process_finds_the_programs_in_a_private_folder(tmp_path):
-    script = """if True:
-        import jax, jaxreg
-        hits = []
-        jax.monitoring.register_event_listener(lambda event, **_: hits.append(event))
-        jax.numpy.ones(2) + 1
-        jaxreg.enable_cache()
-        hits.clear()
-        print(jaxreg.ridge([[0.0], [1.0], [3.0]], [1.0, 2.0, 4.0], 0.0).coef[0].item())
-        print(sum(hit.endswith("cache_misses") for hit in hits))"""
-    environment = {k: v for k, v in os.environ.items() if "CACHE" not in k}
-    environment["XDG_CACHE_HOME"] = str(tmp_path)
-    first, second = (
-        subprocess.check_output([sys.executable, "-c", script], env=environment).split()
-        for _ in range(2)
+_CACHED = """if True:
+    import json, sys, jax, jaxreg
+    events = []
+    jax.monitoring.register_event_listener(lambda event, **_: events.append(event))
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, _, **details: events.append(details.get("fun_name", ""))
     )
-    assert float(first[0]) == float(second[0]) == pytest.approx(1)
-    assert int(first[1]) > 0 == int(second[1])
+    jax.numpy.ones(2) + 1
+    jaxreg.enable_cache()
+    events.clear()
+    X, y = [[0.0], [1.0], [3.0]], [1.0, 2.0, 4.0]
+    slope = jaxreg.ridge(X, y, 0.0, intercept=sys.argv[1] == "centred").coef.item()
+    work = "run" in events, any(event.endswith("cache_misses") for event in events)
+
+    class Shrunk(jaxreg.Loss):
+        def value(self, y, prediction):
+            return (float(sys.argv[2]) * y - prediction) ** 2 / 2
+
+    own = jaxreg.penalized(X, y, 0.0, loss=Shrunk()).coef.item() if sys.argv[2:] else None
+    print(json.dumps([slope, *work, own]))"""
+
+
+def in_new_process(home, *arguments):
+    """The slope, whether it was traced, whether it was compiled, and that of a user's loss."""
+    environment = {k: v for k, v in os.environ.items() if "CACHE" not in k}
+    environment |= {"XDG_CACHE_HOME": str(home), "TF_CPP_MIN_LOG_LEVEL": "3"}
+    command = sys.executable, "-c", _CACHED, *arguments
+    return json.loads(subprocess.check_output(command, env=environment))
+
+
+@pytest.mark.slow
+def test_a_second_process_neither_traces_nor_compiles_unless_its_file_is_damaged(tmp_path):
+    made, found = ([pytest.approx(1), work, work, None] for work in (True, False))
+    assert in_new_process(tmp_path, "centred") == made
     assert (tmp_path / "jaxreg").stat().st_mode & 0o077 == 0
+    for path in tmp_path.glob("jaxreg/jaxreg-*"):
+        path.write_bytes(path.read_bytes()[:-9])
+    assert in_new_process(tmp_path, "centred") == made
+    assert in_new_process(tmp_path, "centred") == found
+    assert in_new_process(tmp_path, "through zero") == [pytest.approx(1.4), True, True, None]
+
+
+@pytest.mark.thorough
+def test_a_users_code_is_never_taken_from_an_earlier_process(tmp_path):
+    for share in 1, 0.5:
+        assert in_new_process(tmp_path, "centred", str(share))[-1] == pytest.approx(share, 1e-3)
+
+
+def test_a_key_tells_closures_apart_and_refuses_a_users_code():
+    lasso, ridge = (description_of(f).method_for({}) for f in (jaxreg.lasso, jaxreg.ridge))
+    assert stored._digest(lasso) == stored._digest(copy.copy(lasso)) != stored._digest(ridge)
+    wrapped = [explains_keywords(f.__wrapped__) for f in (jaxreg.lasso, jaxreg.ridge)]
+    assert stored._digest(wrapped[0]) != stored._digest(wrapped[1])
+    disguised = functools.wraps(jaxreg.lasso)(lambda *arguments: None)
+    for own in logistic, disguised, type("Own", (jaxreg.Loss,), {"__module__": "__main__"}):
+        with pytest.raises(pickle.PicklingError):
+            stored._digest(jax.tree.structure(Bound.of(jaxreg.lasso, {"loss": own})))
 
 
 def test_a_folder_that_others_can_write_to_is_refused(tmp_path):
