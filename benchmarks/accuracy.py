@@ -41,6 +41,12 @@ def chosen_gap(data: Arrays, answer: np.ndarray) -> float:
     return lasso_gap(data | {"lams": answer[:1]}, answer[1:])
 
 
+def ridge_error(data: Arrays, coef: np.ndarray) -> float:
+    """The largest residual of ridge's normal equations, over the largest of X'y."""
+    X, y = data["X"], data["y"]
+    return float(np.abs((y - X @ coef) @ X - data["lams"] * coef).max() / np.abs(y @ X).max())
+
+
 def leave_one_out_error(data: Arrays, errors: np.ndarray) -> float:
     """The largest relative error of ridge's leave-one-out curve."""
     X, y = data["X"], data["y"]

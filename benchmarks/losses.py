@@ -1,28 +1,21 @@
-"""Times lasso paths of the other losses beside glmnet at its defaults.
-
-    python -m benchmarks.losses [names]
+"""Lasso paths of the other losses, beside glmnet and adelie at their defaults.
 
 The error is the worst breach of the optimality conditions along the path, over λ.
 """
 
-import argparse
+import functools
 import os
-import shutil
-import statistics
-import subprocess
-import tempfile
-import time
 from collections.abc import Callable
 from pathlib import Path
 
-import jax
 import numpy as np
 from scipy.special import expit, softmax
 from sklearn.datasets import load_digits
 
 import jaxreg
+from benchmarks.race import Outcome, Run, run_script, timed_run
 
-_RUNS = 3
+_RUNS = 5
 _SPAM = Path(os.environ.get("JAXREG_DATA", Path(__file__).parents[2] / "shared/data"), "spam.data")
 _GLMNET = """
 suppressMessages(library(glmnet))
@@ -37,6 +30,24 @@ beta <- if (is.list(fit$beta)) fit$beta else list(fit$beta)
 writeBin(unlist(lapply(beta, as.vector)), "coef")
 writeBin(as.double(fit$a0), "intercept")
 cat(median(seconds))
+"""
+
+_ADELIE = """
+import time, adelie, numpy as np
+X, y = (np.fromfile(name).reshape(-1, {rows}).T for name in "Xy")
+y, lam, seconds = np.ascontiguousarray(y.squeeze()), np.fromfile("lam"), []
+if "{family}" == "cox":
+    glm = adelie.glm.cox(0 * y[:, 0], y[:, 0].copy(), y[:, 1].copy(), tie_method="breslow")
+else:
+    glm = adelie.glm.{family}(y)
+for _ in range({runs}):
+    began = time.perf_counter()
+    fit = adelie.grpnet(X, glm, lmda_path=lam, intercept="{family}" != "cox",
+                        early_exit=False, progress_bar=False)
+    seconds.append(time.perf_counter() - began)
+fit.betas.toarray().tofile("coef")
+fit.intercepts.tofile("intercept")
+print(np.median(seconds))
 """
 
 Problem = tuple[np.ndarray, np.ndarray, str, float]
@@ -99,52 +110,37 @@ def _breach(problem: Problem, lams: np.ndarray, coefs: np.ndarray, levels: np.nd
     return worst
 
 
-def _glmnet(problem: Problem, lams: np.ndarray) -> tuple[float, float]:
+def _peer(name: str, script: str, problem: Problem, lams: np.ndarray) -> Run:
     X, y, loss, _ = problem
     (rows, p), classes = X.shape, y.shape[1] if loss == "multinomial" else 1
     family = "binomial" if loss == "logistic" else loss
-    script = _GLMNET.format(rows=rows, p=p, size=y.size, family=family, runs=_RUNS)
-    with tempfile.TemporaryDirectory() as folder:
-        for name, values in {"X": X, "y": y, "lam": lams}.items():
-            values.T.tofile(Path(folder, name))
-        Path(folder, "run.R").write_text(script)
-        run = subprocess.run(["Rscript", "run.R"], cwd=folder, capture_output=True, check=True)
-        coefs = np.fromfile(Path(folder, "coef")).reshape(classes, -1, p).transpose(1, 2, 0)
-        levels = np.zeros(len(coefs)) if loss == "cox" else np.fromfile(Path(folder, "intercept"))
-    error = _breach(problem, lams, coefs.squeeze(), levels.reshape(len(coefs), -1))
-    return float(run.stdout.split()[-1]), error
+
+    def error(coefs: np.ndarray, levels: np.ndarray) -> float:
+        coefs = coefs.reshape(classes, -1, p).transpose(1, 2, 0)
+        levels = np.zeros(len(coefs)) if loss == "cox" else levels
+        return _breach(problem, lams, coefs.squeeze(), levels.reshape(len(coefs), -1))
+
+    script = script.format(rows=rows, p=p, size=y.size, family=family, runs=_RUNS)
+    return run_script(name, script, {"X": X.T, "y": y.T, "lam": lams}, error)
 
 
-def _row(name: str) -> str:
-    X, y, loss, depth = problem = PROBLEMS[name]()
-    null = np.zeros(len(y)) if loss == "cox" else y.mean(0)
-    residuals = _residuals(y, null, loss) if loss == "cox" else y - null
-    lams = np.abs(X.T @ residuals).max() / len(y) * np.geomspace(1, depth, 100)
+def grid(problem: Problem) -> np.ndarray:
+    """100 values of λ."""
+    X, y, loss, depth = problem
+    residuals = _residuals(y, np.zeros(len(y)), loss) if loss == "cox" else y - y.mean(0)
+    return np.abs(X.T @ residuals).max() / len(y) * np.geomspace(1, depth, 100)
+
+
+def _race(name: str) -> Outcome:
+    X, y, loss, _ = problem = PROBLEMS[name]()
     # glmnet has only Breslow's rule.
-    ties, seconds = "breslow" if loss == "cox" else None, []
-    for _ in range(_RUNS + 1):
-        began = time.perf_counter()
-        fit = jax.block_until_ready(jaxreg.lasso(X, y, lams, loss=loss, ties=ties))
-        seconds.append(time.perf_counter() - began)
-    ours = statistics.median(seconds[1:])
+    lams, ties = grid(problem), "breslow" if loss == "cox" else None
+    ours, fit = timed_run("jaxreg", lambda: jaxreg.lasso(X, y, lams, loss=loss, ties=ties), _RUNS)
     error = _breach(problem, lams, np.asarray(fit.coef), np.asarray(fit.intercept))
-    row = f"| {name} | {ours:.2f} s | {error:.0e} | {seconds[0]:.1f} s |"
-    if not shutil.which("Rscript"):
-        return f"{row} R is missing | | |"
-    theirs, their_error = _glmnet(problem, lams)
-    return f"{row} {theirs:.2f} s | {their_error:.0e} | **{theirs / ours:.2f}×** |"
+    peers = [_peer("glmnet", _GLMNET, problem, lams)]
+    # adelie always groups the classes, which is another problem.
+    peers += [] if loss == "multinomial" else [_peer("adelie", _ADELIE, problem, lams)]
+    return Outcome(ours._replace(error=error), peers)
 
 
-def main() -> None:
-    """Prints a Markdown table."""
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=list(PROBLEMS), help=", ".join(PROBLEMS))
-    jax.config.update("jax_enable_x64", True)
-    print("| path | jaxreg | error | first call | glmnet | error | ratio |\n" + "|---" * 7 + "|")
-    for name in parser.parse_args().names:
-        missing = name == "logistic-spam" and not _SPAM.exists()
-        print(f"| {name} | JAXREG_DATA has no spam.data |" if missing else _row(name), flush=True)
-
-
-if __name__ == "__main__":
-    main()
+ROWS = {name: functools.partial(_race, name) for name in PROBLEMS}

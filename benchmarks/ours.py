@@ -63,6 +63,11 @@ def ridge(data: Arrays) -> Call:
     return lambda: jaxreg.ridge_loo(data["X"], data["y"], data["lams"])
 
 
+def one_ridge(data: Arrays) -> Call:
+    """One model."""
+    return lambda: jaxreg.ridge(data["X"], data["y"], data["lams"][0]).coef
+
+
 def gradient(data: Arrays) -> Call:
     """The held-out error and its derivative in λ."""
     both = jax.jit(lambda lam, data: jnp.stack(jax.value_and_grad(held_out_error)(lam, data)))

@@ -2,9 +2,11 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
+import time
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,6 +19,8 @@ from benchmarks.problems import Arrays
 _ROOT = Path(__file__).parents[1]
 _REPEATS = 9
 _REPEAT_SECONDS = 1.5
+_SCRIPT_SECONDS = 40
+_ADELIE = "JAXREG_ADELIE_PYTHON"
 
 
 class Contender(NamedTuple):
@@ -82,9 +86,9 @@ class Track:
             return run._replace(note="returned an incomplete path")
 
     def race(
-        self, peers: Sequence[Contender], error: Callable[[np.ndarray], float]
+        self, peers: Sequence[Contender], error: Callable[[np.ndarray], float], tighten: bool
     ) -> Iterator[Run]:
-        """Runs each peer at its default, then tighter while it could still be the one to beat."""
+        """Runs each peer at its default, then tighter while it may be the fastest accurate one."""
         best = np.inf
         for peer in peers:
             for setting in peer.settings:
@@ -92,11 +96,64 @@ class Track:
                 yield run
                 if run.error <= ACCURATE:
                     best = min(best, run.seconds)
-                if run.error <= ACCURATE or not run.seconds < best:
+                if run.error <= ACCURATE or not (tighten and run.seconds < best):
                     break
 
 
+class Outcome(NamedTuple):
+    """The runs of one workload. A float `setting` is a tolerance below the default."""
+
+    ours: Run
+    peers: Sequence[Run]
+    floor: float = np.nan
+
+
+def timed_run(name: str, call: Callable[[], Any], repeats: int = 3) -> tuple[Run, Any]:
+    """Times `call` in this process, and gives its result too."""
+    import jax
+
+    seconds, result = [], None
+    for _ in range(repeats + 1):
+        del result  # So that no call runs with two results in memory.
+        began = time.perf_counter()
+        result = jax.block_until_ready(call())
+        seconds.append(time.perf_counter() - began)
+    return Run(name, None, float(np.median(seconds[1:] or seconds)), seconds[0]), result
+
+
+def run_script(
+    name: str, script: str, arrays: Arrays, error: Callable[[np.ndarray, np.ndarray], float]
+) -> Run:
+    """Runs glmnet or adelie on files of `arrays`.
+
+    The script prints its seconds, and writes the files `coef` and `intercept` for `error`.
+    """
+    program = "Rscript" if name == "glmnet" else os.environ.get(_ADELIE)
+    if not (program and shutil.which(program)):
+        return Run(name, None, note="missing")
+    with tempfile.TemporaryDirectory() as folder:
+        for file, values in arrays.items():
+            values.tofile(Path(folder, file))
+        Path(folder, "script").write_text(script)
+        try:
+            done = subprocess.run(
+                [program, "script"], cwd=folder, capture_output=True, timeout=_SCRIPT_SECONDS
+            )
+        except subprocess.TimeoutExpired:
+            return Run(name, None, note=f"out of time ({_SCRIPT_SECONDS} s)")
+        if done.returncode:
+            return Run(name, None, note=f"failed: {done.stderr.decode().strip()[-100:]}")
+        found = error(*(np.fromfile(Path(folder, file)) for file in ("coef", "intercept")))
+    return Run(name, None, float(done.stdout.split()[-1]), error=found)
+
+
 def to_beat(runs: Sequence[Run]) -> Run | None:
+    """The fastest run at a default tolerance, however rough its answer."""
+    default = [r for r in runs if np.isfinite(r.seconds) and not isinstance(r.setting, float)]
+    return min((run for run in default if not run.note), key=lambda run: run.seconds, default=None)
+
+
+def fastest_accurate(runs: Sequence[Run]) -> Run | None:
     """The fastest accurate run, or else the fastest within ten times the least error."""
     finished = [run for run in runs if np.isfinite(run.error)]
     least = min((run.error for run in finished), default=0)
@@ -109,5 +166,5 @@ def _command(target: str) -> list[str]:
     module, function = target.split(":")
     if module == "R":
         return ["Rscript", str(_ROOT / "benchmarks" / "peers" / "peers.R"), function]
-    apart = os.environ.get("JAXREG_ADELIE_PYTHON") if "adelie" in module else None
+    apart = os.environ.get(_ADELIE) if "adelie" in module else None
     return [apart or sys.executable, "-m", "benchmarks.worker", target]

@@ -5,23 +5,13 @@ import platform
 from collections.abc import Iterable, Mapping, Sequence
 from importlib import metadata
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from benchmarks.accuracy import ACCURATE
-from benchmarks.race import Run, to_beat
+from benchmarks.race import Outcome, Run, fastest_accurate, to_beat
 
 _SMALLEST_ERROR = 1e-16
-
-
-class Outcome(NamedTuple):
-    """The runs of one workload."""
-
-    ours: Run
-    peers: Sequence[Run]
-    floor: float
-    target: float
 
 
 def machine() -> str:
@@ -51,41 +41,46 @@ def table(headers: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in (headers, ["---"] * len(headers), *rows))
 
 
+def digits(error: float) -> str:
+    """An error's first digit, or nothing if it was not measured."""
+    return f"{error:.0e}" if np.isfinite(error) else ""
+
+
 def describe(run: Run) -> str:
     """One run, in a few words."""
-    setting = "default" if run.setting is None else run.setting
-    return f"{run.name} ({setting}): {run.note or f'{duration(run.seconds)}, {run.error:.0e}'}"
+    name = run.name if run.setting is None else f"{run.name} ({run.setting})"
+    return ", ".join(filter(None, [name, run.note or duration(run.seconds), digits(run.error)]))
 
 
 def summary(outcomes: Mapping[str, Outcome]) -> str:
     """One row for each workload, beside the peer to beat."""
     rows = []
-    for name, (ours, peers, floor, target) in outcomes.items():
-        peer = to_beat(peers)
-        ratio = peer.seconds / ours.seconds if peer else np.nan
-        met = ratio >= target and ours.error <= ACCURATE
+    for name, (ours, peers, _) in outcomes.items():
+        peer, exact = to_beat(peers), fastest_accurate(peers)
         rows.append(
             [
                 name,
                 ours.note or duration(ours.seconds),
-                f"{ours.error:.0e}",
+                digits(ours.error),
                 duration(ours.first),
                 describe(peer) if peer else "none ran",
-                f"{ratio:.1f}×" if peer else "-",
-                f"{target:g}× {'met' if met else 'NOT MET' if peer else 'not measured'}",
-                f"{duration(floor)} ({ours.seconds / floor:.1f}×)",
+                f"**{peer.seconds / ours.seconds:.3g}×**" if peer else "",
+                f"{exact.name}, {exact.seconds / ours.seconds:.2g}×"
+                if exact and exact.error <= ACCURATE
+                else "",
             ]
         )
-    headers = ["workload", "jaxreg", "error", "first call", "peer to beat", "ratio", "target"]
-    return table([*headers, "floor"], rows)
+    headers = ["workload", "jaxreg", "error", "first call", "peer to beat, and its error", "ratio"]
+    return table([*headers, "fastest accurate peer"], rows)
 
 
 def draw(outcomes: Mapping[str, Outcome], path: Path) -> None:
     """Time against accuracy, with a panel for each workload."""
     from matplotlib.figure import Figure
 
-    columns = min(4, len(outcomes))
-    rows = -(-len(outcomes) // columns)
+    outcomes = {name: each for name, each in outcomes.items() if np.isfinite(each.ours.error)}
+    columns = min(4, len(outcomes)) or 1
+    rows = -(-len(outcomes) // columns) or 1
     figure = Figure(figsize=(3.2 * columns, 2.6 * rows), layout="constrained")
     names = sorted({run.name for outcome in outcomes.values() for run in outcome.peers})
     for i, (title, outcome) in enumerate(outcomes.items()):

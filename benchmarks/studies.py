@@ -5,7 +5,6 @@ import functools
 import subprocess
 import tempfile
 import time
-from collections.abc import Callable
 from pathlib import Path
 
 import jax
@@ -13,23 +12,14 @@ import numpy as np
 
 import jaxreg
 from benchmarks.problems import draw
+from benchmarks.race import Outcome, Run, timed_run
 from jaxreg import studies
 from jaxreg.studies import _selection
 
 _SIZES = list(range(51))
 
 
-def timed(call: Callable[[], object], repeats: int = 5) -> float:
-    """The median seconds of `call`."""
-    seconds = []
-    for _ in range(repeats):
-        began = time.perf_counter()
-        jax.block_until_ready(call())
-        seconds.append(time.perf_counter() - began)
-    return float(np.median(seconds))
-
-
-def swap() -> None:
+def swap() -> Outcome:
     """Sizes 0 to 50 on 100 × 1,000, for five data sets."""
     from abess.linear import LinearRegression
 
@@ -40,24 +30,18 @@ def swap() -> None:
         return [LinearRegression(support_size=[size]).fit(X, y).predict(X) for size in _SIZES]
 
     problems = [draw(np.random.default_rng(seed), 100, 1000, 0.3, 10) for seed in range(5)]
-    print(f"first call {timed(lambda: ours(*problems[0]), 1):.2f} s")
-    contenders = {
-        "jaxreg": (ours, 9),
-        "abess, all sizes in one call, which returns one": (
-            LinearRegression(support_size=_SIZES).fit,
-            9,
-        ),
-        "abess, a call for each size": (each_size, 3),
-    }
-    for name, (fit, repeats) in contenders.items():
-        seconds = [timed(functools.partial(fit, X, y), repeats) for X, y in problems]
-        print(f"{name}: {1000 * np.mean(seconds):.1f} ms")
+    runs = []
+    # Given all the sizes in one call, abess returns only one of them.
+    for name, fit in ("jaxreg", ours), ("abess", LinearRegression(support_size=_SIZES).fit):
+        each = [timed_run(name, functools.partial(fit, X, y), 9)[0] for X, y in problems]
+        runs.append(each[0]._replace(seconds=np.mean([run.seconds for run in each])))
     own = np.array([ours(X, y).rss for X, y in problems])
     peer = np.array([((each_size(X, y) - y) ** 2).sum(1) for X, y in problems])
     worse = np.sum(own > peer * (1 + 1e-9))
     print(
         f"mean RSS {own.mean():.1f}, abess {peer.mean():.1f}; ours larger in {worse} of {own.size}"
     )
+    return Outcome(runs[0], runs[1:])
 
 
 def hits() -> None:
@@ -88,8 +72,8 @@ def criterion() -> None:
             X = rng.normal(size=(1000, 100))
             y = X[:, ::2].sum(1) + sigma * rng.normal(size=1000)
             call = functools.partial(jaxreg.best_subset, X, y, criterion="bic", max_nodes=200_000)
-            fit = call()
-            seconds.append(timed(call, 1))
+            run, fit = timed_run("jaxreg", call, 1)
+            seconds.append(run.seconds)
             nodes.append(int(fit.n_iter))
             proven += int(fit.converged)
         print(
@@ -97,7 +81,7 @@ def criterion() -> None:
         )
 
 
-def comparison() -> None:
+def comparison() -> Outcome:
     """The (500, 100, 5) setting. glmnet gets the first replicate of ten, and ten times its time."""
     key, grid = jax.random.key(0), _selection.grid("medium")
     methods = {name: fit for name, fit in _selection.methods("medium").items() if "lasso" in name}
@@ -113,16 +97,21 @@ def comparison() -> None:
             np.concatenate([[setting["correlation"]], coef, y, np.ravel(X.T)]).tofile(file)
         file.flush()
         script = Path(__file__).parent / "peers" / "comparison.R"
+        peers = []
         for variant in "relax", "refit":
             command = ["Rscript", script, file.name, str(len(table.settings)), variant]
             peer, *risks = map(float, subprocess.check_output(command, text=True).split())
-            ratio = 10 * peer / seconds
-            print(f"glmnet, {variant}: {10 * peer:.0f} s, {ratio:.1f}x, relative risks {risks}")
+            print(f"glmnet, {variant}: relative risks {risks}")
+            peers.append(Run("glmnet", variant, 10 * peer))
+    return Outcome(Run("jaxreg", None, seconds, seconds), peers)
+
+
+ROWS = {row.__name__: row for row in (swap, comparison)}
 
 
 def main() -> None:
     """The command line."""
-    workloads = {work.__name__: work for work in (swap, hits, criterion, comparison)}
+    workloads = {work.__name__: work for work in (hits, criterion)}
     parser = argparse.ArgumentParser(prog="python -m benchmarks.studies", description=__doc__)
     parser.add_argument("name", choices=workloads)
     jax.config.update("jax_enable_x64", True)

@@ -13,7 +13,7 @@ import numpy as np
 from benchmarks import accuracy, ours, problems, report
 from benchmarks.peers import python as peers
 from benchmarks.problems import Arrays
-from benchmarks.race import Run, Track, to_beat
+from benchmarks.race import Run, Track, fastest_accurate
 from benchmarks.worker import timed
 from benchmarks.workloads import GLMNET
 
@@ -77,7 +77,10 @@ def main() -> None:
     ]
     rows = []
     for (name, data), (auto, *others) in zip(cases(shapes), ours_by_case, strict=True):
-        best, peer = to_beat(others), to_beat([] if options.no_peers else _peer_runs(data))
+        best, peer = (
+            fastest_accurate(others),
+            fastest_accurate([] if options.no_peers else _peer_runs(data)),
+        )
         rows.append(
             [
                 name,

@@ -8,8 +8,6 @@ Each time is the median of three calls after the first, from NumPy arrays to the
 import argparse
 import functools
 import itertools
-import statistics
-import time
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -19,18 +17,14 @@ import numpy as np
 from scipy.special import expit
 
 import jaxreg
+from benchmarks.race import Outcome, Run, timed_run
 
 
-def timed(label: str, call: Callable[[], Any], runs: int = 3) -> tuple[float, Any]:
-    """Prints the first call's time and the median of the rest."""
-    seconds = []
-    for _ in range(runs + 1):
-        began = time.perf_counter()
-        result = jax.block_until_ready(call())
-        seconds.append(time.perf_counter() - began)
-    median = statistics.median(seconds[1:] or seconds)
-    print(f"  {label}: {median:.3g} s (first call {seconds[0]:.3g} s)", flush=True)
-    return median, result
+def timed(label: str, call: Callable[[], Any], runs: int = 3) -> tuple[Run, Any]:
+    """`timed_run`, printed."""
+    run, result = timed_run(label, call, runs)
+    print(f"  {label}: {run.seconds:.3g} s (first call {run.first:.3g} s)", flush=True)
+    return run, result
 
 
 def columns(rng: np.random.Generator, n: int, p: int, rho: float) -> np.ndarray:
@@ -51,7 +45,7 @@ def banded_data(n: int, p: int, groups: int, outputs: int) -> tuple[np.ndarray, 
     return X, noisy(rng, X @ (rng.normal(size=(p, outputs)) * strength[labels])), labels
 
 
-def targets() -> None:
+def targets() -> Outcome:
     """A λ for each of 500 outputs by leave-one-out, 20,000 × 300, 20 λ."""
     from sklearn.linear_model import RidgeCV
 
@@ -66,10 +60,11 @@ def targets() -> None:
         np.isclose(cv.best.param, model.alpha_).sum(),
         np.abs(cv.best.coef.T - model.coef_).max(),
     )
-    print(f"  {peer / ours:.2f}x; the same λ for {same} outputs; coefficients within {apart:.0e}")
+    print(f"  the same λ for {same} outputs; coefficients within {apart:.0e}")
+    return Outcome(ours, [peer])
 
 
-def bands() -> None:
+def bands() -> Outcome:
     """A λ for each of 5 groups and 200 outputs, 2,000 × 200, five folds."""
     from himalaya.ridge import GroupRidgeCV
 
@@ -81,24 +76,26 @@ def bands() -> None:
         lambda: jaxreg.tune(jaxreg.ridge, *train, init, lam=1.0, groups=labels, per_output=True),
     )
     print(f"    test error {np.mean((tuned.fit.predict(test[0]) - test[1]) ** 2):.5f}")
-    for draws in 5, 20:
-        search = {"n_iter": draws, "alphas": np.geomspace(0.1, 1e5, 20), "progress_bar": False}
-        model = GroupRidgeCV(labels, solver_params=search, fit_intercept=True, cv=5, random_state=0)
-        peer, _ = timed(f"himalaya, {draws} draws", lambda model=model: model.fit(*train), runs=0)
-        error = np.mean((model.predict(test[0]) - test[1]) ** 2)
-        print(f"    test error {error:.5f}; {peer / ours:.2f}x")
+    search = {"n_iter": 20, "alphas": np.geomspace(0.1, 1e5, 20), "progress_bar": False}
+    model = GroupRidgeCV(labels, solver_params=search, fit_intercept=True, cv=5, random_state=0)
+    peer, _ = timed("himalaya with 20 draws", lambda: model.fit(*train), runs=0)
+    print(f"    test error {np.mean((model.predict(test[0]) - test[1]) ** 2):.5f}")
+    return Outcome(ours, [peer])
 
 
-def alo() -> None:
+def alo() -> Outcome:
     """A logistic lasso path, 2,000 × 200, from one fit and by ten folds."""
     rng = np.random.default_rng(0)
     X = columns(rng, 2000, 200, 0.5)
     signal = X[:, :20] @ rng.normal(size=20)
     given = jaxreg.lasso, X, 1.0 * (rng.random(2000) < expit(np.sqrt(3) * signal / signal.std()))
-    timed("the path alone", lambda: jaxreg.lasso(*given[1:], loss="logistic"))
     ours, one = timed("leave_one_out", lambda: jaxreg.leave_one_out(*given, loss="logistic"))
     peer, ten = timed("cross_validate", lambda: jaxreg.cross_validate(*given, loss="logistic"))
-    print(f"  {peer / ours:.2f}x; best λ {one.best.param:.3g} and {ten.best.param:.3g}")
+    print(f"  best λ {one.best.param:.3g} and {ten.best.param:.3g}")
+    return Outcome(ours, [peer])
+
+
+ROWS = {row.__name__: row for row in (targets, bands, alo)}
 
 
 def refits() -> None:
@@ -146,7 +143,8 @@ def grids() -> None:
         ours, tuned = timed(
             f"{name}, tune", functools.partial(jaxreg.tune, method, X, y, init, **options)
         )
-        print(f"    {peer / ours:.2f}x; errors {cv.mean.min():.5f} and {tuned.loss:.5f}")
+        ratio = peer.seconds / ours.seconds
+        print(f"    {ratio:.2f}x; errors {cv.mean.min():.5f} and {tuned.loss:.5f}")
 
 
 def layer() -> None:
@@ -157,16 +155,14 @@ def layer() -> None:
     mapped = jax.jit(jax.vmap(lambda X, y: jaxreg.lasso(X, y, 0.05).coef, (None, 1)))
     joined = jax.jit(lambda X, Y: jaxreg.lasso(X, Y, 0.05).coef)
     slow, quick = (
-        timed(k, functools.partial(f, X, Y), 9)[0]
+        timed(k, functools.partial(f, X, Y), 9)[0].seconds
         for k, f in (("vmap", mapped), ("columns", joined))
     )
     print(f"  vmap takes {slow / quick:.2f} times as long")
 
 
 if __name__ == "__main__":
-    known = {
-        function.__name__: function for function in (targets, bands, alo, refits, grids, layer)
-    }
+    known = {function.__name__: function for function in (refits, grids, layer)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=", ".join(known))
     jax.config.update("jax_enable_x64", True)

@@ -8,20 +8,26 @@ import numpy as np
 
 from benchmarks import accuracy, floors, problems
 from benchmarks.problems import Arrays
-from benchmarks.race import Contender
+from benchmarks.race import Contender, Outcome, Track
 
 Measure = Callable[[np.ndarray], float]
 
 
 class Workload(NamedTuple):
-    """`measure` takes the arrays and gives the error of an answer; `target` is a speed ratio."""
+    """`measure` takes the arrays and gives the error of an answer."""
 
     problem: Callable[[], Arrays]
     ours: Contender
     peers: Sequence[Contender]
     measure: Callable[[Arrays], Measure]
     floor: Callable[[Arrays], float]
-    target: float
+
+    def run(self, limit: float, peers: int | None, tighten: bool) -> Outcome:
+        """Races the first so many `peers`, with `limit` seconds for each process."""
+        data = self.problem()
+        track, measure = Track(data, limit), self.measure(data)
+        runs = list(track.race(self.peers[:peers], measure, tighten))
+        return Outcome(track.run(self.ours, self.ours.settings[0], measure), runs, self.floor(data))
 
 
 def ours(function: str, setting: str | None = None) -> Contender:
@@ -75,7 +81,6 @@ WORKLOADS = {
         (LARS, GLMNET, SKLEARN),
         _GAP,
         floors.study,
-        20,
     ),
     "subsets": Workload(
         partial(problems.replicates, 50, 300),
@@ -83,17 +88,15 @@ WORKLOADS = {
         (Contender("leaps", "R:leaps"),),
         _excess_rss,
         floors.subsets,
-        5,
     ),
-    "tall": Workload(problems.tall, ours("lasso"), (LARS, *_DESCENT), _GAP, floors.gram, 1.5),
-    "wide": Workload(problems.wide, ours("lasso"), (LARS, *_DESCENT), _GAP, floors.certificate, 2),
+    "tall": Workload(problems.tall, ours("lasso"), (LARS, *_DESCENT), _GAP, floors.gram),
+    "wide": Workload(problems.wide, ours("lasso"), (LARS, *_DESCENT), _GAP, floors.certificate),
     "large": Workload(
         partial(problems.path, 1000, 5000, 0.5, 50, 1e-2),
         ours("lasso"),
         (LARS, *_DESCENT),
         _GAP,
         floors.certificate,
-        2,
     ),
     "cv": Workload(
         problems.tall,
@@ -105,7 +108,6 @@ WORKLOADS = {
         ),
         _by(accuracy.chosen_gap),
         floors.gram,
-        3,
     ),
     "ridge": Workload(
         problems.for_ridge,
@@ -116,7 +118,6 @@ WORKLOADS = {
         ],
         _by(accuracy.leave_one_out_error),
         floors.leverages,
-        5,
     ),
     "group": Workload(
         problems.for_groups,
@@ -124,16 +125,14 @@ WORKLOADS = {
         (_adelie("groups"), _peer("celer", "celer_groups", 1e-10, 1e-13)),
         _by(accuracy.group_gap),
         floors.certificate,
-        3,
     ),
-    "cd": Workload(problems.wide, ours("lasso", "cd"), _DESCENT, _GAP, floors.certificate, 1),
+    "cd": Workload(problems.wide, ours("lasso", "cd"), _DESCENT, _GAP, floors.certificate),
     "prox": Workload(
         problems.single,
         ours("lasso", "prox"),
         (_peer("jaxopt", "jaxopt_prox", 1e-5, 1e-6, 1e-7),),
         _GAP,
         floors.certificate,
-        2,
     ),
     "gradient": Workload(
         problems.single,
@@ -141,7 +140,6 @@ WORKLOADS = {
         (_peer("jaxopt", "jaxopt_gradient", 1e-5, 1e-7),),
         _by(accuracy.gradient_error),
         floors.certificate,
-        5,
     ),
     "enet-wide": Workload(
         lambda: problems.for_elastic_net(problems.wide()),
@@ -149,7 +147,6 @@ WORKLOADS = {
         _MIXED,
         _by(accuracy.elastic_net_gap),
         floors.certificate,
-        1,
     ),
     "enet-tall": Workload(
         lambda: problems.for_elastic_net(problems.tall()),
@@ -157,6 +154,19 @@ WORKLOADS = {
         _MIXED,
         _by(accuracy.elastic_net_gap),
         floors.gram,
-        1,
+    ),
+    "one-ridge": Workload(
+        lambda: problems.path(20_000, 300, 0.5, 50, 1, 1) | {"lams": np.array([100.0])},
+        ours("one_ridge"),
+        (_peer("Ridge", "one_ridge"),),
+        _by(accuracy.ridge_error),
+        floors.gram,
+    ),
+    "one-lasso": Workload(
+        partial(problems.path, 100_000, 50, 0.5, 20, 0.1, 1),
+        ours("lasso"),
+        (_peer("Lasso", "one_lasso", 4e-7),),
+        _GAP,
+        floors.gram,
     ),
 }

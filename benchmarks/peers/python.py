@@ -109,6 +109,21 @@ def ridge_cv(data: Arrays, mode: str) -> Call:
     return lambda: model.fit(data["X"], data["y"]).cv_results_.mean(0)
 
 
+def one_ridge(data: Arrays, tol: None) -> Call:
+    """scikit-learn's estimator, which like jaxreg fits an intercept."""
+    from sklearn.linear_model import Ridge
+
+    return lambda: Ridge(data["lams"][0]).fit(data["X"], data["y"]).coef_
+
+
+def one_lasso(data: Arrays, tol: float | None) -> Call:
+    """The same, on the Gram matrix."""
+    from sklearn.linear_model import Lasso
+
+    X, model = np.asfortranarray(data["X"]), Lasso(data["lams"][0], precompute=True)
+    return lambda: model.set_params(**_stopping(tol)).fit(X, data["y"]).coef_
+
+
 def jaxopt_prox(data: Arrays, tol: float | None) -> Call:
     """jaxopt's accelerated proximal gradient, jitted."""
     import jax
