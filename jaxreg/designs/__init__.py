@@ -2,5 +2,5 @@
 
 from jaxreg.designs.base import FACTORED_ELEMENTS, KEEP_SPARSE, Design, Standardized, by_products
 from jaxreg.designs.contract import check_design, faults_of
-from jaxreg.designs.dense import Dense, Gram
+from jaxreg.designs.dense import BothWays, Dense, Gram
 from jaxreg.designs.sparse import RUN, STRIDE, Sparse

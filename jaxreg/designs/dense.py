@@ -3,7 +3,7 @@
 from jax import Array, lax
 
 from jaxreg.designs.base import Design
-from jaxreg.linalg import matmul, sum_over_rows
+from jaxreg.linalg import Subset, combine_rows, dot_rows, matmul, subset, sum_over_rows
 from jaxreg.runtime import at
 from jaxreg.shapes import PerColumn, PerRow, Scalar, Square
 
@@ -63,12 +63,46 @@ class Dense(Design):
         return Dense(self.matrix * factor[None])
 
     def weighted(self, root: PerRow) -> Design:
-        # Flattening fixes the order in memory, which spares XLA a second copy to get it.
-        flat = lax.optimization_barrier((self.matrix * root[:, None]).T.ravel())
-        return ByColumns(flat.reshape(self.shape[::-1]))
+        return ByColumns(_transposed(self.matrix * root[:, None]))
 
     def restricted(self, index: Array) -> Design:
         return Dense(self.columns(index))
+
+
+class BothWays(Dense):
+    """With a copy of its transpose, from which products read only the `wanted` columns.
+
+    Those products have no derivative.
+    """
+
+    transposed: Array
+    wanted: Subset | None = None
+
+    @classmethod
+    def of(cls, design: Dense) -> "BothWays":
+        """Copies `design`."""
+        return cls(design.matrix, _transposed(design.matrix))
+
+    def fitted(self, coefs: Array) -> Array:
+        if self.wanted is None:
+            return matmul(coefs, self.transposed)
+        values = combine_rows(coefs.ravel(), self.transposed, self.wanted)
+        return values.reshape(*coefs.shape[:-1], -1)
+
+    def correlations(self, values: Array) -> Array:
+        if self.wanted is None or values.size > len(self):
+            return super().correlations(values)
+        products = dot_rows(self.transposed, values.ravel(), self.wanted)
+        return products.reshape(*values.shape[:-1], -1)
+
+    def only(self, wanted: Array) -> Design:
+        """For one model at a time."""
+        return BothWays(self.matrix, self.transposed, subset(wanted))
+
+
+def _transposed(matrix: Array) -> Array:
+    # Flattening fixes the order in memory, which spares XLA a second copy to get it.
+    return lax.optimization_barrier(matrix.T.ravel()).reshape(matrix.shape[::-1])
 
 
 class ByColumns(Design):

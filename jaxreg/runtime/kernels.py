@@ -24,12 +24,13 @@ _HINT = {"xla_cpu_small_call": "true", "inlineable": "false"}
 # What XLA's single-kernel emitter can compile. Sorts, scatters, LAPACK and matrix-matrix products
 # are library calls, which it cannot make.
 _EMITTABLE = frozenset(
-    """abs add and argmax argmin bitcast_convert_type broadcast_in_dim ceil clamp clz concatenate
-    cond convert_element_type copy div dynamic_slice dynamic_update_slice eq exp floor gather ge gt
-    integer_pow iota is_finite jit le log log1p lt max min mul ne neg not or pad population_count
+    """abs add add_any and argmax argmin bitcast_convert_type broadcast_in_dim ceil clamp clz
+    concatenate cond convert_element_type copy custom_jvp_call custom_vmap_call div
+    dynamic_slice dynamic_update_slice eq exp floor gather ge gt integer_pow iota is_finite jit
+    le log log1p logistic lt max min mul ne neg not optimization_barrier or pad population_count
     pow pvary reduce reduce_and reduce_or rem reshape rev round rsqrt scan select_n shift_left
     shift_right_arithmetic shift_right_logical sign slice split sqrt square squeeze stack
-    stop_gradient sub transpose unstack while xor""".split()  # noqa: SIM905
+    stop_gradient sub transpose unstack while xla_metadata_value xor""".split()  # noqa: SIM905
 )
 _REDUCTIONS = frozenset({"reduce_max", "reduce_min", "reduce_sum"})
 # From this size XLA hands a float32 reduction to a library.

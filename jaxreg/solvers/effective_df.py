@@ -10,11 +10,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg.core import GramProblem, Problem, RowProblem
-from jaxreg.linalg import drift, epsilon, inverse_factor, matmul
+from jaxreg.linalg import Subset, drift, epsilon, inverse_factor, matmul, subset
 from jaxreg.penalties import Face, PiecewiseSmooth
 from jaxreg.runtime import loops
 from jaxreg.shapes import PyTree
-from jaxreg.solvers.descent.quadratic import Quadratic, Subset, subset
+from jaxreg.solvers.descent.quadratic import Quadratic
 from jaxreg.solvers.descent.support import ALWAYS_FACTORED, damped, on_rung, rungs
 from jaxreg.solvers.descent.woodbury import PenaltyInverse, row_kernel
 

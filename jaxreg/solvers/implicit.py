@@ -13,13 +13,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg.core import Problem
-from jaxreg.linalg import drift
+from jaxreg.linalg import drift, subset
 from jaxreg.penalties import ElasticNet, Penalty, PiecewiseSmooth
 from jaxreg.runtime import call_keeping_rule, map_batch, moving_jvp
 from jaxreg.shapes import PyTree
 from jaxreg.solvers.descent.fixed_point import FixedPoint, dense_block
 from jaxreg.solvers.descent.newton import face_system
-from jaxreg.solvers.descent.quadratic import Quadratic, flat_correlation, safe_step, subset
+from jaxreg.solvers.descent.quadratic import Quadratic, flat_correlation, safe_step
 from jaxreg.solvers.descent.support import System, ladder, solve_on_support
 
 

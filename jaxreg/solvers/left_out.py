@@ -13,11 +13,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg.designs import Design
-from jaxreg.linalg import drift, half_digits, inverse_factor, matmul
+from jaxreg.linalg import drift, half_digits, inverse_factor, matmul, subset
 from jaxreg.penalties import Face, Penalty, PiecewiseSmooth
 from jaxreg.runtime import loops
 from jaxreg.shapes import PerColumn, PerRow, Scalar, Square
-from jaxreg.solvers.descent.quadratic import subset
 from jaxreg.solvers.descent.support import ALWAYS_FACTORED, MAX_FACTORED, damped, on_rung, rungs
 from jaxreg.solvers.descent.woodbury import PenaltyInverse
 

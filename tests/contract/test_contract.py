@@ -136,7 +136,10 @@ def test_weights_equal_repeated_rows_on_the_default_path(run_path):
 
 @when("param")
 def test_the_default_path_starts_with_the_simplest_model(run_path):
-    fit = run_path(run_path.base)
+    # Near saturation, a likelihood's tolerance in float32 fixes its objective but not its link.
+    mode = run_path.mode
+    flat = mode.dtype == "float32" and mode.shape != TALL and not run_path.has("squared")
+    fit = run_path(run_path.base, unique=not flat)
     rising = np.sign(run_path.entry.params[-1] - run_path.entry.params[0])
     assert len(fit) > 1
     assert (rising * np.diff(fit.param) >= 0).all()

@@ -40,7 +40,13 @@ from jaxreg.losses import (
 from jaxreg.methods.penalized import solution
 from jaxreg.methods.penalized.keywords import DEFAULTS, LOSS_OPTIONS
 from jaxreg.methods.penalized.orthonormal import with_orthonormal_fallback
-from jaxreg.methods.penalized.routes import Route, choose_route, suits_products, uses_gram
+from jaxreg.methods.penalized.routes import (
+    Route,
+    choose_route,
+    suits_products,
+    suits_screening,
+    uses_gram,
+)
 from jaxreg.penalties import (
     PENALTY_ARGUMENTS,
     ElasticNet,
@@ -49,7 +55,7 @@ from jaxreg.penalties import (
     is_prox_of_value,
     load_group_options,
 )
-from jaxreg.runtime import in_precision, is_eager
+from jaxreg.runtime import in_precision, is_eager, on_accelerator
 from jaxreg.shapes import Keywords, Loaded, OneOrMore, Options, PerModel, Values
 from jaxreg.solvers.audit import is_curved_after_all
 
@@ -198,18 +204,14 @@ def _check(
 ) -> None:
     loss, penalty, init = arguments["loss"], arguments["penalty"], arguments["init"]
     (rows, p), outputs = data.X.shape, () if loss.couples_rows else data.y.shape[1:]
-    route = choose_route(
-        loss,
-        with_options(penalty, arguments),
-        (rows, p, *outputs),
-        GRID_LENGTH if path is None else path.size,
-        static["solver"],
-        init is not None,
-        by_products(data.X),
-    )
+    stated, length = with_options(penalty, arguments), GRID_LENGTH if path is None else path.size
+    shape, warm = (rows, p, *outputs), init is not None
+    route = choose_route(loss, stated, shape, length, static["solver"], warm, by_products(data.X))
     # An eager call can look at the result first, and compile the polish only if it is needed.
     late = Route.HOMOTOPY, Route.QUASI_NEWTON, Route.PRODUCTS
-    polish = route not in late or (False if is_eager() else None)
+    screens = route is Route.DESCENT and is_eager() and not warm and not on_accelerator()
+    screens = screens and suits_screening(stated, shape, length)
+    polish = not (route in late or screens) or (False if is_eager() else None)
     if route is not Route.HOMOTOPY and polish is False:
         sure_to_doubt = _may_be_free(arguments) or not getattr(penalty, "convex", True)
         sure_to_doubt |= route is Route.PRODUCTS and data.y.dtype == np.float32

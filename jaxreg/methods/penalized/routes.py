@@ -5,14 +5,24 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxreg.inputs import check_choice
 from jaxreg.losses import Hinge, Kinked, Likelihood, Loss, Squared, SquaredOverOutputs, is_coupled
-from jaxreg.penalties import ElasticNet, Lasso, Penalty, PiecewiseSmooth, Regularizer, Ridge
+from jaxreg.penalties import (
+    ElasticNet,
+    GroupLasso,
+    Lasso,
+    Penalty,
+    PiecewiseSmooth,
+    Regularizer,
+    Ridge,
+)
 from jaxreg.runtime import MAX_GRAM_COLUMNS, check_gram
 from jaxreg.shapes import PerColumn, PerModel
 from jaxreg.solvers.descent.path import solve_path
+from jaxreg.solvers.descent.screened import screened_path, slots_for
 from jaxreg.solvers.descent.working_set import Settings
 from jaxreg.solvers.glm.coupled import smooth_of
 from jaxreg.solvers.glm.members import Members, working_size
@@ -41,6 +51,9 @@ _SINGLE_GRAM_LIMIT = 1024
 _LARGE_ELEMENTS = 1_000_000
 _LARGE_ACTIVE_LIMIT = 256
 _MIN_PATH_LENGTH = 4
+# Beyond these, the support of a wide problem's path often outgrows `slots_for`.
+_LEAST_SCREENED_RATIO, _LARGEST_SCREENED_GROUP = 0.1, 6
+_LEAST_SCREENED_LENGTH = 16
 # Newton's method takes a coupled loss through the Gram matrix of all its coefficients.
 _MOST_COUPLED = 4096
 
@@ -136,6 +149,19 @@ def choose_route(
     return general_route(loss)
 
 
+def suits_screening(penalty: Regularizer, shape: Sequence[int], length: int) -> bool:
+    """Whether a least-squares path is long and wide, and its support likely to stay small."""
+    rows, p, *outputs = shape
+    if isinstance(penalty, ElasticNet):
+        sparse = np.all(np.asarray(penalty.l1_ratio) >= _LEAST_SCREENED_RATIO)
+    elif isinstance(penalty, GroupLasso) and penalty.groups is not None and not penalty.multitask:
+        sparse = np.max(np.asarray(penalty.groups.sizes)) <= _LARGEST_SCREENED_GROUP
+    else:
+        return False
+    wide = p >= 3 * slots_for(rows, not isinstance(penalty, Lasso))
+    return bool(sparse) and wide and length >= _LEAST_SCREENED_LENGTH and not outputs
+
+
 def uses_gram(rows: int, p: int, route: Route, linear: bool) -> bool:
     """Whether the Gram matrix repays its cost. For descent it is never larger than X."""
     if route is Route.PRODUCTS:
@@ -158,6 +184,9 @@ def follow_route(
     if route is Route.HOMOTOPY:
         assert isinstance(penalty, ElasticNet)
         return exact_path(problem, penalty, path, settings._replace(solver="auto"), polish)
+    if route is Route.DESCENT and polish is False:
+        assert isinstance(penalty, PiecewiseSmooth)
+        return screened_path(problem, penalty, path, settings)
     if route is Route.DESCENT:
         coef, _, n_iter, gap = solve_path(problem, penalty, path, start, settings)
         return Models(coef, jnp.zeros_like(path), gap, n_iter)

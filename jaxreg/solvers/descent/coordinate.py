@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg.linalg import ratio_or
+from jaxreg.linalg import Subset, ratio_or, subset
 from jaxreg.penalties import GroupNorms, Penalty, PiecewiseSmooth, soft_threshold
 from jaxreg.runtime import at, loops, put, single_kernel
-from jaxreg.solvers.descent.quadratic import Quadratic, Subset, subset
+from jaxreg.solvers.descent.quadratic import Quadratic
 
 # Sweeps only have to find the support; Newton's method does the rest.
 _SETTLED_SWEEPS = 3

@@ -15,10 +15,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg.linalg import drift, epsilon, irregular, matmul
+from jaxreg.linalg import drift, epsilon, irregular, matmul, subset
 from jaxreg.penalties import Penalty
 from jaxreg.runtime import loops
-from jaxreg.solvers.descent.quadratic import Quadratic, subset
+from jaxreg.solvers.descent.quadratic import Quadratic
 from jaxreg.solvers.descent.support import System, solve_on_support
 
 _MAX_STEPS = 30

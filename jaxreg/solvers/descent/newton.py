@@ -11,10 +11,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg.linalg import drift, epsilon, matmul
+from jaxreg.linalg import Subset, drift, epsilon, matmul, subset
 from jaxreg.penalties import Face, PiecewiseSmooth
 from jaxreg.runtime import loops
-from jaxreg.solvers.descent.quadratic import Quadratic, Subset, subset
+from jaxreg.solvers.descent.quadratic import Quadratic
 from jaxreg.solvers.descent.support import System, solve_on_support
 from jaxreg.solvers.descent.woodbury import Woodbury
 

@@ -38,7 +38,7 @@ class Solved(NamedTuple):
     gap: Array
 
 
-class _Track(NamedTuple):
+class Track(NamedTuple):
     """The last two solutions. Stages begin below `top`, where columns start to enter."""
 
     lam: Array
@@ -56,7 +56,7 @@ def solve(
     @in_turn
     def run() -> Solved:
         rounds = Rounds.of(problem, penalty, settings)
-        return _follow(rounds, _begin(rounds, start), jnp.asarray(lam, rounds.loss.yy.dtype))[1]
+        return follow(rounds, begin(rounds, start), jnp.asarray(lam, rounds.loss.yy.dtype))[1]
 
     return run()
 
@@ -69,13 +69,13 @@ def solve_path(
     @in_turn
     def run() -> Solved:
         rounds = Rounds.of(problem, penalty, settings)
-        track = _begin(rounds, start)
+        track = begin(rounds, start)
         if len(lams) == 1:
-            return jax.tree.map(lambda leaf: leaf[None], _follow(rounds, track, lams[0])[1])
+            return jax.tree.map(lambda leaf: leaf[None], follow(rounds, track, lams[0])[1])
         if _side_by_side(rounds, len(lams)):
-            return jax.vmap(lambda lam: _follow(rounds, track, lam)[1])(lams)
+            return jax.vmap(lambda lam: follow(rounds, track, lam)[1])(lams)
         order = jnp.argsort(-lams)
-        _, path = loops.scan(lambda track, lam: _follow(rounds, track, lam), track, lams[order])
+        _, path = loops.scan(lambda track, lam: follow(rounds, track, lam), track, lams[order])
         return jax.tree.map(lambda leaf: leaf[jnp.argsort(order)], path)
 
     path = run()
@@ -98,7 +98,7 @@ def polish_path(
             lam, model = item
             start = jnp.where(model.gap < 1, model.coef, 0)
             return None, loops.cond(
-                model.solved, lambda: model, lambda: _follow(rounds, _begin(rounds, start), lam)[1]
+                model.solved, lambda: model, lambda: follow(rounds, begin(rounds, start), lam)[1]
             )
 
         return loops.scan(mend_one, None, (lams, checked))[1]
@@ -113,7 +113,8 @@ def _side_by_side(rounds: Rounds, length: int) -> bool:
     return on_accelerator() and fits and rounds.penalty.convex and rounds.safe_step is None
 
 
-def _begin(rounds: Rounds, start: Array | None) -> _Track:
+def begin(rounds: Rounds, start: Array | None) -> Track:
+    """At `start`, or at zero."""
     loss, penalty = rounds.loss, rounds.penalty
     if start is None:
         point = Iterate(jnp.zeros_like(loss.diagonal), loss.xy, loss.yy)
@@ -124,23 +125,23 @@ def _begin(rounds: Rounds, start: Array | None) -> _Track:
     else:
         # A start chooses among local minima, so it is not given up for a path from above.
         top = jnp.abs(point.correlation).max() * int(start is None)
-    return _Track(top, point, top, point, top)
+    return Track(top, point, top, point, top)
 
 
-def _follow(rounds: Rounds, track: _Track, target: Array) -> tuple[_Track, Solved]:
+def follow(rounds: Rounds, track: Track, target: Array) -> tuple[Track, Solved]:
     """Goes down to `target` in stages. At λ = 0 that picks the interpolant of least penalty."""
     floor = track.top * deepest_stage(target)
 
-    def stage(state: tuple[_Track, Array, Array]) -> tuple[_Track, Array, Array]:
+    def stage(state: tuple[Track, Array, Array]) -> tuple[Track, Array, Array]:
         track, steps, _ = state
         lam = _STAGE_RATIO * jnp.minimum(track.lam, track.top)
         last = ~(lam > jnp.maximum(target, floor)) | (steps >= rounds.max_iter)
         lam = jnp.where(last, target, lam)
         far = lam < _FAR_RATIO * jnp.minimum(track.lam, track.top)
         point, steps = rounds.solve(lam, _predict(rounds.penalty, track, lam), steps, far)
-        return _Track(lam, point, track.lam, track.point, track.top), steps, last
+        return Track(lam, point, track.lam, track.point, track.top), steps, last
 
-    def unfinished(state: tuple[_Track, Array, Array]) -> Array:
+    def unfinished(state: tuple[Track, Array, Array]) -> Array:
         *_, arrived = state
         return ~arrived
 
@@ -149,7 +150,7 @@ def _follow(rounds: Rounds, track: _Track, target: Array) -> tuple[_Track, Solve
     return track, Solved(track.point.coef, gap <= rounds.tol, steps, gap)
 
 
-def _predict(penalty: Penalty, track: _Track, lam: Array) -> Iterate:
+def _predict(penalty: Penalty, track: Track, lam: Array) -> Iterate:
     """Extends the last segment of the path, which for the lasso is exact until the next knot."""
     point, earlier = track.point, track.earlier
     if not (penalty.convex and isinstance(penalty, PiecewiseSmooth)):

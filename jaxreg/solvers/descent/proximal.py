@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg.linalg import matmul, ratio_or
+from jaxreg.linalg import Subset, matmul, ratio_or
 from jaxreg.penalties import Penalty, PiecewiseSmooth
 from jaxreg.runtime import loops, on_accelerator
-from jaxreg.solvers.descent.quadratic import Quadratic, Subset
+from jaxreg.solvers.descent.quadratic import Quadratic
 
 # These steps only have to find the support; Newton's method does the rest.
 _SETTLED_STEPS = 8

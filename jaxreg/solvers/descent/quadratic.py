@@ -5,43 +5,18 @@ With K outputs the coefficients are one flat vector, output after output.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxreg.core import Problem, RowProblem
 from jaxreg.designs import Design, Gram
-from jaxreg.linalg import aligned_to, divide_or_zero, epsilon, irregular, matmul
+from jaxreg.linalg import Subset, aligned_to, divide_or_zero, epsilon, irregular, matmul
 from jaxreg.runtime import at, loops, on_accelerator, put, single_kernel
 
 _ROUND_OFF_ULPS = 4
 _POWER_STEPS = 12
-
-
-class Subset(NamedTuple):
-    """Some coefficients, as a mask and as the first `size` entries of `positions`."""
-
-    mask: Array
-    positions: Array
-    size: Array
-
-
-def subset(mask: Array) -> Subset:
-    """Lists the positions where `mask` holds, in order."""
-    if on_accelerator():
-        return Subset(mask, jnp.argsort(~mask).astype(jnp.int32), mask.sum(dtype=jnp.int32))
-
-    def append(j: Array, listed: tuple[Array, Array]) -> tuple[Array, Array]:
-        index, size = listed
-        return put(index, size, j), size + at(mask, j).astype(jnp.int32)
-
-    @single_kernel
-    def listed() -> tuple[Array, Array]:
-        empty = jnp.zeros(len(mask), jnp.int32), jnp.zeros((), jnp.int32)
-        return loops.fori_loop(0, len(mask), append, empty)
-
-    return Subset(mask, *listed())
 
 
 @dataclasses.dataclass(frozen=True)

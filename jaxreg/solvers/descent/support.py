@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg.linalg import (
+    Subset,
     attainable,
     cholesky_inverse,
     conjugate_gradients,
@@ -21,7 +22,6 @@ from jaxreg.linalg import (
 )
 from jaxreg.runtime import loops, on_accelerator
 from jaxreg.shapes import Number, PyTree
-from jaxreg.solvers.descent.quadratic import Subset
 
 MAX_FACTORED = 4096
 ALWAYS_FACTORED = 256

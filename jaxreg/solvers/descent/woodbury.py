@@ -14,11 +14,21 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg.designs import Design
-from jaxreg.linalg import epsilon, factored, matmul, ratio_or, remnant, safe_sqrt, solve_factored
+from jaxreg.linalg import (
+    Subset,
+    epsilon,
+    factored,
+    matmul,
+    ratio_or,
+    remnant,
+    safe_sqrt,
+    solve_factored,
+    subset,
+)
 from jaxreg.penalties import Face, GroupNorms, PiecewiseSmooth
 from jaxreg.runtime import loops, on_accelerator, single_kernel
 from jaxreg.shapes import Scalar
-from jaxreg.solvers.descent.quadratic import Quadratic, Subset, subset
+from jaxreg.solvers.descent.quadratic import Quadratic
 from jaxreg.solvers.descent.support import MAX_FACTORED
 
 _CHUNK = 128

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxreg.core import Problem
-from jaxreg.linalg import divide_or_zero, epsilon, matmul, ratio_or, tolerance
+from jaxreg.linalg import Subset, divide_or_zero, epsilon, matmul, ratio_or, subset, tolerance
 from jaxreg.penalties import GroupNorms, Penalty, PiecewiseSmooth
 from jaxreg.runtime import loops, on_accelerator, single_kernel
 from jaxreg.shapes import Number
@@ -15,7 +15,7 @@ from jaxreg.solvers.descent.coordinate import coordinate_descent
 from jaxreg.solvers.descent.fixed_point import fixed_point_newton
 from jaxreg.solvers.descent.newton import newton
 from jaxreg.solvers.descent.proximal import coordinate_steps, proximal_gradient
-from jaxreg.solvers.descent.quadratic import Quadratic, Subset, safe_step, subset
+from jaxreg.solvers.descent.quadratic import Quadratic, safe_step
 from jaxreg.solvers.descent.support import ladder
 from jaxreg.solvers.gap import duality_gap
 

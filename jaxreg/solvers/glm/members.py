@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxreg.designs import Design
-from jaxreg.linalg import divide_or_zero
+from jaxreg.designs import BothWays, Dense, Design
+from jaxreg.linalg import LONGEST_SUM, divide_or_zero, is_worth_listing
 from jaxreg.runtime import loops
 from jaxreg.shapes import Flag, Scalar
 from jaxreg.solvers.glm import quasi_newton
@@ -17,6 +17,8 @@ from jaxreg.solvers.glm.quasi_newton import Goal, Iterate, Local, Memory
 # The tableau has a row for each output and each column of the working set.
 _ALWAYS_WHOLE, _MOST_VARIABLES = 256, 2048
 _MAX_STEPS = 300
+# A column is read if it would enter at this share of λ.
+_NEARLY = 0.85
 
 
 def working_size(rows: int, p: int, outputs: int, curved: bool) -> int:
@@ -29,13 +31,15 @@ class Members(NamedTuple):
     """A `WorkingSet`.
 
     Attributes:
-        chosen, design: Its columns; None if it is all of them.
+        chosen, design: Its columns; `chosen` is None if it is all of them.
+        kept: The variables of the last solve; None if every solve takes all.
         full: Whether the support has outgrown it.
     """
 
     chosen: Array | None
-    design: Design | None
+    design: Design
     memory: Memory
+    kept: Array | None
     full: Flag
 
     @classmethod
@@ -44,39 +48,48 @@ class Members(NamedTuple):
         (rows, p), outputs = whole.design.shape, len(whole.norms) - whole.size
         slots = working_size(rows, p, outputs, whole.penalty.curved)
         index = None if slots == p else jnp.arange(slots, dtype=jnp.int32)
-        design = None if index is None else whole.design.restricted(index)
+        design = _laid_out(whole.design if index is None else whole.design.restricted(index))
         memory = Memory.blank(whole.norms[: (slots + 1) * outputs], outputs)
-        return cls(index, design, memory, jnp.bool_(False))
+        kept = None if index is None and not _skips(design, outputs) else whole.norms < 0
+        return cls(index, design, memory, kept, jnp.bool_(False))
 
     def is_missing(self, whole: Local, violation: Array, allowed: Scalar) -> Flag:
         """Whether a column that was left out must enter, and can."""
-        if self.chosen is None:
-            return False
-        return (violation.at[positions_of(whole, self.chosen)].set(0).max() > allowed) & ~self.full
+        return self.kept is not None and (~self.kept & (violation > allowed)).any() & ~self.full
 
     def solve(
         self, whole: Local, point: Iterate, lam: Scalar, guess: Array, goal: Goal, budget: Scalar
     ) -> tuple[Iterate, "Members", Scalar]:
         """See `WorkingSet`."""
         limit = jnp.where(self.full, 0, jnp.minimum(budget, _MAX_STEPS + 2 * len(self.memory.bend)))
-        if self.chosen is None:
-            point, memory, steps = quasi_newton.solve(
-                whole, lam, point, guess, self.memory, goal, limit
-            )
-            return point, self._replace(memory=memory), steps
-        members = self._swapped(whole, point, lam)
-        assert members.chosen is not None
-        assert members.design is not None
-        index = positions_of(whole, members.chosen)
-        penalty = whole.penalty.restricted(index[: whole.size - len(whole.norms)])
-        local = Local(whole.smooth, members.design, penalty, whole.norms[index])
-        start = point._replace(model=point.model[index], correlation=point.correlation[index])
+        outputs, members, start = len(whole.norms) - whole.size, self, point
+        local = whole._replace(design=self.design)
+        if self.chosen is not None:
+            members = self._swapped(whole, point, lam)
+            assert members.chosen is not None
+            index = positions_of(whole, members.chosen)
+            penalty = whole.penalty.restricted(index[:-outputs])
+            local = Local(whole.smooth, members.design, penalty, whole.norms[index])
+            start = point._replace(model=point.model[index], correlation=point.correlation[index])
+            guess = guess[index]
+        kept = jnp.ones(len(guess), bool)
+        if _skips(local.design, outputs):
+            kept = jnp.pad(local.near_entering(start, _NEARLY * lam), (0, 1), constant_values=True)
+            norms, design = jnp.where(kept, local.norms, 0), local.design.only(kept[:-1])
+            local = local._replace(design=design, norms=norms)
+            start = start._replace(correlation=jnp.where(kept, start.correlation, 0))
         end, memory, steps = quasi_newton.solve(
-            local, lam, start, guess[index], members.memory, goal, limit
+            local, lam, start, guess, members.memory, goal, limit
         )
-        model = point.model.at[index].set(end.model, unique_indices=True)
-        point = end._replace(model=model, correlation=whole.correlate(end.pull))
-        return point, members._replace(memory=memory), steps
+        if self.chosen is not None:
+            end = end._replace(model=point.model.at[index].set(end.model, unique_indices=True))
+            kept = (whole.norms < 0).at[index].set(kept, unique_indices=True)
+        if self.kept is not None:
+            end, members = (
+                end._replace(correlation=whole.correlate(end.pull)),
+                members._replace(kept=kept),
+            )
+        return end, members._replace(memory=memory), steps
 
     def _swapped(self, whole: Local, point: Iterate, lam: Scalar) -> "Members":
         """With the support and the columns nearest to entering, if one of either is outside."""
@@ -91,9 +104,22 @@ class Members(NamedTuple):
             score = jnp.where(active, jnp.inf, divide_or_zero(urge, urge.max()))
             score = score.reshape(-1, whole.design.shape[1]).max(0).astype(jnp.float32)
             best, index = lax.top_k(score, slots)
-            return index, whole.design.restricted(index), jnp.isinf(best[-1])
+            return index, _laid_out(whole.design.restricted(index)), jnp.isinf(best[-1])
 
         index, design, full = loops.once_if(needed, choose, (self.chosen, self.design, self.full))
         secants = jax.tree.map(lambda part: jnp.where(needed, 0, part), self.memory.secants)
         memory = self.memory._replace(secants=secants, debt=jnp.where(needed, 1, self.memory.debt))
-        return Members(index, design, memory, full)
+        return Members(index, design, memory, self.kept, full)
+
+
+def _laid_out(design: Design) -> Design:
+    """By columns too, if it is large and the float32 sums along them stay short."""
+    short = design.dtype == jnp.float64 or len(design) < 4 * LONGEST_SUM
+    if isinstance(design, Dense) and short and is_worth_listing(design.size):
+        return BothWays.of(design)
+    return design
+
+
+def _skips(design: Design, outputs: int) -> bool:
+    """Whether its products can leave out the columns that are far from entering."""
+    return isinstance(design, BothWays) and outputs == 1

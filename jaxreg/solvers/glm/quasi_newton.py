@@ -5,7 +5,7 @@ that reaches a kink, and lets in those that violate their conditions. The Hessia
 dozens of steps, is taken afresh only once slow steps have wasted as much.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxreg.designs import Design
 from jaxreg.linalg import divide_or_zero, drift, epsilon, matmul, safe_sqrt
 from jaxreg.penalties import Face, PiecewiseSmooth
-from jaxreg.runtime import loops
+from jaxreg.runtime import loops, single_kernel
 from jaxreg.shapes import Flag, Number, PerColumn, Scalar, Square
 from jaxreg.solvers.descent.newton import project
 from jaxreg.solvers.glm.curvature import Secants, Tableau, hessian_of
@@ -25,7 +25,9 @@ _SEED = 0.01
 # A step is slow if it leaves more than this share of the error.
 _SLOW = 0.15
 # A Hessian costs about one step for each so many columns.
-_COLUMNS_PER_STEP = 40
+_COLUMNS_PER_STEP = 12
+# Up to this size of X, one kernel on one core is quicker than dispatching each operation.
+_FUSED_ELEMENTS = 1 << 20
 _MAX_STALLS = 8
 _MAX_TRIALS = 40
 _CAUTIOUS_DAMPING = 100
@@ -50,6 +52,7 @@ class Memory(NamedTuple):
     """
 
     hessian: Square
+    diagonal: Array
     tableau: Tableau
     bend: PerColumn
     secants: Secants
@@ -60,7 +63,7 @@ class Memory(NamedTuple):
         """One that the first step replaces."""
         square = jnp.zeros((len(model),) * 2, model.dtype)
         tableau, debt = Tableau(square, model != model), jnp.ones((), model.dtype)
-        return cls(square, tableau, 0 * model[:-outputs], Secants.none(model), debt)
+        return cls(square, 0 * model, tableau, 0 * model[:-outputs], Secants.none(model), debt)
 
 
 class Local(NamedTuple):
@@ -99,6 +102,11 @@ class Local(NamedTuple):
         both = jnp.append(self.penalty.violation(coef, slopes, lam), jnp.abs(rest))
         return divide_or_zero(both, self.norms)
 
+    def near_entering(self, point: Iterate, lam: Scalar) -> Array:
+        """The coefficients that are in the model, or would enter it at `lam`."""
+        urge = (self.violation(point, lam) + jnp.abs(point.model))[: self.size]
+        return (self.penalty.pooled(urge) > 0) & (self.norms[: self.size] > 0)
+
 
 class Goal(NamedTuple):
     """When to stop: `scale` is the size of the null model's slopes, and `unit` its objective."""
@@ -125,7 +133,7 @@ class _State(NamedTuple):
     """`admits` is whether coefficients may enter, and `cautious` whether a direction has failed."""
 
     point: Iterate
-    memory: Memory
+    memory: Any
     violation: Array
     least: Scalar
     guessing: Array
@@ -189,11 +197,29 @@ def opened_face(
 def _step(
     local: Local, lam: Scalar, guess: Array, goal: Goal, allowed: Scalar, state: _State
 ) -> _State:
-    size, point, admits = local.size, state.point, state.admits & ~state.guessing
-    face, seeds, enters = opened_face(local, lam, point, state.violation, admits, allowed, goal)
-    memory = _renewed(local, face, state)
+    admits = state.admits & ~state.guessing
+    opened = opened_face(local, lam, state.point, state.violation, admits, allowed, goal)
+    memory = _renewed(local, opened[0], state)
+    move = single_kernel(_moved) if local.design.size <= _FUSED_ELEMENTS else _moved
+    state, secants, debt = move(local, lam, guess, goal, state, memory, *opened)
+    return state._replace(memory=memory._replace(secants=secants, debt=debt))
+
+
+def _moved(
+    local: Local,
+    lam: Scalar,
+    guess: Array,
+    goal: Goal,
+    state: _State,
+    memory: Memory,
+    face: Face,
+    seeds: PerColumn,
+    enters: Array,
+) -> tuple[_State, Secants, Scalar]:
+    """The next state without its memory, whose matrices a kernel would copy; and what it learnt."""
+    size, point = local.size, state.point
     direction, failed = _direction(local, face, point, memory)
-    direction = jnp.where(state.guessing, guess, direction.at[:size].add(-seeds))
+    direction = jnp.where(state.guessing, guess, direction - jnp.pad(seeds, (0, len(guess) - size)))
     if local.smooth.loss.couples_outputs:
         # Nothing holds a common shift of the intercepts, so round-off would make it grow.
         direction = direction.at[size:].add(-direction[size:].mean())
@@ -216,36 +242,34 @@ def _step(
         (new.model - point.model, point.correlation - new.correlation)
     )
     secants = memory.secants.after(*change)
-    memory = memory._replace(
-        secants=jax.tree.map(lambda part: jnp.where(afresh, 0, part), secants),
-        debt=jnp.where(afresh, 1, memory.debt + jnp.where(slow, 1 / cost, 0 * error)),
-    )
-    return _State(
+    debt = jnp.where(afresh, 1, memory.debt + jnp.where(slow, 1 / cost, 0 * error))
+    moved = state._replace(
         point=new,
-        memory=memory,
+        memory=None,
         violation=violation,
         least=jnp.where(state.guessing | enters.any(), error, jnp.minimum(error, state.least)),
         guessing=jnp.bool_(False),
         # Letting a coefficient straight back in would repeat the step that dropped it.
         admits=state.guessing | ~dropped | (on_face < _SLOW * error),
-        cautious=failed | (state.cautious & (memory.debt < 1)),
+        cautious=failed | (state.cautious & (debt < 1)),
         stalls=stalls,
         steps=state.steps + 1,
     )
+    return moved, jax.tree.map(lambda part: jnp.where(afresh, 0, part), secants), debt
 
 
 def _renewed(local: Local, face: Face, state: _State) -> Memory:
     """The memory with its tableau on this face, from a new Hessian if that is due."""
     memory, size = state.memory, local.size
     due = (memory.debt >= 1) & ~state.guessing
-    hessian = loops.once_if(
-        due,
-        lambda: hessian_of(local.design, *local.smooth.row_hessians(state.point.prediction)),
-        memory.hessian,
-    )
+
+    def renew() -> tuple[Square, Array]:
+        hessian = hessian_of(local.design, *local.smooth.row_hessians(state.point.prediction))
+        return hessian, jnp.diagonal(hessian)
+
+    hessian, diagonal = loops.once_if(due, renew, (memory.hessian, memory.diagonal))
     # A concave penalty may leave no minimum. Its tangent then stands in, which lies above it.
     bend = jnp.where(state.cautious, jnp.maximum(face.curvature, 0), face.curvature)
-    diagonal = jnp.diagonal(hessian)
     moved = jnp.abs(bend - memory.bend) > jnp.abs(memory.bend) / 4 + diagonal[:size] / 50
     stale = due | ((moved & face.free).any() & ~state.guessing)
 
@@ -264,13 +288,14 @@ def _renewed(local: Local, face: Face, state: _State) -> Memory:
     centres = local.smooth.intercept or local.smooth.loss.couples_rows
     free = jnp.pad(face.free, (0, len(diagonal) - size), constant_values=centres)
     tableau = tableau.moved_to(jnp.where(state.guessing, tableau.swept, free))
-    return Memory(hessian, tableau, bend, memory.secants, jnp.where(due, 0, memory.debt))
+    return Memory(hessian, diagonal, tableau, bend, memory.secants, jnp.where(due, 0, memory.debt))
 
 
 def _direction(local: Local, face: Face, point: Iterate, memory: Memory) -> tuple[Array, Array]:
     """The quasi-Newton step on this face, and whether it fails to descend."""
     size, (moves, changes) = local.size, memory.secants
-    descent = jnp.where(memory.tableau.swept, point.correlation.at[:size].add(-face.gradient), 0)
+    descent = point.correlation - jnp.pad(face.gradient, (0, len(point.model) - size))
+    descent = jnp.where(memory.tableau.swept, descent, 0)
     bent = jax.vmap(lambda move: local.penalty.bend(face, move))(moves[:, :size])
     changes += jnp.pad(bent, ((0, 0), (0, len(descent) - size)))
     direction = Secants(moves, changes).solve(memory.tableau, descent)

@@ -7,11 +7,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg.designs import Dense
-from jaxreg.linalg import inverse_factor, matmul
+from jaxreg.linalg import Subset, inverse_factor, matmul, subset
 from jaxreg.penalties import Face, PiecewiseSmooth
 from jaxreg.runtime import in_turn, known, loops, put
 from jaxreg.shapes import Coefs, PerColumn, PerModel, Scalar
-from jaxreg.solvers.descent.quadratic import Subset, subset
 from jaxreg.solvers.descent.support import damped
 from jaxreg.solvers.glm.path import positions_of
 from jaxreg.solvers.glm.quasi_newton import Local

@@ -5,10 +5,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxreg.linalg import divide_or_zero
+from jaxreg.linalg import divide_or_zero, subset
 from jaxreg.runtime import has_kernels
 from jaxreg.shapes import Flag, Scalar
-from jaxreg.solvers.descent.quadratic import subset
 from jaxreg.solvers.descent.support import on_rung
 from jaxreg.solvers.glm.path import positions_of
 from jaxreg.solvers.glm.quasi_newton import Goal, Iterate, Local
@@ -51,8 +50,7 @@ class Screened(NamedTuple):
             point, steps = newton.solve(whole, lam, point, guess, goal, budget)
             return point, self, steps
         size, p = whole.size, whole.design.shape[1]
-        urge = whole.violation(point, _NEARLY * lam)[:size] + jnp.abs(point.model[:size])
-        wanted = (whole.penalty.pooled(urge) > 0) & (whole.norms[:size] > 0)
+        wanted = whole.near_entering(point, _NEARLY * lam)
         members, outputs = subset(wanted.reshape(-1, p).any(0)), len(whole.norms) - size
 
         def on(slots: int) -> tuple[Iterate, Scalar]:

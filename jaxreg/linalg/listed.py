@@ -1,0 +1,72 @@
+"""Lists whose length is known only at run time, and products with the listed rows of a matrix."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxreg.linalg.products import matmul
+from jaxreg.runtime import at, has_kernels, loops, on_accelerator, put, single_kernel
+
+# A smaller matrix is multiplied whole in the time that it takes to choose.
+_WORTH_LISTING = 1 << 16
+# A whole product is this much quicker for each row, since it has every core.
+_WHOLE_SPEED = 2
+
+
+class Subset(NamedTuple):
+    """Some coefficients, as a mask and as the first `size` entries of `positions`."""
+
+    mask: Array
+    positions: Array
+    size: Array
+
+
+def subset(mask: Array) -> Subset:
+    """Lists the positions where `mask` holds, in order."""
+    if on_accelerator():
+        return Subset(mask, jnp.argsort(~mask).astype(jnp.int32), mask.sum(dtype=jnp.int32))
+
+    def append(j: Array, listed: tuple[Array, Array]) -> tuple[Array, Array]:
+        index, size = listed
+        return put(index, size, j), size + at(mask, j).astype(jnp.int32)
+
+    @single_kernel
+    def listed() -> tuple[Array, Array]:
+        empty = jnp.zeros(len(mask), jnp.int32), jnp.zeros((), jnp.int32)
+        return loops.fori_loop(0, len(mask), append, empty)
+
+    return Subset(mask, *listed())
+
+
+def is_worth_listing(size: int) -> bool:
+    """Whether skipping rows pays, for a matrix of this many elements."""
+    return size >= _WORTH_LISTING and has_kernels()
+
+
+def combine_rows(factors: Array, matrix: Array, rows: Subset) -> Array:
+    """`factors @ matrix`, where `factors` is zero outside `rows`. It has no derivative."""
+
+    def add(k: Array, total: Array) -> Array:
+        i = at(rows.positions, k)
+        return total + at(factors, i) * at(matrix, i)
+
+    return loops.cond(
+        _WHOLE_SPEED * rows.size < len(matrix),
+        lambda: single_kernel(loops.fori_loop)(0, rows.size, add, jnp.zeros_like(matrix[0])),
+        lambda: matmul(factors, matrix),
+    )
+
+
+def dot_rows(matrix: Array, vector: Array, rows: Subset) -> Array:
+    """`matrix @ vector` in `rows`, and anything in the others. It has no derivative."""
+
+    def fill(k: Array, products: Array) -> Array:
+        i = at(rows.positions, k)
+        return put(products, i, matmul(at(matrix, i), vector))
+
+    return loops.cond(
+        _WHOLE_SPEED * rows.size < len(matrix),
+        lambda: single_kernel(loops.fori_loop)(0, rows.size, fill, jnp.zeros_like(matrix[:, 0])),
+        lambda: matmul(matrix, vector),
+    )
