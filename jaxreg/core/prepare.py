@@ -10,10 +10,21 @@ from jaxreg.core.problem import GramProblem, RowProblem
 from jaxreg.core.products import split, split_moments
 from jaxreg.designs import Dense, Design, Gram, faults_of
 from jaxreg.inputs import Data
-from jaxreg.linalg import column_means, epsilon, half_digits, matmul, smallest_square, sum_over_rows
+from jaxreg.linalg import (
+    Block,
+    cached_rows,
+    column_means,
+    epsilon,
+    half_digits,
+    matmul,
+    smallest_square,
+    sum_blocks,
+    sum_over_rows,
+)
 
 # A column is constant if its standard deviation is within this many roundings of its mean.
 _ROUNDINGS = 2
+_LARGE, _FEWEST_BLOCK_ROWS = 1 << 20, 16
 
 
 class Units(NamedTuple):
@@ -128,17 +139,29 @@ def _center(
     values: Array, w: Array, weights: Array | None, intercept: bool
 ) -> tuple[Array, Array, Array]:
     """The centred values, their mean and their mean square."""
-    mean = jnp.zeros(values.shape[1:], values.dtype)
+    origin = shift = jnp.zeros(values.shape[1:], values.dtype)
+    rows = len(values)
+    # Summed whole, the terms of a large matrix would each be written out first.
+    about = cached_rows(values.size // rows, _FEWEST_BLOCK_ROWS) if values.size >= _LARGE else rows
     if intercept:
         origin = origin_of(values, weights)
-        shift = column_means(w, values - origin[None])
-        values, mean = (values - origin[None]) - shift[None], origin + shift
-    squares = values**2
-    if weights is not None:
-        # An extreme value of weight 0 may overflow, and 0 × infinity is NaN.
-        ignored = _weightless(values, w) & jnp.isinf(squares) & jnp.isfinite(values)
-        squares = jnp.where(ignored, 0, squares)
-    return values, mean, sum_over_rows(w, squares)
+        shift = sum_blocks(
+            lambda block: column_means(block.once(w), block.of(values) - origin[None]), rows, about
+        )
+
+    def centred(values: Array) -> Array:
+        return (values - origin[None]) - shift[None] if intercept else values
+
+    def mean_square(block: Block) -> Array:
+        part = centred(block.of(values))
+        squares = part**2
+        if weights is not None:
+            # An extreme value of weight 0 may overflow, and 0 × infinity is NaN.
+            ignored = _weightless(part, block.of(w)) & jnp.isinf(squares) & jnp.isfinite(part)
+            squares = jnp.where(ignored, 0, squares)
+        return sum_over_rows(block.once(w), squares)
+
+    return centred(values), origin + shift, sum_blocks(mean_square, rows, about)
 
 
 def _weightless(values: Array, w: Array) -> Array:

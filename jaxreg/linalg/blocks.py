@@ -25,10 +25,14 @@ class Block(NamedTuple):
 
     def of(self, array: Array, axis: int = 0) -> Array:
         """These rows of `array`."""
+        if self.size == array.shape[axis]:
+            return array
         return lax.dynamic_slice_in_dim(array, self.start, self.size, axis % array.ndim)
 
     def once(self, weights: Array) -> Array:
         """These rows of `weights`, and zero in those that the block before has counted."""
+        if self.size == len(weights):
+            return weights
         own = self.start + jnp.arange(self.size, dtype=jnp.int32) >= self.first
         return jnp.where(own.reshape(-1, *[1] * (weights.ndim - 1)), self.of(weights), 0)
 

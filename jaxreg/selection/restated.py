@@ -40,6 +40,7 @@ from jaxreg.methods.penalized.two_stage import Adaptive
 from jaxreg.penalties import (
     PENALTIES,
     PENALTY_ARGUMENTS,
+    GroupLasso,
     Lasso,
     LeastAngle,
     Regularizer,
@@ -132,9 +133,16 @@ def flattened(fit: Fit) -> Fit:
 
 
 def restate(
-    fit: Fit, arrays: tuple[Values, Values, Values | None], keywords: Options, refuse: Refusal
+    fit: Fit,
+    arrays: tuple[Values, Values, Values | None],
+    keywords: Options,
+    refuse: Refusal,
+    overlaps: bool = False,
 ) -> tuple[Flags, Stated]:
-    """Reads the X, y, weights and keywords of a fit. It raises `refuse(what, why)` if it cannot."""
+    """Reads the X, y, weights and keywords of a fit. It raises `refuse(what, why)` if it cannot.
+
+    `overlaps` admits groups that overlap, for a caller that finds how they share a column.
+    """
     (X, y, weights), options = arrays, dict(keywords)
     intercept, standardize = options.pop("intercept", True), options.pop("standardize", True)
     if not isinstance(fit, Fit):
@@ -156,7 +164,8 @@ def restate(
     _check_match(fit, data, names)
     given = _load_options(fit, options, names or fit.names, data)
     assert isinstance(fit.penalty, Regularizer)
-    if refusal := with_options(fit.penalty, given).unverifiable:
+    refusal = with_options(fit.penalty, given).unverifiable
+    if refusal and not (overlaps and isinstance(fit.penalty, GroupLasso)):
         raise refuse(*refusal)
     for name in "loss", "penalty":
         part = getattr(fit, name)

@@ -21,6 +21,7 @@ CLASSES = np.digitize(y, [-0.7, 0.7])
 w = rng.choice([0, 0.5, 1, 1, 3], N)
 WIDE = rng.normal(size=(N, 300)) + np.outer(SIGNAL, rng.normal(size=300) / 4)
 LAMS = np.array([0.2, 0.05, 0.02])
+OVERLAPPING = [[0, 1, 2], [2, 3], [1, 4, 5], [5, 6, 7]]
 slow, thorough = pytest.mark.slow, pytest.mark.thorough
 pytestmark = pytest.mark.filterwarnings("ignore:The best lam")
 
@@ -111,6 +112,12 @@ def case(name, method, response, marks=thorough, design=X, **options):
         ),
         case("no intercept", jaxreg.elastic_net, y, design=X - X.mean(0), intercept=False),
         case("groups", jaxreg.group_lasso, y, groups=np.arange(P) // 2),
+        case("overlapping", jaxreg.group_lasso, y, slow, groups=OVERLAPPING),
+        case(
+            "overlapping logistic", jaxreg.group_lasso, LABELS, groups=OVERLAPPING, loss="logistic"
+        ),
+        case("sup norm", jaxreg.penalized, y, penalty="sup_norm"),
+        case("bridge", jaxreg.bridge, y, q=1.5),
         case("multitask", jaxreg.group_lasso, Y, multitask=True),
         case("outputs", jaxreg.lasso, Y),
         case("fused", jaxreg.fused_lasso, y),

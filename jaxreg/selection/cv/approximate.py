@@ -10,13 +10,16 @@ from jax import Array
 
 from jaxreg.core import Fit
 from jaxreg.inputs import Data, with_options
+from jaxreg.linalg import tolerance
 from jaxreg.losses import Hinge, Kinked, Squared
+from jaxreg.methods.penalized.routes import Task, follow_route, general_route
 from jaxreg.methods.penalized.solution import is_joint, set_out
 from jaxreg.methods.penalized.two_stage import Adaptive
 from jaxreg.runtime import is_concrete, loops, program
 from jaxreg.selection.call import Call
 from jaxreg.selection.restated import Flags, Prepared, Stated, flattened, restate
-from jaxreg.shapes import Options, PerRow, Scalar
+from jaxreg.shapes import Flag, Options, PerColumn, PerRow, Scalar
+from jaxreg.solvers.descent.working_set import Settings
 from jaxreg.solvers.glm.smooth import Smooth
 from jaxreg.solvers.left_out import Around, left_out
 
@@ -30,7 +33,7 @@ def left_out_predictions(call: Call, data: Data, fit: Fit, options: Options) -> 
     if not call.built_in:
         raise _refuse("your own method", "it cannot see what that minimises")
     fit = dataclasses.replace(fit, labels=None)
-    flags, stated = restate(fit, data, call.options_with(options), _refuse)
+    flags, stated = restate(fit, data, call.options_with(options), _refuse, overlaps=True)
     loss, penalty = stated.fit.loss, stated.fit.penalty
     assert loss is not None
     assert penalty is not None
@@ -86,15 +89,29 @@ def _of_model(prepared: Prepared, intercept: bool, fit: Fit) -> tuple[Array, Sca
         around = Around(
             task.problem.design, problem.w, task.problem.diagonal, slopes, bends, intercept
         )
-        model = posed.to_solver(coef if k is None else coef[:, k])
-        steps, leverage = left_out(around, task.penalty, lam[0 if k is None else k], model, share)
-        return steps, jnp.where(task.penalty.convex_here & units.valid, leverage, jnp.nan)
+        model, own_lam = (
+            posed.to_solver(coef if k is None else coef[:, k]),
+            lam[0 if k is None else k],
+        )
+        valid = task.penalty.convex_here & units.valid
+        if penalty.unverifiable:
+            model, solved = _shared_out(task, own_lam, model)
+            valid &= solved
+        steps, leverage = left_out(around, task.penalty, own_lam, model, share)
+        return steps, jnp.where(valid, leverage, jnp.nan)
 
     if is_joint(loss, penalty):
         steps, leverage = steps_of(None)
     else:
         steps, leverage = jax.lax.map(steps_of, jnp.arange(len(offset)))
     return steps.reshape(linear.shape), jax.lax.stop_gradient(leverage).max()
+
+
+def _shared_out(task: Task, lam: Scalar, start: PerColumn) -> tuple[PerColumn, Flag]:
+    """How overlapping groups share their columns, which a fit omits; and whether that was found."""
+    route = general_route(task.loss, task.problem.design.by_products)
+    models = follow_route(route, task, lam[None], start, Settings(coarse=True))
+    return models.coef[0], models.gap[0] <= tolerance(None, lam)
 
 
 def _derivatives(smooth: Smooth, prediction: Array) -> tuple[Array, Array]:
