@@ -156,6 +156,10 @@ class Design(Node, abc.ABC):
         """For a caller that needs only the `wanted` columns: the others may become anything."""
         return self
 
+    def packed(self) -> "Design":
+        """Laid out for many products on a CPU, which need no derivative."""
+        return self
+
 
 def by_products(X: object) -> bool:
     """`Design.by_products`, and False for an array."""
@@ -230,6 +234,9 @@ class Standardized(Design):
 
     def only(self, wanted: Array) -> Design:
         return dataclasses.replace(self, inner=self.inner.only(wanted))
+
+    def packed(self) -> Design:
+        return dataclasses.replace(self, inner=self.inner.packed())
 
     def columns(self, index: Array) -> Array:
         columns = self.inner.columns(index).astype(self.dtype)

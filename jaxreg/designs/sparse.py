@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import operator
 from collections.abc import Callable
 
 import jax
@@ -10,24 +9,28 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg.designs.base import Design, Standardized
-from jaxreg.linalg import column_means
+from jaxreg.designs.kernels import (
+    Chunks,
+    Columns,
+    add_chunks,
+    add_columns,
+    dot_chunks,
+    dot_columns,
+    pack,
+)
+from jaxreg.linalg import column_means, subset
 from jaxreg.runtime import (
-    at,
     call_keeping_rule,
     has_kernels,
     known,
-    loops,
     map_batch,
-    put,
     single_kernel,
     static_field,
 )
-from jaxreg.shapes import PerColumn, PerRow, Scalar
+from jaxreg.shapes import PerColumn, PerRow
 
 # A long column is summed in runs of this many entries, since one running total loses digits.
 RUN = 128
-# A loop takes this many entries a trip, and so may read as far past the last.
-STRIDE = 8
 
 
 class Sparse(Design):
@@ -129,6 +132,13 @@ class Sparse(Design):
     def only(self, wanted: Array) -> Design:
         return dataclasses.replace(self, ends=jnp.where(wanted, self.ends, self.begins))
 
+    def packed(self) -> Design:
+        columns = Columns(
+            self.values, self.rows, self.begins, self.ends, subset(self.ends > self.begins)
+        )
+        chunks, long = single_kernel(pack)(columns)
+        return _Packed(columns._replace(listed=subset(long)), chunks, len(self))
+
     @property
     def is_whole(self) -> Array:
         """Which columns have an entry for every row."""
@@ -187,44 +197,45 @@ def _gathered(X: Sparse, vector: PerRow, squared: bool = False) -> PerColumn:
     return sums if X.index is None else sums[X.index]
 
 
-def _entries(X: Sparse, begin: Scalar, end: Scalar) -> list[tuple[Scalar, Scalar]]:
-    """The row and value of the next few entries, with the value 0 from `end` on."""
-    rows, values = (
-        lax.dynamic_slice_in_dim(part, begin, STRIDE, allow_negative_indices=False)
-        for part in (X.rows, X.values)
-    )
-    zero = jnp.zeros((), values.dtype)
-    return [(rows[i], lax.select(begin + i < end, values[i], zero)) for i in range(STRIDE)]
-
-
 def _add_columns(X: Sparse, coef: PerColumn) -> PerRow:
-    def add_column(j: Scalar, total: PerRow) -> PerRow:
-        factor, begin = at(coef, j), at(X.begins, j)
-        end = lax.select(factor == 0, begin, at(X.ends, j))
-
-        def add(state: tuple[Scalar, PerRow]) -> tuple[Scalar, PerRow]:
-            k, total = state
-            for row, value in _entries(X, k, end):
-                total = put(total, row, at(total, row) + factor * value)
-            return k + STRIDE, total
-
-        return loops.while_loop(lambda state: state[0] < end, add, (begin, total))[1]
-
-    return loops.fori_loop(0, len(coef), add_column, jnp.zeros(len(X), coef.dtype))
+    return add_columns(
+        Columns(X.values, X.rows, X.begins, X.ends), coef, jnp.zeros(len(X), coef.dtype)
+    )
 
 
 def _dot_columns(X: Sparse, vector: PerRow, squared: bool = False) -> PerColumn:
-    def dot_column(j: Scalar, products: PerColumn) -> PerColumn:
-        end, zero = at(X.ends, j), jnp.zeros((), vector.dtype)
+    return dot_columns(Columns(X.values, X.rows, X.begins, X.ends), vector, squared)
 
-        def add(state: tuple[Scalar, Scalar, Scalar]) -> tuple[Scalar, Scalar, Scalar]:
-            k, total, part = state
-            terms = [at(vector, i) * v * (v if squared else 1) for i, v in _entries(X, k, end)]
-            part += functools.reduce(operator.add, terms)
-            # Kahan's compensation carries what the total could not take.
-            return k + STRIDE, total + part, part - ((total + part) - total)
 
-        start = at(X.begins, j), zero, zero
-        return put(products, j, loops.while_loop(lambda state: state[0] < end, add, start)[1])
+class _Packed(Design):
+    """See `Design.packed`. Each column is among the `long` ones or in the `chunks`."""
 
-    return loops.fori_loop(0, X.shape[1], dot_column, jnp.zeros(X.shape[1], vector.dtype))
+    long: Columns
+    chunks: Chunks
+    height: int = static_field(0)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.height, len(self.long.begins)
+
+    @property
+    def is_sparse(self) -> bool:
+        return True
+
+    @single_kernel
+    def times(self, coef: PerColumn) -> PerRow:
+        total = add_columns(self.long, coef, jnp.zeros(self.height, coef.dtype))
+        return add_chunks(self.chunks, coef, total)
+
+    @single_kernel
+    def transpose_times(self, values: PerRow, squared: bool = False) -> PerColumn:
+        return dot_chunks(self.chunks, values, dot_columns(self.long, values, squared), squared)
+
+    def squares(self, w: PerRow) -> PerColumn:
+        return self.transpose_times(w, squared=True)
+
+    def fitted(self, coefs: Array) -> Array:
+        return _each(self.times, coefs)
+
+    def correlations(self, values: Array) -> Array:
+        return _each(self.transpose_times, values)

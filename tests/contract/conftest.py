@@ -23,6 +23,8 @@ ALIKE = {
     "overlapping",
     "own_penalty",
     "poisson",
+    "sparse_lasso",
+    "sparse_logistic",
     "squared_hinge",
     "tweedie",
 }

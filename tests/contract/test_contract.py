@@ -177,7 +177,7 @@ def test_wrong_shapes_and_options_raise(entry):
         entry.fit(case.X, case.y, case.params, wieghts=case.weights)
 
 
-@when(mode=lambda mode: mode == Mode())
+@when(unless=["unnamed"], mode=lambda mode: mode == Mode())
 def test_frames_keep_their_names(run):
     frame = pd.DataFrame(run.base.X, columns=list("abcdefgh"))
     with settings(run.mode):

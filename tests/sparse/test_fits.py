@@ -225,3 +225,21 @@ def test_a_users_method_gets_an_array_if_it_needs_one():
 
     cv = jaxreg.cross_validate(slopes, S, y, 0.0, folds=3)
     assert_allclose(cv.mean, np.mean(y**2))
+
+
+@pytest.mark.slow
+def test_packed_columns_give_the_same_products_whether_or_not_they_fit():
+    rng = np.random.default_rng(0)
+    # Those of up to 32 entries need more chunks than there is room for.
+    A = rng.normal(size=(90, 40)) * (rng.random((90, 40)) < np.linspace(0, 0.45, 40))
+    index, coef, vector = rng.permutation(40), rng.normal(size=40), rng.normal(size=90)
+
+    @jax.jit
+    def products(design):
+        packed = design.restricted(index).only(index != 9).packed()
+        return packed.times(coef), packed.transpose_times(vector), packed.squares(vector)
+
+    B = A[:, index] * (index != 9)
+    found = products(kept_sparse(sparse.csc_array(A)))
+    for ours, expected in zip(found, (B @ coef, vector @ B, vector @ B**2), strict=True):
+        assert_allclose(ours, expected, atol=1e-12)

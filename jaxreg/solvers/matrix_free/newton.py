@@ -12,7 +12,7 @@ from jax import Array
 
 from jaxreg.linalg import Approach, divide_or_zero, epsilon, matmul
 from jaxreg.losses import Multinomial
-from jaxreg.runtime import loops
+from jaxreg.runtime import loops, single_kernel
 from jaxreg.shapes import Flag, PerColumn, Scalar
 from jaxreg.solvers.audit import looseness
 from jaxreg.solvers.descent.newton import project
@@ -163,7 +163,9 @@ def _target(
     rhs = point.correlation - jnp.pad(hessian.face.gradient, extra)
     rhs = jnp.where(hessian.free, rhs + hessian.of_penalty(jnp.pad(seeds, extra)), 0)
     start = _Descent(Approach.start(rhs), hessian.free, model, 0 * rhs, model, jnp.bool_(False))
-    end = loops.while_loop(lambda state: ~state.finished, advance, start)
+    # A sparse product runs on one core, so the vectors are best kept in that core's cache.
+    loop = single_kernel(loops.while_loop) if local.design.is_sparse else loops.while_loop
+    end = loop(lambda state: ~state.finished, advance, start)
     move = end.approach.solution
     if isinstance(local.smooth.loss, Multinomial):
         # Nothing holds a common shift of the intercepts, so round-off would make it grow.

@@ -59,6 +59,8 @@ class Screened(NamedTuple):
                 jnp.arange(slots, dtype=jnp.int32) < members.size,
             )
             index, design = positions_of(whole, chosen), whole.design.restricted(chosen).only(used)
+            # On all the columns, the copy would be as large as X.
+            design = design.packed() if slots < p else design
             live = jnp.pad(jnp.tile(used, outputs), (0, outputs), constant_values=True)
 
             def part(values: Array) -> Array:
