@@ -17,5 +17,6 @@ from jaxreg.core.padding import GRID_LENGTH, Padding, Pads, is_repeated, may_pad
 from jaxreg.core.predictions import load_new_rows, means
 from jaxreg.core.prepare import Units, prepare_rows, row_count
 from jaxreg.core.problem import GramProblem, Problem, RowProblem, largest_over_outputs
-from jaxreg.core.program import UNCHECKED, Result, Solution
+from jaxreg.core.program import Result
+from jaxreg.core.solution import UNCHECKED, Solution
 from jaxreg.core.table import Table, Tabular, aligned, has_values

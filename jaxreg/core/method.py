@@ -14,7 +14,9 @@ from jaxreg.core.fit import Fit, Status
 from jaxreg.core.grids import Grid
 from jaxreg.core.padding import GRID_LENGTH, Padding, Pads, is_repeated, may_pad
 from jaxreg.core.problem import GramProblem
-from jaxreg.core.program import UNCHECKED, WORTH_LOOKING, Effort, Inputs, Result, Solution, run
+from jaxreg.core.program import Inputs, Result, run
+from jaxreg.core.solution import UNCHECKED, Solution
+from jaxreg.core.solving import WORTH_LOOKING, Effort
 from jaxreg.designs import Design
 from jaxreg.inputs import (
     Argument,

@@ -111,7 +111,8 @@ def pack(X: Columns) -> tuple[Chunks, Array]:
         def copy(k: Scalar, chunks: Chunks) -> Chunks:
             entries = X.entries(begin + _CHUNK * (k - first), begin + length, _CHUNK)
             rows, values = map(jnp.stack, zip(*entries, strict=True))
-            return Chunks(*map(put, chunks[:3], [k] * 3, (values, rows, j)), k + 1)
+            values, rows = put(chunks.values, k, values), put(chunks.rows, k, rows)
+            return Chunks(values, rows, put(chunks.owners, k, j), k + 1)
 
         return loops.fori_loop(first, jnp.where(fits, last, first), copy, chunks), put(
             left, j, ~fits

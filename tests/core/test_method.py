@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 
 import jaxreg
 from jaxreg import Status
+from jaxreg.core import Solution
 from jaxreg.core.method import Method
-from jaxreg.core.program import Solution
 from jaxreg.inputs.arguments import LAM
 from jaxreg.inputs.arrays import Summarised
 from tests.core.toy import toy

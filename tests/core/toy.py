@@ -3,8 +3,8 @@
 import jax
 import jax.numpy as jnp
 
+from jaxreg.core import Solution
 from jaxreg.core.method import Method
-from jaxreg.core.program import Solution
 from jaxreg.inputs.arguments import LAM, Argument
 
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from sklearn.linear_model import Lasso
 
+from jaxreg.core import Solution
 from jaxreg.core.method import Method
-from jaxreg.core.program import Solution
 from jaxreg.inputs.arguments import LAM, Argument
 from tests.datasets import standardized
 

@@ -31,9 +31,9 @@ def slots_for(rows: int, curved: bool) -> int:
 
 
 class _Found(NamedTuple):
-    """Models on the columns `index`, stacked."""
+    """Models on the `columns`, stacked."""
 
-    index: Array
+    columns: Array
     coef: Array
     mean_square: PerModel
     gap: PerModel
@@ -112,7 +112,7 @@ def _in_rounds(
         # The first model that failed shows best which columns are wanted.
         seen = jnp.minimum(kept, length - 1)
         score = score_of(jax.tree.map(lambda leaf: at(leaf, seen), points), at(ahead, seen))
-        history = jax.tree.map(
+        last_lams, last_points = jax.tree.map(
             lambda old, new: lax.dynamic_slice_in_dim(jnp.concatenate([old, new]), kept, 2),
             (state.lams, state.points),
             (ahead, points),
@@ -125,7 +125,13 @@ def _in_rounds(
         stalls = jnp.where((score > 1).sum() < slots, state.stalls + 1, _MAX_STALLS)
         length = jnp.clip(2 * kept, 1, _MODELS_AT_ONCE)
         return _State(
-            state.done + kept, length, jnp.where(kept > 0, 0, stalls), *history, score, found
+            state.done + kept,
+            length,
+            jnp.where(kept > 0, 0, stalls),
+            last_lams,
+            last_points,
+            score,
+            found,
         )
 
     zero, points = jnp.int32(0), jax.tree.map(lambda leaf: jnp.stack([leaf] * 2), null)
@@ -158,4 +164,4 @@ def _blank(index: Array, lams: PerModel) -> _Found:
 
 def _spread(found: _Found, p: int) -> Coefs:
     blank = jnp.zeros((len(found.coef), p), found.coef.dtype)
-    return jnp.put_along_axis(blank, found.index, found.coef, 1, inplace=False)
+    return jnp.put_along_axis(blank, found.columns, found.coef, 1, inplace=False)
