@@ -331,6 +331,10 @@ METHODS = {
         name: Method(_penalized(loss=name), _loss_bounds(name), 1.2, ONE_OF_EACH, SHORT, name)
         for name in ("huber", "logistic", "poisson")
     },
+    # Large enough for the solver to skip columns, and to put off a new Hessian.
+    "logistic:large": Method(
+        _penalized(loss="logistic"), _loss_bounds("logistic"), 0.1, ((560, 120),), SHORT, "logistic"
+    ),
     "quantile": Method(_penalized(loss="quantile"), _quantile, 1.2, ONE_OF_EACH, SHORT, "quantile"),
     **{
         f"{name}:zero": Method(

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import jaxreg
+from benchmarks import soak
 from jaxreg.methods.penalized import routes
 from jaxreg.solvers.glm.curvature import Tableau
 from tests.datasets import simulate
@@ -72,6 +73,14 @@ def test_a_likelihood_finds_a_column_that_matters_only_beside_another():
     pull /= lams[:, None]
     assert np.where(coef != 0, abs(pull - np.sign(coef)), abs(pull) - 1).max() < 1e-5
     assert coef[-1, 0] > 3 > -3 > coef[-1, 1]
+
+
+@pytest.mark.thorough
+def test_a_likelihood_on_nearly_collinear_columns_needs_no_fallback():
+    batch = soak.batch_of([7, 14, 21], "float64", "logistic:large")
+    fits = soak.fits_of("logistic:large", batch)
+    assert fits.converged.all()
+    assert soak.faults_of("logistic:large", batch, fits)[0].max() < soak.LIMITS["float64"]
 
 
 def test_a_tableau_holds_the_inverse_on_whatever_it_is_moved_to():

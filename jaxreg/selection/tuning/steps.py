@@ -26,14 +26,20 @@ class _Signs(NamedTuple):
     sign: PyTree
 
 
-def sign_descent(first_step: Number) -> Any:
-    """Riedmiller and Braun's resilient propagation, as an optax transformation.
+class _Optimizer(NamedTuple):
+    """Shaped like one of optax's, whose import takes as long as a first fit."""
+
+    init: Callable[..., Any]
+    update: Callable[..., Any]
+
+
+def sign_descent(first_step: Number) -> _Optimizer:
+    """Riedmiller and Braun's resilient propagation.
 
     Each coordinate's step grows while its slope keeps its sign, and shrinks when the sign turns.
     The size of the slope plays no part, so there is no learning rate and a kink does no harm.
     `optax.rprop` applies each step one update late, so after every restart it would stand still.
     """
-    import optax
 
     def init(params: Any) -> _Signs:
         step = jax.tree.map(lambda leaf: jnp.full_like(leaf, first_step), params)
@@ -43,14 +49,14 @@ def sign_descent(first_step: Number) -> Any:
         grown = jnp.where(old * new > 0, jnp.minimum(step * _GROWTH, _LARGEST_STEP), step)
         return jnp.where(old * new < 0, step * _SHRINKAGE, grown)
 
-    def update(slopes: PyTree, state: _Signs, params: Any = None) -> tuple[Any, _Signs]:
+    def update(slopes: PyTree, state: _Signs, params: Any = None, **_: Any) -> tuple[Any, _Signs]:
         sign = jax.tree.map(jnp.sign, slopes)
         step = jax.tree.map(resize, state.step, state.sign, sign)
         # Forgetting a sign that has just turned keeps the step from shrinking twice for one turn.
         kept = jax.tree.map(lambda old, new: jnp.where(old * new < 0, 0, new), state.sign, sign)
         return jax.tree.map(lambda size, way: -size * way, step, sign), _Signs(step, kept)
 
-    return optax.GradientTransformation(init, update)
+    return _Optimizer(init, update)
 
 
 class Point(NamedTuple):
@@ -132,11 +138,10 @@ def is_unfinished(search: Search, starts: PyTree) -> Array:
 
 
 def _damped(optimizer: Any, damping: Array) -> Any:
-    # Importing optax takes as long as a first fit, so only those who tune pay for it.
+    if optimizer is None:
+        return sign_descent(_FIRST_STEP * damping)
     import optax
 
-    if optimizer is None:
-        return optax.with_extra_args_support(sign_descent(_FIRST_STEP * damping))
     return optax.chain(optimizer, optax.scale(damping))
 
 
@@ -169,8 +174,6 @@ def advance(
     one loop, so that it is compiled once. Among equal values the later start wins, so the first
     one, which is the user's guess, must be strictly better to be kept.
     """
-    import optax
-
     n_starts, max_steps = len(jax.tree.leaves(starts)[0]), len(search.values) - 1
 
     def after_trial(search: Search, here: Point) -> Search:
@@ -216,7 +219,7 @@ def advance(
         slot = jnp.where(search.evaluations == 0, 0, slot)
         return search._replace(
             evaluations=search.evaluations + 1,
-            raw=clip(optax.apply_updates(origin.raw, moves)),
+            raw=clip(jax.tree.map(lambda a, b: a + jnp.asarray(b, a.dtype), origin.raw, moves)),
             optimizer=jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), state, search.optimizer),
             best=best,
             worst=jnp.where(finite, jnp.maximum(search.worst, here.value), search.worst),

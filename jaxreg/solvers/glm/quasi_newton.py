@@ -28,6 +28,7 @@ _SLOW = 0.15
 _COLUMNS_PER_STEP = 12
 # Up to this size of X, one kernel on one core is quicker than dispatching each operation.
 _FUSED_ELEMENTS = 1 << 20
+_LONG_SOLVE = 12
 _MAX_STALLS = 8
 _MAX_TRIALS = 40
 _CAUTIOUS_DAMPING = 100
@@ -237,6 +238,8 @@ def _moved(
     # Where rows are coupled the Hessian is only a bound, so it is the secants that converge.
     afresh |= stalls >= (_MAX_STALLS if local.smooth.loss.couples_rows else 2)
     cost = 1 + local.design.shape[1] * local.smooth.no_offset.size / _COLUMNS_PER_STEP
+    # A long solve is a sign of flat directions, along which an old Hessian is most wrong.
+    cost /= 1 + (state.steps // _LONG_SOLVE).astype(error.dtype)
     # The barrier keeps XLA from computing these again for each row of the memory.
     change = lax.optimization_barrier(
         (new.model - point.model, point.correlation - new.correlation)
