@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from tests.catalog import all_entries
 from tests.contract import test_awkward as awkward
 from tests.contract.harness import THOROUGH, Mode, call, quick_jit, runner, settings
 from tests.datasets import TALL
@@ -100,8 +101,10 @@ def test_second_derivatives_match_differences_of_gradients(run):
     case = generic(run)
     gradient = jax.grad(lambda case: score(call(run.entry, case)))
     product = jax.jit(lambda case, direction: jax.jvp(gradient, (case,), (direction,))[1])
+    # Differences would magnify what conjugate gradients leave, so the dense method supplies them.
+    dense = next(e for e in all_entries() if e.name == run.entry.name.removeprefix("sparse_"))
     for name, direction in directions(run.entry, case).items():
-        ahead, behind = (gradient_of(run.entry)(moved(case, direction, h)) for h in (STEP, -STEP))
+        ahead, behind = (gradient_of(dense)(moved(case, direction, h)) for h in (STEP, -STEP))
         difference = (inner(ahead, direction) - inner(behind, direction)) / (2 * STEP)
         curvature = inner(jax.device_get(product(case, direction)), direction)
         assert curvature == pytest.approx(difference, rel=1e-5, abs=1e-7), name
