@@ -1,5 +1,6 @@
 """Centres and scales data for the solvers, and restores the user's units afterwards."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -16,11 +17,12 @@ from jaxreg.linalg import (
     column_means,
     epsilon,
     half_digits,
+    map_blocks,
     matmul,
     smallest_square,
-    sum_blocks,
     sum_over_rows,
 )
+from jaxreg.runtime import on_accelerator
 
 # A column is constant if its standard deviation is within this many roundings of its mean.
 _ROUNDINGS = 2
@@ -140,13 +142,10 @@ def _center(
 ) -> tuple[Array, Array, Array]:
     """The centred values, their mean and their mean square."""
     origin = shift = jnp.zeros(values.shape[1:], values.dtype)
-    rows = len(values)
-    # Summed whole, the terms of a large matrix would each be written out first.
-    about = cached_rows(values.size // rows, _FEWEST_BLOCK_ROWS) if values.size >= _LARGE else rows
     if intercept:
         origin = origin_of(values, weights)
-        shift = sum_blocks(
-            lambda block: column_means(block.once(w), block.of(values) - origin[None]), rows, about
+        shift = _summed(
+            lambda rows: column_means(rows.once(w), rows.of(values) - origin[None]), values
         )
 
     def centred(values: Array) -> Array:
@@ -161,7 +160,16 @@ def _center(
             squares = jnp.where(ignored, 0, squares)
         return sum_over_rows(block.once(w), squares)
 
-    return centred(values), origin + shift, sum_blocks(mean_square, rows, about)
+    return centred(values), origin + shift, _summed(mean_square, values)
+
+
+def _summed(of_block: Callable[[Block], Array], values: Array) -> Array:
+    """Taken whole, the terms of a large matrix would each be written out first."""
+    if values.size < _LARGE or on_accelerator():
+        return of_block(Block(0, 0, len(values)))
+    about = cached_rows(values.size // len(values), _FEWEST_BLOCK_ROWS)
+    # Given a running total, XLA would add a product's terms to it one by one.
+    return map_blocks(of_block, len(values), about).sum(0)
 
 
 def _weightless(values: Array, w: Array) -> Array:
