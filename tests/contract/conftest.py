@@ -48,7 +48,23 @@ SLOW = {
     *(entry.name for entry in (*variants.ENTRIES, *losses.ENTRIES[1:])),
 }
 # These are so dear that only a thorough run tries them under each transformation.
-DEAREST = {"cox", "multinomial", "hinge", "huber", "fused_lasso", "best_by_aic"}
+DEAREST = {
+    "cox",
+    "multinomial",
+    "hinge",
+    "huber",
+    "fused_lasso",
+    "best_by_aic",
+    "backward_stepwise",
+    "dantzig",
+    "lasso_by_fraction",
+    "lasso_prox",
+    "relaxed_lasso",
+    "scad",
+    "smoothing_ridge",
+    "swap",
+    "uneven_ridge",
+}
 ON_WIDEST = {"lasso", "dense_net", "logistic"}
 
 

@@ -101,7 +101,9 @@ def by_each_solver(problem, fractions):
 
 @pytest.mark.slow
 @pytest.mark.xdist_group("solvers")
-@pytest.mark.parametrize("shape", [TALL, WIDE], ids=["tall", "wide"])
+@pytest.mark.parametrize(
+    "shape", [pytest.param(TALL, marks=pytest.mark.thorough), WIDE], ids=["tall", "wide"]
+)
 @hypothesis.settings(seeded, max_examples=1000 if THOROUGH else 60)
 @given(data=st.data())
 def test_the_solvers_agree_and_are_optimal_or_say_that_they_are_not(shape, data):

@@ -216,7 +216,7 @@ def test_weights_are_repeated_rows_in_float32_and_a_bad_problem_is_flagged_alone
 
 
 @slow
-@pytest.mark.parametrize("shape", [(80, 10), (80, 120)])
+@pytest.mark.parametrize("shape", [(80, 10), pytest.param((80, 120), marks=pytest.mark.thorough)])
 def test_coverage_is_nominal_and_null_p_values_are_uniform(shape):
     (n, p), count = shape, 600
     X = np.random.default_rng(0).normal(size=shape)

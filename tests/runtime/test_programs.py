@@ -122,7 +122,7 @@ def logistic(X, y):
     [
         (jaxreg.lasso, 3200, 7500),
         (jaxreg.elastic_net, 4600, 6100),
-        (logistic, 5800, 10200),
+        (logistic, 6200, 10500),
         (functools.partial(jaxreg.cross_validate, jaxreg.lasso), 6700, 15000),
         (
             lambda X, y: jaxreg.tune(jaxreg.elastic_net, X, y, {"lam": 1.0, "l1_ratio": 0.5}),

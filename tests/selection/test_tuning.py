@@ -147,7 +147,7 @@ def test_recovers_with_duplicate_active_columns():
     assert_allclose(doubled.loss, plain.loss, rtol=1e-4)
 
 
-@pytest.mark.parametrize("name", ["ridge", "group_lasso"])
+@pytest.mark.parametrize("name", ["ridge", pytest.param("group_lasso", marks=pytest.mark.thorough)])
 @pytest.mark.slow
 def test_a_penalty_for_each_group_beats_one_for_all_on_fresh_data(name):
     rng = np.random.default_rng(0)

@@ -29,7 +29,7 @@ def case(name, method, response=y, lam=LAMS, marks=thorough, **options):
     ("method", "response", "lam", "options"),
     [
         case("lasso", jaxreg.lasso, marks=()),
-        case("net", jaxreg.elastic_net, lam=None, marks=slow, penalty_factor=FACTOR, lower=-0.3),
+        case("net", jaxreg.elastic_net, lam=None, penalty_factor=FACTOR, lower=-0.3),
         case("raw", jaxreg.lasso, intercept=False, standardize=False),
         case("group", jaxreg.group_lasso, groups=GROUPS, l1_ratio=0.2),
         case("multitask", jaxreg.group_lasso, np.column_stack([y, y**2 / 4]), multitask=True),

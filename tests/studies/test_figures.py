@@ -116,7 +116,7 @@ def test_float32_gives_the_float64_curves(figure, replicates):
         np.testing.assert_allclose(single.mean[name][resolved], mean[resolved], 1e-3, err_msg=name)
 
 
-@pytest.mark.slow
+@pytest.mark.thorough
 def test_figure_3_16_is_the_same_side_by_side_on_a_mesh():
     with jaxreg.strategy("accelerator"):
         spread = figure_3_16(KEY, 7, mesh=jax.make_mesh((4,), ("devices",)))
