@@ -62,14 +62,14 @@ def test_screening_keeps_groups_whole(traced_routes):
 @pytest.mark.slow
 def test_a_likelihood_finds_a_column_that_matters_only_beside_another():
     rng = np.random.default_rng(0)
-    A = rng.normal(size=(1024, 64))
+    A = rng.normal(size=(700, 100))
     A[:, 1] = A[:, 0] + A[:, 1] / 8
     A = (A - A.mean(0)) / A.std(0)
     counts = rng.poisson(np.exp(4 * (A[:, 0] - A[:, 1]) + A[:, 2] / 2))
     lams = np.geomspace(0.5, 1e-3, 8)
     fit = jaxreg.lasso(A, counts, lams, loss="poisson")
     coef = np.asarray(fit.coef)
-    pull = (counts - np.exp(coef @ A.T + np.asarray(fit.intercept)[:, None])) @ A / 1024
+    pull = (counts - np.exp(coef @ A.T + np.asarray(fit.intercept)[:, None])) @ A / 700
     pull /= lams[:, None]
     assert np.where(coef != 0, abs(pull - np.sign(coef)), abs(pull) - 1).max() < 1e-5
     assert coef[-1, 0] > 3 > -3 > coef[-1, 1]

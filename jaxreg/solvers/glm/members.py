@@ -19,6 +19,8 @@ _ALWAYS_WHOLE, _MOST_VARIABLES = 256, 2048
 _MAX_STEPS = 300
 # A column is read if it would enter at this share of λ.
 _NEARLY = 0.85
+# With fewer columns, most are near entering for most of a path.
+_FEWEST_SKIPPED_AMONG = 96
 
 
 def working_size(rows: int, p: int, outputs: int, curved: bool) -> int:
@@ -48,7 +50,9 @@ class Members(NamedTuple):
         (rows, p), outputs = whole.design.shape, len(whole.norms) - whole.size
         slots = working_size(rows, p, outputs, whole.penalty.curved)
         index = None if slots == p else jnp.arange(slots, dtype=jnp.int32)
-        design = _laid_out(whole.design if index is None else whole.design.restricted(index))
+        design = _laid_out(
+            whole.design if index is None else whole.design.restricted(index), outputs
+        )
         memory = Memory.blank(whole.norms[: (slots + 1) * outputs], outputs)
         kept = None if index is None and not _skips(design, outputs) else whole.norms < 0
         return cls(index, design, memory, kept, jnp.bool_(False))
@@ -104,7 +108,11 @@ class Members(NamedTuple):
             score = jnp.where(active, jnp.inf, divide_or_zero(urge, urge.max()))
             score = score.reshape(-1, whole.design.shape[1]).max(0).astype(jnp.float32)
             best, index = lax.top_k(score, slots)
-            return index, _laid_out(whole.design.restricted(index)), jnp.isinf(best[-1])
+            return (
+                index,
+                _laid_out(whole.design.restricted(index), len(whole.norms) - size),
+                jnp.isinf(best[-1]),
+            )
 
         index, design, full = loops.once_if(needed, choose, (self.chosen, self.design, self.full))
         secants = jax.tree.map(lambda part: jnp.where(needed, 0, part), self.memory.secants)
@@ -112,10 +120,11 @@ class Members(NamedTuple):
         return Members(index, design, memory, self.kept, full)
 
 
-def _laid_out(design: Design) -> Design:
+def _laid_out(design: Design, outputs: int) -> Design:
     """By columns too, if it is large and the float32 sums along them stay short."""
     short = design.dtype == jnp.float64 or len(design) < 4 * LONGEST_SUM
-    if isinstance(design, Dense) and short and is_worth_listing(design.size):
+    large = is_worth_listing(design.size) and outputs * design.shape[1] >= _FEWEST_SKIPPED_AMONG
+    if isinstance(design, Dense) and short and large:
         return BothWays.of(design)
     return design
 

@@ -33,7 +33,7 @@ from jaxreg.solvers.models import Models, in_falling_order
 _MAX_ROUNDS = 60
 _NARROWING = 4
 # The slack is second order in the coefficients' error, so these follow the first within tolerance.
-_FINISHING_ROUNDS = 4
+_FINISHING_ROUNDS = 16
 _DERIVATIVE_ROUNDS = 3
 
 
