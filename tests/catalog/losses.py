@@ -69,9 +69,9 @@ ENTRIES = [
     *(
         Entry(
             loss,
-            with_response(loss, label, closely if loss == "squared_hinge" else jaxreg.elastic_net),
+            with_response(loss, label, closely if "hinge" in loss else jaxreg.elastic_net),
             LAMS,
-            TRAITS,
+            (*TRAITS, "flat") if loss == "hinge" else TRAITS,
             penalties.elastic_net,
         )
         for loss in ("exponential", "squared_hinge", "hinge")

@@ -247,7 +247,11 @@ class Runner:
     def assert_same(self, case, fit, fitted):
         """Asserts that `fit` has these centred fitted values on `case`."""
         errors = [case.size_of(error) / case.spread for error in case.fitted(fit) - fitted]
-        assert max(errors) <= self.mode.tolerance, f"relative errors {np.array(errors)}"
+        # Float32 holds an objective to 1e-7, and at a curvature of 0.005 that is 5e-3 in the fit.
+        is_blurred = self.has("flat") and self.mode.dtype == "float32"
+        assert max(errors) <= (5e-3 if is_blurred else self.mode.tolerance), (
+            f"relative errors {np.array(errors)}"
+        )
 
     def _assert_sound(self, case, fit):
         assert not fit.status.any(), f"status {fit.status}, gap {fit.gap}"
