@@ -368,9 +368,8 @@ def df_is_wrong(name: str, batch: Batch) -> Array:
         # Once y is fitted exactly, a further column of a subset may get exactly zero.
         exact = path.mean_square < batch.grain
         # So does one that is orthogonal to the residual, which leaves the model as it was.
-        idle = np.diff(df, prepend=df[:, :1]) * (
-            np.abs(np.diff(path.mean_square, prepend=np.inf)) < batch.grain
-        )
+        idle = np.abs(np.diff(path.mean_square, prepend=np.inf)) < batch.grain
+        idle &= (np.diff(df, prepend=df[:, :1]) > 0) & (name == "forward_stepwise")
         return (df < count) | (~exact & (df > count + np.cumsum(idle, 1)))
     if name in ("ols", "ridge:zero"):
         clear = np.count_nonzero(checks.orthonormal(path, batch.grain)[1], axis=1)[:, None]
