@@ -1,58 +1,41 @@
 """Compiles for an H100 without one, and counts loops, kernels and scratch memory. Nothing runs.
 
     pip install "jax[cuda13]"
-    python -m benchmarks.gpu [names] [--dtypes float32] [--gradient]
+    python -m benchmarks.gpu [names] [--dtypes float32] [--modes gradient]
 
-Each program fits 4,096 problems of 100 × 31 side by side, except those named "large".
+Each program fits 4,096 problems of 100 × 31 side by side, except those named "large". The command
+fails if one does not compile, or breaks a limit.
 """
 
 import argparse
+import dataclasses
 import functools
-import re
+import itertools
+import math
 import sys
 import time
-from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.experimental import topologies
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from scipy import sparse
 
 import jaxreg
-from jaxreg import studies
-from jaxreg.runtime import size_in_bytes
+from benchmarks.compiled import Module, for_h100
+from jaxreg.runtime.batching import MEMORY_SHARE
+from jaxreg.runtime.flatten import DEEPEST
+from jaxreg.runtime.tracing import peak_bytes, size_in_bytes
+from jaxreg.studies._figures import errors_by_arc_length, errors_by_size
 
 WIDTH, ROWS, COLUMNS, LARGE = 4096, 100, 31, (100_000, 5_000)
-_H100 = {
-    "core_count": 132,
-    "fpus_per_core": 128,
-    "clock_rate_ghz": 1.98,
-    "threads_per_warp": 32,
-    "threads_per_block_limit": 1024,
-    "threads_per_core_limit": 2048,
-    **dict(zip((f"thread_dim_limit_{a}" for a in "xyz"), (1024, 1024, 64), strict=True)),
-    **dict(zip((f"block_dim_limit_{a}" for a in "xyz"), (2**31 - 1, 65535, 65535), strict=True)),
-    "shared_memory_per_block": 49152,
-    "shared_memory_per_block_optin": 232448,
-    "shared_memory_per_core": 233472,
-    "registers_per_block_limit": 65536,
-    "registers_per_core_limit": 65536,
-    "memory_bandwidth": 3352320000000,
-    "l2_cache_size": 52428800,
-    "device_memory_size": 84942979072,
-}
-_LAUNCHES = re.compile(r"[\]})] (fusion|custom-call|copy|sort|cholesky|triangular-solve)\(")
-_CALLED = re.compile(
-    r"(?:body|condition|\w+_computation)=%?([\w.-]+)|branch_computations=\{(.*?)\}"
-)
-
+MOST_KNOT_KERNELS, MOST_SCRATCH = 12, 10
 Fitter = Callable[[Any, Any], Any]
 
 
 def _with_loss(loss: str, response: Callable[[Any], Any]) -> Fitter:
-    return lambda X, y: jaxreg.lasso(X, response(y), loss=loss).coef
+    return lambda X, y: jaxreg.lasso(X, response(y), loss=loss)
 
 
 def _labels(y: Any) -> Any:
@@ -63,8 +46,23 @@ def _key(y: Any) -> Any:
     return jax.random.key(jnp.argmax(y))
 
 
-_PLAIN = """ols ridge lasso elastic_net adaptive_lasso relaxed_lasso scad mcp fused_lasso bridge
-dantzig lar forward_stagewise forward_stepwise backward_stepwise stepwise best_subset pcr pls"""
+def _outputs(method: Callable[..., Any]) -> Fitter:
+    return lambda X, y: method(X, jnp.stack([y, y**2, X[:, 0] * y], 1))
+
+
+def _on_sparse(loss: str, response: Callable[[Any], Any]) -> Fitter:
+    def fit(X: Any, y: Any) -> Any:
+        """The problems share one matrix, and X gives the weights."""
+        matrix = sparse.random(ROWS, COLUMNS, 0.1, dtype=y.dtype, random_state=0)
+        design = dataclasses.replace(jaxreg.design(matrix), prefers_dense=False)
+        return jaxreg.lasso(design, response(y), weights=X[:, 0] ** 2, loss=loss)
+
+    return fit
+
+
+_PATHS = "ridge lasso elastic_net adaptive_lasso relaxed_lasso scad mcp fused_lasso bridge"
+_OTHERS = """ols dantzig lar lasso_by_fraction lasso_by_bound ridge_by_df ridge_by_bound pcr pls
+forward_stagewise forward_stepwise backward_stepwise stepwise best_subset"""
 _RESPONSES: dict[str, Callable[[Any], Any]] = {
     **dict.fromkeys(("huber", "quantile"), jnp.asarray),
     **dict.fromkeys(("logistic", "hinge", "squared_hinge", "exponential"), _labels),
@@ -72,115 +70,102 @@ _RESPONSES: dict[str, Callable[[Any], Any]] = {
     "multinomial": lambda y: jax.nn.softmax(jnp.stack([y, -y, 0 * y], 1)),
     "cox": lambda y: jnp.stack([y, _labels(y)], 1),
 }
-CASES: dict[str, Fitter] = {
-    **{name: lambda X, y, name=name: getattr(jaxreg, name)(X, y).coef for name in _PLAIN.split()},
-    "group_lasso": lambda X, y: jaxreg.group_lasso(X, y, groups=np.arange(COLUMNS) // 4).coef,
+
+
+def _plain(names: str) -> dict[str, Fitter]:
+    return {name: lambda X, y, n=name: getattr(jaxreg, n)(X, y) for name in names.split()}
+
+
+PENALIZED: dict[str, Fitter] = {
+    **_plain(_PATHS),
+    "group_lasso": lambda X, y: jaxreg.group_lasso(X, y, groups=np.arange(COLUMNS) // 4),
     **{loss: _with_loss(loss, response) for loss, response in _RESPONSES.items()},
-    "cross_validate": lambda X, y: jaxreg.cross_validate(jaxreg.lasso, X, y).best.coef,
-    "leave_one_out": lambda X, y: jaxreg.leave_one_out(jaxreg.lasso, X, y).mean,
-    "tune": lambda X, y: jaxreg.tune(jaxreg.ridge, X, y, {"lam": 1.0}).fit.coef,
-    "figure_3_6": lambda X, y: studies.figure_3_6(_key(y), 1).mean,
-    "figure_3_16": lambda X, y: studies.figure_3_16(_key(y), 1).mean,
-    "large-lasso": lambda X, y: jaxreg.lasso(X, y).coef,
+    "sparse": _on_sparse("squared", jnp.asarray),
+    "sparse-logistic": _on_sparse("logistic", _labels),
+}
+CASES: dict[str, Fitter] = {
+    **PENALIZED,
+    **_plain(_OTHERS),
+    "FS0": lambda X, y: jaxreg.lar(X, y, variant="stagewise"),
+    "swap": lambda X, y: jaxreg.best_subset(X, y, search="swap"),
+    "reduced_rank": _outputs(jaxreg.reduced_rank),
+    "curds_and_whey": _outputs(jaxreg.curds_and_whey),
+    "cross_validate": lambda X, y: jaxreg.cross_validate(jaxreg.lasso, X, y),
+    "leave_one_out": lambda X, y: jaxreg.leave_one_out(jaxreg.lasso, X, y),
+    "tune": lambda X, y: jaxreg.tune(jaxreg.ridge, X, y, {"lam": 1.0}).fit,
+    "figure_3_6": lambda X, y: errors_by_size(_key(y)),
+    "figure_3_16": lambda X, y: errors_by_arc_length(_key(y)),
+    "large-lasso": lambda X, y: jaxreg.lasso(X, y),
     "large-logistic": _with_loss("logistic", _labels),
 }
 
 
-class Shape(NamedTuple):
-    """Of a computation: its loops whose length depends on the data, how deep they nest, its own
-    kernels with those of its branches, and the most that any loop body within it has."""
-
-    loops: int = 0
-    depth: int = 0
-    kernels: int = 0
-    largest_body: int = 0
-
-
-def shape_of(text: str) -> Shape:
-    """Reads a compiled module. A loop's kernels are not counted in the body around it."""
-    bodies = dict(re.findall(r"^(?:ENTRY )?%?([\w.-]+) \(.*\{\n((?:  .*\n)*)\}", text, re.M))
-
-    @functools.cache
-    def read(name: str) -> Shape:
-        loops = depth = kernels = largest = 0
-        for line in bodies[name].splitlines():
-            kernels += bool(_LAUNCHES.search(line))
-            inner = [read(called) for called in _called(line)]
-            own = sum(part.kernels for part in inner)
-            is_loop = " while(" in line
-            is_open = is_loop and "known_trip_count" not in line
-            loops += is_open + sum(part.loops for part in inner)
-            depth = max(depth, is_open + max((part.depth for part in inner), default=0))
-            largest = max(largest, own * is_loop, *(part.largest_body for part in inner))
-            kernels += own * (not is_loop)
-        return Shape(loops, depth, kernels, largest)
-
-    return read(re.findall(r"^ENTRY %?([\w.-]+)", text, re.M)[0])
-
-
-def _called(line: str) -> Iterator[str]:
-    if " call(" in line:
-        yield from re.findall(r"to_apply=%?([\w.-]+)", line)
-    for one, several in _CALLED.findall(line):
-        yield from re.findall(r"[\w.-]+", one or several)
-
-
-def h100() -> Any:
-    """A device to compile for."""
-    sizes = " ".join(f"{name}: {value}" for name, value in _H100.items())
-    text = (
-        f"gpu_device_info {{ {sizes} cuda_compute_capability {{ major: 9 }} }} "
-        'platform_name: "CUDA" dnn_version_info { major: 9 minor: 10 } '
-        'device_description_str: "NVIDIA H100 80GB HBM3"'
-    )
-    # Without the platform's name, JAX would look for a TPU.
-    described = topologies.get_topology_desc(platform="cuda", target_config=text, topology="1x1x1")
-    return described.devices[0]
-
-
-def row(name: str, dtype: str, gradient: bool, device: Any) -> str:
-    """One line of the table."""
+def measure(name: str, dtype: str, mode: str) -> tuple[list[str], list[str]]:
+    """The cells of one line of the table, and the limits that it breaks."""
     fit, began = CASES[name], time.perf_counter()
-    function = jax.grad(lambda X, y: (fit(X, y) ** 2).sum()) if gradient else fit
+
+    def size(X: Any, y: Any) -> Any:
+        result = fit(X, y)
+        return ((result.coef if isinstance(result, jaxreg.Fit) else result.mean) ** 2).sum()
+
+    function = jax.grad(size) if mode == "gradient" else fit
     shape = LARGE if name.startswith("large") else (WIDTH, ROWS, COLUMNS)
-    placed = functools.partial(
-        jax.ShapeDtypeStruct,
-        dtype=dtype,
-        sharding=NamedSharding(Mesh([device], ("gpu",)), PartitionSpec()),
-    )
-    data, count = (placed(shape), placed(shape[:-1])), int(np.prod(shape[:-2]))
+    placed, count = functools.partial(jax.ShapeDtypeStruct, dtype=dtype), math.prod(shape[:-2])
+    data = placed(shape), placed(shape[:-1])
     with jaxreg.strategy("accelerator"), jax.enable_x64(dtype == "float64"):
-        lowered = jax.jit(jax.vmap(function) if len(shape) == 3 else function).lower(*data)
-        compiled = lowered.compile({"xla_gpu_autotune_level": 0})
-    found, scratch = shape_of(compiled.as_text()), compiled.memory_analysis().temp_size_in_bytes
-    held = size_in_bytes((data, lowered.out_info))
-    return (
-        f"| {name} | {dtype} | {found.loops} | {found.depth} | {found.largest_body} | "
-        f"{scratch / count / 1e3:,.0f} | {scratch / held:.1f} | {time.perf_counter() - began:.0f} |"
-    )
+        one = jax.jit(function)
+        planned = peak_bytes(one.trace(placed(shape[-2:]), placed(shape[-2:-1])).jaxpr.jaxpr)
+        compiled = for_h100(jax.vmap(one) if count > 1 else one, *data)
+    loops, memory = list(Module(compiled.as_text() or "").loops()), compiled.memory_analysis()
+    scratch, held = memory.temp_size_in_bytes, size_in_bytes((data, compiled.out_info))
+    share = scratch / held / (10 if name == "cross_validate" else 1)
+    over_plan = (scratch + memory.output_size_in_bytes) / count / planned
+    depth = max((loop.depth for loop in loops), default=0)
+    knots = [loop.trip.kernels for loop in loops if "/knots/" in loop.instruction.attributes]
+    limits = {"batch size": over_plan > MEMORY_SHARE}
+    if mode == "fit" and count > 1:
+        limits["depth"] = depth > DEEPEST
+        limits["scratch"] = share > MOST_SCRATCH and name in (*PENALIZED, "cross_validate")
+        limits["knot"] = max(knots, default=0) > MOST_KNOT_KERNELS
+    cells = [
+        sum(loop.instruction.fixed_trips is None for loop in loops),
+        depth,
+        f"{max((loop.trip.kernels for loop in loops), default=0):.0f}",
+        f"{max(knots):.0f}" if knots else "",
+        f"{scratch / count / 1e3:,.0f}",
+        f"{share:.1f}",
+        f"{over_plan:.1f}",
+        f"{time.perf_counter() - began:.0f}",
+    ]
+    return [*map(str, cells)], [limit for limit, broken in limits.items() if broken]
 
 
 def main() -> int:
-    """Prints a Markdown table, and fails if anything does not compile."""
+    """Prints a Markdown table."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(CASES), help=", ".join(CASES))
     parser.add_argument("--dtypes", nargs="+", default=["float32", "float64"])
-    parser.add_argument("--gradient", action="store_true", help="compile the gradient in X")
+    parser.add_argument("--modes", nargs="+", default=["fit", "gradient"], help="gradient is in X")
     jax.config.update("jax_platforms", "cpu")
-    options, device, failed = parser.parse_args(), h100(), False
+    options, failed = parser.parse_args(), False
     print(
-        "| work | type | open loops | nested | kernels in the largest loop body | "
-        "scratch a fit, kB | over data and result | seconds to compile |\n" + "|---" * 8 + "|"
+        "| work | type | mode | open loops | nested | kernels in the largest loop body | in a knot "
+        "| scratch a fit, kB | over data and result | memory over the plan | seconds | faults |\n"
+        + "|---" * 12
+        + "|"
     )
-    for name in options.names:
-        for dtype in options.dtypes:
-            try:
-                print(row(name, dtype, options.gradient, device), flush=True)
-            except NotImplementedError:
-                print(f"| {name} | {dtype} | it has no derivative |")
-            except jax.errors.JaxRuntimeError as error:
-                print(f"| {name} | {dtype} | FAILED: {str(error).splitlines()[0][:200]} |")
-                failed = True
+    for case in itertools.product(options.names, options.dtypes, options.modes):
+        if case[0].startswith("figure") and case[2] == "gradient":
+            continue
+        try:
+            cells, faults = measure(*case)
+        except NotImplementedError:
+            cells, faults = ["it has no derivative"], []
+        except jax.errors.JaxRuntimeError as error:
+            cells, faults = [], [str(error).splitlines()[0][:200]]
+        print("|", " | ".join([*case, *cells, ", ".join(faults)]), "|", flush=True)
+        failed |= bool(faults)
+        jax.clear_caches()
     return int(failed)
 
 

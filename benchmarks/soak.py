@@ -30,6 +30,7 @@ from benchmarks import soak_problems as problems
 from benchmarks.soak_checks import Array, Bounds, lasso_floor
 from benchmarks.soak_methods import METHODS, Batch
 from benchmarks.soak_problems import DESIGNS, HIDDEN_SIGNALS, Path, Problem, Shape
+from jaxreg.runtime import map_batch
 
 BATCH = 50
 HANG_SECONDS = 300
@@ -93,7 +94,7 @@ def _fit(name: str, options: dict[str, Any], item: tuple[Problem, Any]) -> jaxre
 
 @functools.cache
 def _compiled(name: str, **options: Any) -> Callable[[tuple[Problem, Any]], jaxreg.Fit]:
-    return jax.jit(functools.partial(jax.lax.map, functools.partial(_fit, name, options)))
+    return jax.jit(functools.partial(map_batch, functools.partial(_fit, name, options)))
 
 
 def fits_of(name: str, batch: Problem, solver: str = "auto", eager: bool = False) -> jaxreg.Fit:
@@ -231,6 +232,7 @@ def main() -> int:
     parser.add_argument("--methods", nargs="+", choices=list(METHODS), default=list(METHODS))
     parser.add_argument("--solver", choices=["auto", "cd", "prox"], default="auto")
     parser.add_argument("--dtype", choices=["float64", "float32"], default="float64")
+    parser.add_argument("--strategy", choices=["cpu", "accelerator"], default="cpu")
     parser.add_argument("--eager", action="store_true", help="call directly, with the fallbacks")
     parser.add_argument("--replay", type=int, metavar="SEED", help="fit one problem, in detail")
     parser.add_argument("--save", metavar="FILE", help="write the replayed problem to an .npz file")
@@ -240,7 +242,8 @@ def main() -> int:
     if options.save and options.replay is None:
         parser.error("--save needs --replay")
     jax.config.update("jax_enable_x64", options.dtype == "float64")
-    return 0 if (soak if options.replay is None else replay)(options) else 1
+    with jaxreg.strategy(options.strategy):
+        return 0 if (soak if options.replay is None else replay)(options) else 1
 
 
 if __name__ == "__main__":

@@ -23,7 +23,8 @@ from jaxreg.runtime import (
     call_keeping_rule,
     has_kernels,
     known,
-    map_batch,
+    map_models,
+    on_accelerator,
     single_kernel,
     static_field,
 )
@@ -146,8 +147,9 @@ class Sparse(Design):
 
     def summed(self, terms: Array) -> Array:
         """For each stored column, the sum of its entries' `terms`."""
-        by_run = jax.ops.segment_sum(terms, self.runs, len(self.owners), indices_are_sorted=True)
-        return jax.ops.segment_sum(by_run, self.owners, self.stored_shape[1], True)
+        # Told that they are sorted, XLA's GPU compiler unrolls a whole batch and takes minutes.
+        add = functools.partial(jax.ops.segment_sum, indices_are_sorted=not on_accelerator())
+        return add(add(terms, self.runs, len(self.owners)), self.owners, self.stored_shape[1])
 
     def _totals(self, terms: Array) -> Array:
         """`summed`. Equal terms round the same way each time, so float32 takes their mean out."""
@@ -180,7 +182,7 @@ def _quickest(kernel: Product, formula: Product, X: Sparse, vector: Array) -> Ar
 def _each(product: Callable[[Array], Array], vectors: Array) -> Array:
     """A product needs room for every entry, so a batch of them is not taken all at once."""
     flat = vectors.reshape(-1, vectors.shape[-1])
-    images = product(flat[0]) if len(flat) == 1 else map_batch(product, flat)
+    images = product(flat[0]) if len(flat) == 1 else map_models(product, flat)
     return images.reshape(*vectors.shape[:-1], images.shape[-1])
 
 

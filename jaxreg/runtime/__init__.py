@@ -4,8 +4,10 @@ from jaxreg.runtime.batching import (
     ALIGNMENT,
     aligned_empty,
     copy_to_mesh,
+    even_width,
     in_pieces,
     map_batch,
+    map_models,
     resolve_mesh,
 )
 from jaxreg.runtime.cache import enable_cache
@@ -35,9 +37,11 @@ from jaxreg.runtime.kernels import (
     in_turn,
     largest_magnitude,
     put,
+    put_in_step,
     single_kernel,
 )
 from jaxreg.runtime.keys import check_key, is_key, splittable
+from jaxreg.runtime.lanes import while_loop_in_lanes
 from jaxreg.runtime.limits import MAX_ELEMENTS, MAX_GRAM_COLUMNS, check_gram, check_size
 from jaxreg.runtime.nodes import Node, in_precision, is_floating, static_field
 from jaxreg.runtime.programs import SMALL_ELEMENTS, Recent, program

@@ -16,15 +16,16 @@ from jax.typing import DTypeLike
 from jaxreg.runtime.keys import is_key
 from jaxreg.runtime.strategies import on_accelerator
 from jaxreg.runtime.threads import thread_settings
-from jaxreg.runtime.tracing import is_eager, peak_bytes, trace_once
+from jaxreg.runtime.tracing import is_eager, peak_bytes, size_in_bytes, trace_once
 from jaxreg.shapes import PyTree
 
 AXIS = "jaxreg_batch"
 ALIGNMENT = 64
 # A batch plans for a quarter of the device, since XLA pads and copies beyond what a trace shows.
-_MEMORY_SHARE = 4
+MEMORY_SHARE = 4
 _UNREPORTED_MEMORY = 2**31
 _MAX_WIDTH = 2**16
+_MODEL_ROOM = 4
 # Work on this many elements is never cut into pieces.
 _ROOMY_ELEMENTS = 1 << 22
 
@@ -62,6 +63,18 @@ def map_batch(
     else:
         results = _on_callers_mesh(on_one_device, mesh, shared, padded)
     return jax.tree.map(lambda leaf: leaf[: _length(batch)], results)
+
+
+def map_models(function: Callable[[PyTree], PyTree], models: PyTree) -> PyTree:
+    """`map_batch` over the models of one fit, whose caller may have filled the device with fits.
+
+    So few are taken side by side that their memory stays near the size of what they read.
+    """
+    if not on_accelerator():
+        return lax.map(function, models)
+    traced, closed, _ = trace_once(function, jax.tree.map(lambda leaf: leaf[0], models))
+    room = _MODEL_ROOM * size_in_bytes((closed.consts, models))
+    return _in_rounds(jax.vmap(traced), models, max(room // max(peak_bytes(closed.jaxpr), 1), 1))
 
 
 def in_pieces(function: Callable[[PyTree], PyTree], batch: PyTree, each: int, given: int) -> PyTree:
@@ -151,7 +164,7 @@ def widest_batch(jaxpr: Jaxpr, mesh: Mesh | None) -> int:
     """How many copies of `jaxpr` one device has the memory to run side by side."""
     device = jax.local_devices()[0] if mesh is None else mesh.local_devices[0]
     memory = (device.memory_stats() or {}).get("bytes_limit", _UNREPORTED_MEMORY)
-    return max(1, min(memory // (_MEMORY_SHARE * max(peak_bytes(jaxpr), 1)), _MAX_WIDTH))
+    return max(1, min(memory // (MEMORY_SHARE * max(peak_bytes(jaxpr), 1)), _MAX_WIDTH))
 
 
 def even_width(count: int, limit: int) -> int:

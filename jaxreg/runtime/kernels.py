@@ -13,7 +13,9 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Jaxpr, jaxpr_as_fun
 
 from jaxreg.runtime import loops
+from jaxreg.runtime.flatten import DEEPEST, flattened, open_depth
 from jaxreg.runtime.strategies import on_accelerator
+from jaxreg.runtime.tracing import is_typed_by_mesh
 from jaxreg.shapes import Scalar
 
 Arguments = ParamSpec("Arguments")
@@ -41,7 +43,8 @@ def in_turn(function: Callable[Arguments, Result]) -> Callable[Arguments, Result
     """Under `vmap` on the CPU, runs `function` on one problem at a time.
 
     A vmapped loop runs as long as its slowest problem and takes both branches of each
-    conditional. The arguments are closed over, so they may be anything. The result has no
+    conditional. An accelerator keeps the batch, and flattens deep nests of loops instead.
+    The arguments are closed over, so they may be anything. The result has no
     derivative: give it one from the optimality conditions.
     """
     return _staged(function, fuse=False)
@@ -88,12 +91,38 @@ def has_kernels() -> bool:
 def put(array: Array, index: Scalar | int, value: object) -> Array:
     """`array` with `value` at a non-negative `index` of its first axis."""
     value = jnp.asarray(value, array.dtype)
+    if on_accelerator() and array.ndim == 1:
+        # Batched, an update is a scatter and so a kernel, whereas this fuses into its users.
+        places = jnp.arange(len(array), dtype=jnp.result_type(index))
+        return jnp.where(places == jnp.minimum(index, len(array) - 1), value, array)
     return lax.dynamic_update_index_in_dim(array, value, index, 0, allow_negative_indices=False)
+
+
+def put_in_step(array: Array, index: Scalar, value: Array, axis: int = 0) -> Array:
+    """`put` at an index that a whole batch shares, which needs no scatter. It has no derivative."""
+
+    @jax.custom_batching.custom_vmap
+    def update(array: Array, index: Scalar, value: Array) -> Array:
+        return lax.dynamic_update_index_in_dim(
+            array, value, index, axis, allow_negative_indices=False
+        )
+
+    @update.def_vmap
+    def batched(size: int, mapped: list[bool], *given: Array) -> tuple[Array, bool]:
+        array, value = (given[i] if mapped[i] else lax.broadcast(given[i], (size,)) for i in (0, 2))
+        return put_in_step(array, given[1][0] if mapped[1] else given[1], value, axis + 1), True
+
+    return update(array, index, value)
 
 
 def at(array: Array, index: Scalar | int, axis: int = 0) -> Array:
     """`array[index]` for a non-negative scalar `index`, without the code for negative ones."""
-    return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+    if not on_accelerator() or array.ndim == 1 or isinstance(index, int):
+        return lax.dynamic_index_in_dim(array, index, axis, False, allow_negative_indices=False)
+    # A batched slice would spend a kernel on writing an index for every axis.
+    numbers = lax.GatherDimensionNumbers(tuple(range(array.ndim - 1)), (axis,), (axis,))
+    sizes = (*array.shape[:axis], 1, *array.shape[axis + 1 :])
+    return lax.gather(array, jnp.reshape(index, 1), numbers, sizes, mode="clip")
 
 
 def largest_magnitude(values: Array) -> Array:
@@ -148,10 +177,19 @@ def _staged(function: Callable[Arguments, Result], fuse: bool) -> Callable[Argum
         if not on_accelerator():
             fusable = fuse and _emittable(jaxpr) and is_hint_heard()
             call = jax.custom_batching.sequential_vmap(run_fused if fusable else run)
+        elif open_depth(jaxpr) > DEEPEST and not is_typed_by_mesh(jaxpr):
+            call = flat_when_batched = jax.custom_batching.custom_vmap(run)
+            flat_when_batched.def_vmap(functools.partial(_batched_flat, jaxpr))
         outputs = call(*map(lax.stop_gradient, closed.consts))
         return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
     return staged
+
+
+def _batched_flat(jaxpr: Jaxpr, size: int, mapped: list[bool], *constants: Array) -> Any:
+    axes = [0 if flag else None for flag in mapped]
+    outputs = jax.vmap(functools.partial(flattened, jaxpr), (axes,), axis_size=size)([*constants])
+    return outputs, [True] * len(outputs)
 
 
 def _emittable(jaxpr: Jaxpr) -> bool:

@@ -27,6 +27,13 @@ def while_loop(
     return lax.while_loop(unfinished, lambda s: _vary(step(s), axes), _vary(state, axes))
 
 
+def while_loop_together(
+    unfinished: Callable[[State], Any], step: Callable[[State], State], state: State
+) -> State:
+    """For a `step` that is harmless once finished. Batched, it spares a select of all the state."""
+    return while_loop(lambda state: in_any_problem(unfinished(state)), step, state)
+
+
 def fori_loop(start: Any, stop: Any, step: Callable[[Any, State], State], state: State) -> State:
     """`lax.fori_loop`."""
     if not _inside_shard_map():
@@ -81,15 +88,16 @@ def mend_if(needed: Flag, mend: Callable[[], State], state: State) -> State:
     Under `vmap` a conditional runs both branches. This skips `mend` unless some problem of the
     batch needs it, and unlike `in_turn` it has a derivative.
     """
-    return cond(_in_any_problem(needed), lambda: select(needed, mend(), state), lambda: state)
+    return cond(in_any_problem(needed), lambda: select(needed, mend(), state), lambda: state)
 
 
 @jax.custom_batching.custom_vmap
-def _in_any_problem(flag: Flag) -> Flag:
+def in_any_problem(flag: Flag) -> Flag:
+    """`flag`, or under `vmap` whether it holds anywhere in the batch."""
     return flag
 
 
-_in_any_problem.def_vmap(lambda _size, _batched, flags: (_in_any_problem(flags.any()), False))
+in_any_problem.def_vmap(lambda _size, _batched, flags: (in_any_problem(flags.any()), False))
 
 
 def select(predicate: Flag, if_true: State, if_false: State) -> State:

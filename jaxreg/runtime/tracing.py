@@ -34,6 +34,12 @@ def trace_once(function: Callable[[PyTree], PyTree], example: PyTree) -> tuple[A
     return traced, closed, shapes
 
 
+def is_typed_by_mesh(jaxpr: Jaxpr) -> bool:
+    """Whether a `shard_map` that checks its varying axes has marked some value of `jaxpr`."""
+    inputs = [*jaxpr.constvars, *jaxpr.invars]
+    return any(getattr(v.aval, "manual_axis_type").varying for v in inputs)  # noqa: B009
+
+
 def peak_bytes(jaxpr: Jaxpr) -> int:
     """The most memory that the values computed by `jaxpr` hold at one time, if none is fused."""
     live = {variable for variable in jaxpr.outvars if isinstance(variable, Var)}

@@ -12,7 +12,8 @@ from jaxreg.penalties import Lasso
 from jaxreg.runtime import map_batch
 from jaxreg.shapes import Number, OneOrMore, Values
 from jaxreg.solvers.audit import audit_bounded_correlations, gradient_error, is_doubtful
-from jaxreg.solvers.stagewise import Rule, path_end, stages_at, stages_at_fractions
+from jaxreg.solvers.stagewise.steps import Rule
+from jaxreg.solvers.stagewise.walk import path_end, stages_at, stages_at_fractions
 
 _PATH_LENGTH = 100
 _MAX_GRAM_COLUMNS = 4096

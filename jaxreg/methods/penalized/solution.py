@@ -37,7 +37,7 @@ from jaxreg.penalties import (
     is_prox_of_value,
     without_excluded,
 )
-from jaxreg.runtime import known, loops, map_batch, missing
+from jaxreg.runtime import known, loops, map_batch, map_models, missing
 from jaxreg.shapes import Coefs, Flag, Number, PerColumn, PerModel, PyTree, Scalar
 from jaxreg.solvers.audit import audit_path, with_doubts
 from jaxreg.solvers.descent.working_set import Settings
@@ -366,4 +366,4 @@ def _errors(inputs: tuple[Smooth, Coefs, Array]) -> tuple[PerModel, PerModel]:
         prediction = smooth.predict(*model)
         return smooth.mean_loss(prediction), smooth.mean_square(prediction)
 
-    return map_batch(errors, models)
+    return map_models(errors, models)

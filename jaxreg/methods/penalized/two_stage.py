@@ -14,7 +14,7 @@ from jaxreg.methods.penalized.driver import Stages, describe_penalized, fit_pena
 from jaxreg.methods.penalized.keywords import Shared, with_shared_keywords
 from jaxreg.methods.penalized.solution import audit, solve, with_errors
 from jaxreg.penalties import ElasticNet, Lasso, Posed, without_excluded
-from jaxreg.runtime import map_batch
+from jaxreg.runtime import map_models
 from jaxreg.shapes import Coefs, Keywords, Number, OneOrMore, PerColumn, PerModel, Scalar, Values
 from jaxreg.solvers.audit import with_doubts
 from jaxreg.solvers.descent.path import Solved, solve_path
@@ -158,7 +158,7 @@ def _refit(problem: Problem, path: PerModel, first: Solution, **options: Any) ->
         return solve(chosen, options["phi"] * lam[None], **(options | start))
 
     second = jax.tree.map(
-        lambda leaf: leaf[:, 0] if leaf.ndim > 1 else leaf, map_batch(relax, (path, first.coef))
+        lambda leaf: leaf[:, 0] if leaf.ndim > 1 else leaf, map_models(relax, (path, first.coef))
     )
     return second._replace(
         solved=first.solved & second.solved,
@@ -186,7 +186,7 @@ def _refit_squared(problem: Problem, path: PerModel, first: Solution, **options:
         assert found.gap is not None
         return Solved(found.coef, found.solved, found.n_iter, found.gap)
 
-    coef, solved, n_iter, gap = (part[:, 0] for part in map_batch(relax, (path, first.coef)))
+    coef, solved, n_iter, gap = (part[:, 0] for part in map_models(relax, (path, first.coef)))
     solution = Solution(
         coef=coef,
         df=jnp.count_nonzero(coef, 1),
@@ -210,7 +210,7 @@ def _audit_relaxed(
         return audit(chosen, options["phi"] * lam[None], (coef[None], None), **options)[0]
 
     first = audit(rows, path, (evidence[0], None), **options)
-    return jnp.maximum(first, map_batch(relaxed, (path, *evidence)))
+    return jnp.maximum(first, map_models(relaxed, (path, *evidence)))
 
 
 _RELAXED = Stages(

@@ -12,7 +12,7 @@ from jax import Array, lax
 from jaxreg.core import Problem
 from jaxreg.linalg import deepest_stage, ratio_or, tolerance
 from jaxreg.penalties import Penalty, PiecewiseSmooth
-from jaxreg.runtime import in_turn, loops, on_accelerator
+from jaxreg.runtime import even_width, in_turn, loops, on_accelerator
 from jaxreg.solvers.descent.newton import project
 from jaxreg.solvers.descent.working_set import Iterate, Rounds, Settings
 from jaxreg.solvers.gap import path_gap
@@ -22,7 +22,7 @@ from jaxreg.solvers.implicit import with_derivative
 _STAGE_RATIO = 0.3
 _FAR_RATIO = 0.7
 _MAX_EXTRAPOLATION = 2
-_SIDE_BY_SIDE_ELEMENTS = 1 << 25
+_LANE_ROOM = 2
 
 
 class Solved(NamedTuple):
@@ -72,10 +72,18 @@ def solve_path(
         track = begin(rounds, start)
         if len(lams) == 1:
             return jax.tree.map(lambda leaf: leaf[None], follow(rounds, track, lams[0])[1])
-        if _side_by_side(rounds, len(lams)):
-            return jax.vmap(lambda lam: follow(rounds, track, lam)[1])(lams)
-        order = jnp.argsort(-lams)
-        _, path = loops.scan(lambda track, lam: follow(rounds, track, lam), track, lams[order])
+        order, lanes = jnp.argsort(-lams), _lanes(rounds, len(lams))
+
+        def descend(lams: Array) -> Solved:
+            return loops.scan(lambda track, lam: follow(rounds, track, lam), track, lams)[1]
+
+        if lanes == 1:
+            path = descend(lams[order])
+        else:
+            runs = jnp.pad(lams[order], (0, -len(lams) % lanes), "edge").reshape(lanes, -1)
+            path = jax.tree.map(
+                lambda leaf: lax.collapse(leaf, 0, 2), jax.vmap(in_turn(descend))(runs)
+            )
         return jax.tree.map(lambda leaf: leaf[jnp.argsort(order)], path)
 
     path = run()
@@ -106,11 +114,16 @@ def polish_path(
     return in_turn(loops.cond)(solved.all(), lambda: checked, mend)
 
 
-def _side_by_side(rounds: Rounds, length: int) -> bool:
-    """Whether to give up warm starts for matrix products and far fewer loop trips."""
-    size = rounds.sizes[-1]
-    fits = length * size * max(size, len(rounds.loss.design)) <= _SIDE_BY_SIDE_ELEMENTS
-    return on_accelerator() and fits and rounds.penalty.convex and rounds.safe_step is None
+def _lanes(rounds: Rounds, length: int) -> int:
+    """How many stretches of the grid to follow side by side, for matrix products and fewer trips.
+
+    Each needs a few matrices of its own, which together stay near the size of the result.
+    """
+    if not (on_accelerator() and rounds.penalty.convex and rounds.safe_step is None):
+        return 1
+    size, coefficients = rounds.sizes[-1], len(rounds.loss.diagonal)
+    most = _LANE_ROOM * length * coefficients // (size * max(size, len(rounds.loss.design)))
+    return even_width(length, max(most, 1))
 
 
 def begin(rounds: Rounds, start: Array | None) -> Track:

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxreg.linalg import divide_or_zero, drift, epsilon, matmul, noticeable, ratio_or
 from jaxreg.penalties import Penalty, PiecewiseSmooth
-from jaxreg.runtime import in_turn, loops, map_batch
+from jaxreg.runtime import in_turn, loops, map_models
 from jaxreg.shapes import Flag, Number, Scalar
 from jaxreg.solvers.audit import hidden_excess, imbalance_on_face, looseness
 from jaxreg.solvers.glm.quasi_newton import Local
@@ -130,7 +130,7 @@ def _along_path(
     judge: Any, penalty: Penalty, lams: Array, models: tuple[Array, Any], may_be_free: bool
 ) -> Verdict:
     """Judges each model. Free columns are the same at every λ, so they are factored once."""
-    each = map_batch(lambda model: judge(*model, None), (lams, *models))
+    each = map_models(lambda model: judge(*model, None), (lams, *models))
     if not (may_be_free and isinstance(penalty, PiecewiseSmooth)):
         return each
     first = jax.tree.map(lambda leaf: leaf[jnp.argmax(lams)], (lams, *models))

@@ -10,7 +10,7 @@ from jaxreg.core import GramProblem, Problem, RowProblem
 from jaxreg.designs import Dense, Design, Gram
 from jaxreg.linalg import divide_or_zero, drift, epsilon, irregular, matmul, safe_sqrt
 from jaxreg.losses import Cox, Loss, is_coupled, traceable
-from jaxreg.runtime import check_gram, in_pieces
+from jaxreg.runtime import check_gram, in_pieces, map_models, on_accelerator
 from jaxreg.shapes import PerColumn, PerRow, Scalar, Square
 from jaxreg.solvers.glm.smooth import Expansion, Smooth
 
@@ -126,7 +126,10 @@ class Coupled(Smooth):
         if not size:
             return jnp.zeros((0, 0), prediction.dtype), prediction[:, :0]
         positions = jnp.arange(size, dtype=jnp.int32)
-        gram, mixed = in_pieces(jax.vmap(column), positions, prediction.size, design.size)
+        if on_accelerator():
+            gram, mixed = map_models(column, positions)
+        else:
+            gram, mixed = in_pieces(jax.vmap(column), positions, prediction.size, design.size)
         x_mean = -self.offset_step(prediction, curvature, mixed.T) * int(self.intercept)
         profiled = gram - matmul(mixed, x_mean)
         varies = jnp.diagonal(profiled) > 8 * epsilon(gram) * jnp.diagonal(gram)

@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxreg.designs import Design
-from jaxreg.linalg import combine_rows, is_worth_listing, matmul, ratio_or, subset
+from jaxreg.linalg import combine_rows, inverse_factor, is_worth_listing, matmul, ratio_or, subset
 from jaxreg.runtime import at, loops, on_accelerator, put, single_kernel
 from jaxreg.shapes import Scalar, Square
 
@@ -28,6 +28,13 @@ class Tableau(NamedTuple):
 
     table: Square
     swept: Array
+
+    @classmethod
+    def inverting(cls, matrix: Square, wanted: Array) -> "Tableau":
+        """From one factorisation. It has only the swept block, so it solves but cannot move."""
+        both = wanted[None] & wanted[:, None]
+        factor = inverse_factor(jnp.where(both, matrix, jnp.eye(len(wanted), dtype=matrix.dtype)))
+        return cls(-matmul(factor.T, factor), wanted)
 
     def moved_to(self, wanted: Array) -> "Tableau":
         """Swept on the `wanted` variables. It holds NaN unless it is positive definite there."""

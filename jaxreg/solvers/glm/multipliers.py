@@ -103,7 +103,13 @@ def kinked_path(
             return ~(state.residual <= goal) & within_limits
 
         start = begin(last.point.coef, last.point.offset, last.multiplier)
-        end = loops.while_loop(unfinished, advance, start)
+
+        def keeping_solved(both: tuple[_Round, _Round]) -> tuple[_Round, _Round]:
+            """A finishing round may meet round-off, and must not cost a model that was solved."""
+            new, kept = advance(both[0]), both[1]
+            return new, loops.select((kept.residual <= tol) & ~(new.residual <= tol), kept, new)
+
+        end = loops.while_loop(lambda both: unfinished(both[0]), keeping_solved, (start, start))[1]
         coef, offset = without_dust(lam, *end.point[:2])
         return end, Models(coef, offset, end.residual, end.n_iter, slopes=-end.multiplier)
 

@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxreg.designs import Design
 from jaxreg.linalg import divide_or_zero, drift, epsilon, matmul, safe_sqrt
 from jaxreg.penalties import Face, PiecewiseSmooth
-from jaxreg.runtime import loops, single_kernel
+from jaxreg.runtime import loops, on_accelerator, single_kernel
 from jaxreg.shapes import Flag, Number, PerColumn, Scalar, Square
 from jaxreg.solvers.descent.newton import project
 from jaxreg.solvers.glm.curvature import Secants, Tableau, hessian_of
@@ -28,6 +28,8 @@ _SLOW = 0.15
 _COLUMNS_PER_STEP = 12
 # Up to this size of X, one kernel on one core is quicker than dispatching each operation.
 _FUSED_ELEMENTS = 1 << 20
+# Up to this many variables, an accelerator factors a new Hessian sooner than it updates the old.
+_ALWAYS_FRESH = 128
 _LONG_SOLVE = 12
 _MAX_STALLS = 8
 _MAX_TRIALS = 40
@@ -261,6 +263,10 @@ def _moved(
     return moved, jax.tree.map(lambda part: jnp.where(afresh, 0, part), secants), debt
 
 
+def _is_always_fresh(local: Local) -> bool:
+    return on_accelerator() and len(local.norms) <= _ALWAYS_FRESH
+
+
 def _renewed(local: Local, face: Face, state: _State) -> Memory:
     """The memory with its tableau on this face, from a new Hessian if that is due."""
     memory, size = state.memory, local.size
@@ -270,7 +276,9 @@ def _renewed(local: Local, face: Face, state: _State) -> Memory:
         hessian = hessian_of(local.design, *local.smooth.row_hessians(state.point.prediction))
         return hessian, jnp.diagonal(hessian)
 
-    hessian, diagonal = loops.once_if(due, renew, (memory.hessian, memory.diagonal))
+    fresh = _is_always_fresh(local)
+    old = memory.hessian, memory.diagonal
+    hessian, diagonal = renew() if fresh else loops.once_if(due, renew, old)
     # A concave penalty may leave no minimum. Its tangent then stands in, which lies above it.
     bend = jnp.where(state.cautious, jnp.maximum(face.curvature, 0), face.curvature)
     moved = jnp.abs(bend - memory.bend) > jnp.abs(memory.bend) / 4 + diagonal[:size] / 50
@@ -286,11 +294,14 @@ def _renewed(local: Local, face: Face, state: _State) -> Memory:
         table = hessian + jnp.pad(own, extra) + jnp.diag(jnp.where(ridge > 0, ridge, 1))
         return Tableau(table, jnp.zeros(len(table), bool)), bend
 
-    tableau, bend = loops.once_if(stale, unswept, (memory.tableau, memory.bend))
     # Without an intercept of its own, a partial likelihood still needs its columns centred.
     centres = local.smooth.intercept or local.smooth.loss.couples_rows
     free = jnp.pad(face.free, (0, len(diagonal) - size), constant_values=centres)
-    tableau = tableau.moved_to(jnp.where(state.guessing, tableau.swept, free))
+    if fresh:
+        tableau = Tableau.inverting(unswept()[0].table, free)
+    else:
+        tableau, bend = loops.once_if(stale, unswept, (memory.tableau, memory.bend))
+        tableau = tableau.moved_to(jnp.where(state.guessing, tableau.swept, free))
     return Memory(hessian, diagonal, tableau, bend, memory.secants, jnp.where(due, 0, memory.debt))
 
 
@@ -301,7 +312,10 @@ def _direction(local: Local, face: Face, point: Iterate, memory: Memory) -> tupl
     descent = jnp.where(memory.tableau.swept, descent, 0)
     bent = jax.vmap(lambda move: local.penalty.bend(face, move))(moves[:, :size])
     changes += jnp.pad(bent, ((0, 0), (0, len(descent) - size)))
-    direction = Secants(moves, changes).solve(memory.tableau, descent)
+    if _is_always_fresh(local) and not local.smooth.loss.couples_rows:
+        direction = memory.tableau.solve(descent)
+    else:
+        direction = Secants(moves, changes).solve(memory.tableau, descent)
     return jnp.where(local.norms > 0, direction, 0), ~(matmul(direction, descent) > 0)
 
 

@@ -8,7 +8,7 @@ from jaxreg.core import GramProblem, Problem, RowProblem
 from jaxreg.designs import Dense, Gram
 from jaxreg.linalg import tolerance
 from jaxreg.penalties import ElasticNet
-from jaxreg.runtime import in_turn, known, loops, map_batch
+from jaxreg.runtime import in_turn, known, loops, map_models
 from jaxreg.shapes import Coefs, PerColumn, PerModel, Scalar
 from jaxreg.solvers.descent.path import Solved, polish_path
 from jaxreg.solvers.descent.working_set import Settings
@@ -57,7 +57,7 @@ def careful_path(
         return found.coef[0], found.steps[0], found.finished
 
     if penalty.curved:
-        coef, steps, finished = map_batch(at_one, lams)
+        coef, steps, finished = map_models(at_one, lams)
     else:
         coef, _, steps, _, finished, *_ = orthogonal.at_grid(rows, terms, lams, limit)
     # Large coefficients swamp the usual gap with round-off, so the audit's bound stands in.
@@ -84,7 +84,7 @@ def _follow(
         return found.coef[0], found.steps[0]
 
     if curved:
-        coef, steps = map_batch(at_one, lams)
+        coef, steps = map_models(at_one, lams)
     else:
         coef, _, steps, *_ = whole.at_grid(problem, terms, lams, limit)
     return coef, steps, path_gaps(problem, penalty, lams, coef), None

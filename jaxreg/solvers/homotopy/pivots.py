@@ -8,10 +8,15 @@ matrix product, so a knot costs only the one row that it reads.
 Columns have unit length here, which makes every threshold relative.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Literal, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.flatten_util import ravel_pytree
 
 from jaxreg.linalg import (
     divide_or_zero,
@@ -22,7 +27,7 @@ from jaxreg.linalg import (
     remnant,
     resolution,
 )
-from jaxreg.runtime import argmax_magnitude, at, loops, on_accelerator, put
+from jaxreg.runtime import argmax_magnitude, at, loops, on_accelerator, put, put_in_step
 
 Variant = Literal["lar", "lasso", "stagewise"]
 
@@ -96,19 +101,64 @@ class Stretch(NamedTuple):
         return kept - matmul(vectors.T * self.inverses[None], vectors)
 
 
-class _Walk(NamedTuple):
-    """Along a segment, `at_zero − λ·slope` is an active coefficient or an inactive correlation.
+class _Segment(NamedTuple):
+    """From `start` on, `at_zero − λ·slope` is an active coefficient or an inactive correlation."""
 
-    `uncleared` marks the variables that have not pivoted in this stretch, and `vectors` are the
-    stretch's, with what later pivots have cleared set to zero.
-    """
-
+    start: Point
     at_zero: Array
     slope: Array
     diagonal: Array
+
+
+class _Knot(NamedTuple):
+    """The segment after a knot, and the pivot there: on `k` if it `moves`, as in `Stretch`."""
+
+    after: _Segment
+    finished: Array
+    k: Array
+    moves: Array
+    vector: Array
+    inverse: Array
+
+
+class _Walk(NamedTuple):
+    """`uncleared` marks the variables that have not pivoted in this stretch.
+
+    `vectors` are the stretch's, with what later pivots have cleared set to zero.
+    """
+
+    segment: _Segment
     uncleared: Array
     vectors: Array
     stretch: Stretch
+
+
+class _Tally(NamedTuple):
+    """An accelerator's walk, all in floats. `last` is each variable's latest pivot, from 1."""
+
+    coef: Array
+    place: Array
+    lam: Array
+    inverse: Array
+    vector: Array
+    at_zero: Array
+    slope: Array
+    diagonal: Array
+    last: Array
+    floor: Array
+    followed: Array
+    finished: Array
+
+    @classmethod
+    def of(cls, segment: _Segment, **rest: Array) -> "_Tally":
+        (lam, coef, place, floor), at_zero, slope, diagonal = segment
+        lines = {"at_zero": at_zero, "slope": slope, "diagonal": diagonal}
+        return cls(coef, place, lam, floor=floor, **lines, **rest)
+
+    @property
+    def segment(self) -> _Segment:
+        start = Point(self.lam, self.coef, self.place, self.floor)
+        return _Segment(start, self.at_zero, self.slope, self.diagonal)
 
 
 def origin(like: Array) -> Point:
@@ -160,27 +210,21 @@ def follow(
     def through_tableau(values: Array) -> Array:
         return matmul(tableau, jnp.where(active, values, 0))
 
-    walk = _first_walk(
+    first = _Segment(
         start,
         at_zero=jnp.where(active, start.coef, correlation) - through_tableau(correlation),
         slope=-through_tableau(start.place * terms.weight),
         diagonal=diagonal,
-        length=length,
     )
-
-    def step(walk: _Walk) -> _Walk:
-        return _step(walk, tableau, terms, stop, noise, variant)
+    pivot = functools.partial(_pivot, terms=terms, stop=stop, noise=noise, variant=variant)
+    if on_accelerator():
+        return _in_fixed_trips(pivot, tableau, first, limit, length)
 
     def unfinished(walk: _Walk) -> Array:
         return ~walk.stretch.finished & (walk.stretch.followed < limit)
 
-    if on_accelerator():
-        # A fixed count of trips never waits on the host.
-        def guarded(_: Array, walk: _Walk) -> _Walk:
-            return loops.select(unfinished(walk), step(walk), walk)
-
-        return loops.fori_loop(0, length, guarded, walk).stretch
-    return loops.while_loop(unfinished, step, walk).stretch
+    step = functools.partial(_step, pivot, tableau)
+    return loops.while_loop(unfinished, step, _first_walk(first, length)).stretch
 
 
 def follow_one(
@@ -196,12 +240,15 @@ def follow_one(
 ) -> Stretch:
     """One segment, given as in `_Walk`. `diagonal` is 0 for a dependent column."""
     # With pivots of 1 and no rows to read, the step takes the caller's word on dependence.
-    walk = _first_walk(start, at_zero, slope, jnp.sign(diagonal), 1)
+    walk = _first_walk(_Segment(start, at_zero, slope, jnp.sign(diagonal)), 1)
     nothing = jnp.zeros((len(diagonal),) * 2, diagonal.dtype)
-    return _step(walk, nothing, terms, stop, noise, variant).stretch
+    pivot = functools.partial(_pivot, terms=terms, stop=stop, noise=noise, variant=variant)
+    return _step(pivot, nothing, walk).stretch
 
 
-def _first_walk(start: Point, at_zero: Array, slope: Array, diagonal: Array, length: int) -> _Walk:
+def _first_walk(segment: _Segment, length: int) -> _Walk:
+    start, diagonal = segment.start, segment.diagonal
+
     def records(first: Array) -> Array:
         return put(jnp.zeros((length + 1, *first.shape), first.dtype), 0, first)
 
@@ -215,7 +262,84 @@ def _first_walk(start: Point, at_zero: Array, slope: Array, diagonal: Array, len
         vectors=jnp.zeros((length, len(diagonal)), diagonal.dtype),
         inverses=jnp.zeros(length, diagonal.dtype),
     )
-    return _Walk(at_zero, slope, diagonal, jnp.ones_like(diagonal), stretch.vectors, stretch)
+    return _Walk(segment, jnp.ones_like(diagonal), stretch.vectors, stretch)
+
+
+def _step(pivot: Callable[..., _Knot], tableau: Array, walk: _Walk) -> _Walk:
+    stretch = walk.stretch
+
+    def row_of(k: Array) -> Array:
+        row = at(tableau, k) * walk.uncleared * at(walk.uncleared, k)
+        return row - matmul(at(walk.vectors, k, axis=1) * stretch.inverses, walk.vectors)
+
+    after, finished, k, moves, vector, inverse = pivot(walk.segment, row_of)
+    column = jnp.where(moves, 0, at(walk.vectors, k, axis=1))[:, None]
+    vectors = lax.dynamic_update_slice_in_dim(
+        walk.vectors, column, k, 1, allow_negative_indices=False
+    )
+    count, end = stretch.followed + 1, after.start
+    changes = (jnp.arange(len(vector), dtype=jnp.int32) == k) & moves
+    return _Walk(
+        after,
+        uncleared=jnp.where(changes, 0, walk.uncleared),
+        vectors=put(vectors, stretch.followed, vector),
+        stretch=Stretch(
+            followed=count,
+            finished=finished,
+            end=end,
+            lams=put(stretch.lams, count, end.lam),
+            coefs=put(stretch.coefs, count, end.coef),
+            places=put(stretch.places, count, end.place),
+            vectors=put(stretch.vectors, stretch.followed, vector),
+            inverses=put(stretch.inverses, stretch.followed, inverse),
+        ),
+    )
+
+
+def _in_fixed_trips(
+    pivot: Callable[..., _Knot], tableau: Array, first: _Segment, limit: Array, length: int
+) -> Stretch:
+    """Never waits on the host. Once the stretch has ended, each further knot repeats the last.
+
+    Each array that is written costs a kernel, so the state is one array, whose head is the record.
+    """
+    p, dtype = len(tableau), tableau.dtype
+    zeros, zero = jnp.zeros(p, dtype), jnp.zeros((), dtype)
+    blank = {"inverse": zero, "vector": zeros, "last": zeros, "followed": zero, "finished": zero}
+    start, unpack = ravel_pytree(_Tally.of(first, **blank))
+    rows, head = jnp.arange(length + 1, dtype=dtype), 3 * p + 2
+
+    def step(state: tuple[Array, Array], row: Array) -> tuple[tuple[Array, Array], None]:
+        old, records = unpack(state[0]), state[1]
+
+        def row_of(k: Array) -> Array:
+            last, own = old.last, at(old.last, k)
+            column = at(records, 2 * p + 2 + k, axis=1) * records[:, 2 * p + 1]
+            stands = (rows >= own)[:, None] & (rows[:, None] >= last[None])
+            updates = jnp.where(stands, column[:, None] * records[:, -p:], 0)
+            return jnp.where((last == 0) & (own == 0), at(tableau, k), 0) - updates.sum(0)
+
+        ended = (old.finished > 0) | (old.followed >= limit.astype(dtype))
+        knot = pivot(old.segment, row_of, ended=ended)
+        changes = (jnp.arange(p, dtype=jnp.int32) == knot.k) & knot.moves
+        new = _Tally.of(
+            knot.after,
+            inverse=knot.inverse,
+            vector=knot.vector,
+            last=jnp.where(changes, old.followed + 1, old.last),
+            followed=jnp.where(ended, old.followed, old.followed + 1),
+            finished=jnp.where(ended, old.finished, knot.finished.astype(dtype)),
+        )
+        packed = lax.optimization_barrier(ravel_pytree(new)[0])
+        return (packed, put_in_step(records, row, packed[:head])), None
+
+    records = jnp.pad(start[None, :head], ((0, length), (0, 0)))
+    with jax.named_scope("knots"):
+        packed, records = loops.scan(step, (start, records), jnp.arange(1, length + 1))[0]
+    coefs, places, lams, inverses, vectors = jnp.split(records, np.cumsum([p, p, 1, 1]), axis=1)
+    end = unpack(packed)
+    ending = end.followed.astype(jnp.int32), end.finished > 0, end.segment.start
+    return Stretch(*ending, lams[:, 0], coefs, places, vectors[1:], inverses[1:, 0])
 
 
 def _limits(terms: Terms, place: Array) -> tuple[Array, Array]:
@@ -226,24 +350,24 @@ def _limits(terms: Terms, place: Array) -> tuple[Array, Array]:
     return jnp.where(sign > 0, 0 * place, lower), jnp.where(sign < 0, 0 * place, upper)
 
 
-def _events(walk: _Walk, terms: Terms, noise: Array, variant: Variant) -> tuple[Array, Array]:
+def _events(segment: _Segment, terms: Terms, noise: Array, variant: Variant) -> tuple[Array, Array]:
     """The λ at which each variable next changes its place, 0 for never, and its direction."""
-    lam, _, place, floor = walk.stretch.end
+    lam, _, place, floor = segment.start
     active = jnp.abs(place) == 1
     # How far outside its place each variable would be if this segment went on to λ = 0.
     if variant == "lasso":
-        overshoot = walk.at_zero - jnp.clip(walk.at_zero, *_limits(terms, place))
+        overshoot = segment.at_zero - jnp.clip(segment.at_zero, *_limits(terms, place))
     elif variant == "stagewise":
-        overshoot = jnp.where(walk.slope * place < 0, lam * walk.slope, 0)
+        overshoot = jnp.where(segment.slope * place < 0, lam * segment.slope, 0)
     else:
         overshoot = jnp.zeros_like(place)
-    overshoot = jnp.where(active, overshoot, walk.at_zero)
+    overshoot = jnp.where(active, overshoot, segment.at_zero)
     direction = jnp.sign(overshoot)
-    may_enter = walk.diagonal > floor
+    may_enter = segment.diagonal > floor
     if terms.lower is not None and terms.upper is not None:
         room = jnp.where(direction > 0, terms.upper > 0, terms.lower < 0)
         may_enter &= jnp.where(place == 0, room, place * direction < 0)
-    rate = walk.slope + jnp.where(active, 0, (place + direction) * terms.weight)
+    rate = segment.slope + jnp.where(active, 0, (place + direction) * terms.weight)
     event = jnp.where(direction * rate > 0, overshoot / rate, lam)
     # Ties become exact, so that the first of them pivots: Murty's rule, which cannot cycle.
     # FS₀ meets a tie at each knot, in every variable that it has just stopped.
@@ -252,26 +376,35 @@ def _events(walk: _Walk, terms: Terms, noise: Array, variant: Variant) -> tuple[
     return jnp.where((jnp.abs(overshoot) > noise) & (active | may_enter), event, 0), direction
 
 
-def _step(
-    walk: _Walk, tableau: Array, terms: Terms, stop: Array, noise: Array, variant: Variant
-) -> _Walk:
-    stretch, before = walk.stretch, walk.stretch.end
-    events, directions = _events(walk, terms, noise, variant)
+def _pivot(
+    segment: _Segment,
+    row_of: Callable[[Array], Array],
+    terms: Terms,
+    stop: Array,
+    noise: Array,
+    variant: Variant,
+    ended: Array | None = None,
+) -> _Knot:
+    """Goes to the segment's end, unless the walk has `ended`. `row_of` reads the tableau."""
+    before = segment.start
+    events, directions = _events(segment, terms, noise, variant)
     k = argmax_magnitude(events)
     finished = at(events, k) * (1 - resolution(stop)) <= stop
     lam = jnp.where(finished, stop, at(events, k))
+    if ended is not None:
+        finished, lam = finished | ended, jnp.where(ended, before.lam, lam)
 
     active, is_k = jnp.abs(before.place) == 1, jnp.arange(len(events), dtype=jnp.int32) == k
-    place_k, weight_k, pivot = at(before.place, k), at(terms.weight, k), at(walk.diagonal, k)
+    place_k, weight_k, pivot = at(before.place, k), at(terms.weight, k), at(segment.diagonal, k)
     direction, enters = at(directions, k), jnp.abs(place_k) != 1
-    coef = jnp.where(active & (lam < before.lam), walk.at_zero - lam * walk.slope, before.coef)
+    coef = jnp.where(
+        active & (lam < before.lam), segment.at_zero - lam * segment.slope, before.coef
+    )
     if variant == "lasso":
         coef = jnp.where(is_k & active & ~finished, direction * jnp.inf, coef)
         coef = jnp.where(active, jnp.clip(coef, *_limits(terms, before.place)), coef)
 
-    column = at(walk.vectors, k, axis=1)
-    row = at(tableau, k) * walk.uncleared * at(walk.uncleared, k)
-    row -= matmul(column * stretch.inverses, walk.vectors)
+    row = row_of(k)
     # A pivot's round-off grows with the squared length of its regression.
     doubt = rank_tolerance(row) * (1 + jnp.where(active, row * row, 0).sum())
     dependent = enters & (pivot <= doubt) & ~finished
@@ -282,8 +415,8 @@ def _step(
     if terms.lower is not None:
         new_place = jnp.where(~enters & (weight_k == 0), 2 * direction, new_place)
     held, pull = at(coef, k), jnp.where(enters, new_place, place_k) * weight_k
-    shift = (at(walk.at_zero, k) - jnp.where(enters, 0, held)) * inverse
-    turn = (at(walk.slope, k) + jnp.where(enters, pull, 0)) * inverse
+    shift = (at(segment.at_zero, k) - jnp.where(enters, 0, held)) * inverse
+    turn = (at(segment.slope, k) + jnp.where(enters, pull, 0)) * inverse
     changes = is_k & moves
     end = Point(
         lam=lam,
@@ -291,28 +424,13 @@ def _step(
         place=jnp.where(changes, new_place, before.place),
         floor=jnp.where(dependent, jnp.maximum(before.floor, doubt), before.floor),
     )
-    vector = jnp.where(is_k, jnp.where(enters, -1, 1), row)
-    column = jnp.where(moves, 0, column)[:, None]
-    vectors = lax.dynamic_update_slice_in_dim(
-        walk.vectors, column, k, 1, allow_negative_indices=False
-    )
-    count = stretch.followed + 1
-    return _Walk(
+    after = _Segment(
+        end,
         at_zero=jnp.where(
-            changes, jnp.where(enters, held + shift, -shift), walk.at_zero - row * shift
+            changes, jnp.where(enters, held + shift, -shift), segment.at_zero - row * shift
         ),
-        slope=jnp.where(changes, jnp.where(enters, turn, -pull - turn), walk.slope - row * turn),
-        diagonal=jnp.where(changes, -inverse, walk.diagonal - row * row * inverse),
-        uncleared=jnp.where(changes, 0, walk.uncleared),
-        vectors=put(vectors, stretch.followed, vector),
-        stretch=Stretch(
-            followed=count,
-            finished=finished,
-            end=end,
-            lams=put(stretch.lams, count, lam),
-            coefs=put(stretch.coefs, count, coef),
-            places=put(stretch.places, count, end.place),
-            vectors=put(stretch.vectors, stretch.followed, vector),
-            inverses=put(stretch.inverses, stretch.followed, inverse),
-        ),
+        slope=jnp.where(changes, jnp.where(enters, turn, -pull - turn), segment.slope - row * turn),
+        diagonal=jnp.where(changes, -inverse, segment.diagonal - row * row * inverse),
     )
+    vector = jnp.where(is_k, jnp.where(enters, -1, 1), row)
+    return _Knot(after, finished, k, moves, vector, inverse)

@@ -20,7 +20,7 @@ from jaxreg.linalg import (
     matmul,
     tolerance,
 )
-from jaxreg.runtime import in_turn, known, loops, map_batch
+from jaxreg.runtime import in_turn, known, loops, map_models
 from jaxreg.shapes import Coefs, Flag, Number, PerColumn, PerModel, Scalar
 from jaxreg.solvers.matrix_free.hessian import MAX_PRODUCTS
 from jaxreg.solvers.models import in_falling_order
@@ -145,4 +145,4 @@ def _differentiable(inputs: tuple[RowProblem, PerModel, PerColumn, Flag, Coefs])
         turn = moving(divide_or_zero(problem.design.transpose_times(dual), system.metric))
         return coef + turn + inverse(system, moving(system.imbalance(coef + turn)))
 
-    return map_batch(one, (lams, coefs))
+    return map_models(one, (lams, coefs))

@@ -9,7 +9,7 @@ from jax import Array, lax
 from jaxreg.core import GramProblem, Problem, RowProblem
 from jaxreg.linalg import divide_or_zero, epsilon, matmul, resolution, sum_over_rows, typical_size
 from jaxreg.losses import Quantile
-from jaxreg.runtime import loops, map_batch
+from jaxreg.runtime import in_turn, loops, map_models
 from jaxreg.shapes import Number
 from jaxreg.solvers.formulas import with_formula
 from jaxreg.solvers.models import Models, in_falling_order
@@ -62,7 +62,7 @@ def _dantzig_at(problem: Problem, path: Array, factor: Array | None, sides: Side
         basic = (row_side == 0).reshape(2, -1).any(0)
         return unit * basic_solution(block, target, column_side != 0, basic, min(design.shape))
 
-    return map_batch(jax.checkpoint(solve), (path, sides))
+    return map_models(jax.checkpoint(solve), (path, sides))
 
 
 def _dantzig_models(
@@ -175,7 +175,7 @@ def quantile_path(setup: QuantileProgram, path: Array, max_iter: Number | None) 
 
 
 def _quantile_at(setup: QuantileProgram, sides: Sides) -> tuple[Array, Array]:
-    x = map_batch(jax.checkpoint(setup.point), sides)
+    x = map_models(jax.checkpoint(setup.point), sides)
     return x[:, 1:] * setup.unit[None], x[:, 0]
 
 
@@ -234,6 +234,7 @@ def _margin(setup: QuantileProgram) -> float:
     return 8 * resolution(setup.factor)
 
 
+@in_turn
 def _search_lam_max(setup: QuantileProgram, max_iter: Number | None) -> _Search:
     penalised = jnp.isfinite(setup.factor) & (setup.factor > 0)
     margin = _margin(setup)

@@ -16,7 +16,15 @@ from jax.typing import DTypeLike
 
 from jaxreg.core import Problem
 from jaxreg.linalg import half_digits
-from jaxreg.runtime import at, in_turn, loops, on_accelerator, put, single_kernel
+from jaxreg.runtime import (
+    at,
+    in_turn,
+    loops,
+    on_accelerator,
+    put,
+    single_kernel,
+    while_loop_in_lanes,
+)
 from jaxreg.shapes import PyTree, Scalar
 from jaxreg.solvers.subsets.bounds import (
     DROPPED,
@@ -111,7 +119,8 @@ def best_subsets(
     start = Search(stack, is_open.any().astype(jnp.int32), best, jnp.int32(0))
     if paused is not None:
         start = loops.select((paused.nodes > 0) & is_open.any(), paused, start)
-    end = loops.while_loop(lambda s: (s.height > 0) & (s.nodes < max_nodes), step, start)
+    repeat = while_loop_in_lanes if on_accelerator() else loops.while_loop
+    end = repeat(lambda s: (s.height > 0) & (s.nodes < max_nodes), step, start)
     return Subsets(end.best.subsets[sizes], (end.height == 0) | ~is_open[sizes], floor, end)
 
 

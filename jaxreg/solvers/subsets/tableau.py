@@ -20,7 +20,7 @@ from jaxreg.linalg import (
     rank_tolerance,
     resolution,
 )
-from jaxreg.runtime import at, in_turn, loops, put
+from jaxreg.runtime import at, in_turn, loops, on_accelerator, put
 from jaxreg.shapes import Flag, Number
 from jaxreg.solvers.dependence import only_exactly_dependent
 
@@ -323,8 +323,12 @@ def grow(model: Growth, candidates: Array, limit: Number, first: Array | None = 
             tableau.resolution,
         )
         enters = is_independent(tableau, column)
+        listed = put(order, size, column)
+        if on_accelerator():
+            enters &= unfinished(state)
+            listed = jnp.where(enters, listed, order)
         tableau = tableau.sweep(column, enters)
-        order, size = put(order, size, column), size + enters.astype(size.dtype)
+        order, size = listed, size + enters.astype(size.dtype)
         model = Growth(tableau, order, size, put(history, size, tableau.rss))
         return _Growing(model, remaining(tableau, put(state.candidates, column, False)))
 
@@ -332,4 +336,5 @@ def grow(model: Growth, candidates: Array, limit: Number, first: Array | None = 
         return (state.model.size < limit) & state.candidates.any()
 
     start = _Growing(model, remaining(model.tableau, candidates))
-    return loops.while_loop(unfinished, step, start).model
+    repeat = loops.while_loop_together if on_accelerator() else loops.while_loop
+    return repeat(unfinished, step, start).model
