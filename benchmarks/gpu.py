@@ -121,12 +121,12 @@ def measure(name: str, dtype: str, mode: str) -> tuple[list[str], list[str]]:
     share = scratch / held / (10 if name == "cross_validate" else 1)
     over_plan = (scratch + memory.output_size_in_bytes) / count / planned
     depth = max((loop.depth for loop in loops), default=0)
-    knots = [loop.trip.kernels for loop in loops if "/knots/" in loop.instruction.attributes]
+    knots = [loop.trip.kernels for loop in loops if "knots" in loop.instruction.attributes]
     limits = {"batch size": over_plan > MEMORY_SHARE}
     if mode == "fit" and count > 1:
         limits["depth"] = depth > DEEPEST
         limits["scratch"] = share > MOST_SCRATCH and name in (*PENALIZED, "cross_validate")
-        limits["knot"] = max(knots, default=0) > MOST_KNOT_KERNELS
+        limits["knot"] = max(knots) > MOST_KNOT_KERNELS if knots else name == "lasso"
     cells = [
         sum(loop.instruction.fixed_trips is None for loop in loops),
         depth,

@@ -27,7 +27,15 @@ from jaxreg.linalg import (
     remnant,
     resolution,
 )
-from jaxreg.runtime import argmax_magnitude, at, loops, on_accelerator, put, put_in_step
+from jaxreg.runtime import (
+    along_one_axis,
+    argmax_magnitude,
+    at,
+    loops,
+    on_accelerator,
+    put,
+    put_in_step,
+)
 
 Variant = Literal["lar", "lasso", "stagewise"]
 
@@ -218,7 +226,7 @@ def follow(
     )
     pivot = functools.partial(_pivot, terms=terms, stop=stop, noise=noise, variant=variant)
     if on_accelerator():
-        return _in_fixed_trips(pivot, tableau, first, limit, length)
+        return along_one_axis(lambda: _in_fixed_trips(pivot, tableau, first, limit, length))
 
     def unfinished(walk: _Walk) -> Array:
         return ~walk.stretch.finished & (walk.stretch.followed < limit)
