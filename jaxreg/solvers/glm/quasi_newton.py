@@ -241,13 +241,13 @@ def _moved(
     afresh |= stalls >= (_MAX_STALLS if local.smooth.loss.couples_rows else 2)
     cost = 1 + local.design.shape[1] * local.smooth.no_offset.size / _COLUMNS_PER_STEP
     # A long solve is a sign of flat directions, along which an old Hessian is most wrong.
-    cost /= 1 + (state.steps // _LONG_SOLVE).astype(error.dtype)
+    charge = (1 + (state.steps // _LONG_SOLVE).astype(error.dtype)) / cost
     # The barrier keeps XLA from computing these again for each row of the memory.
     change = lax.optimization_barrier(
         (new.model - point.model, point.correlation - new.correlation)
     )
     secants = memory.secants.after(*change)
-    debt = jnp.where(afresh, 1, memory.debt + jnp.where(slow, 1 / cost, 0 * error))
+    debt = jnp.where(afresh, 1, memory.debt + jnp.where(slow, charge, 0))
     moved = state._replace(
         point=new,
         memory=None,
