@@ -72,15 +72,21 @@ def walk_in_blocks(
         columns, moves = block.taken.reshape(-1, 2).T
         columns = columns.astype(jnp.int32)
         moves *= chooser.priority[columns]
-        totals, found, stopped = _passed(
-            chooser, rule.max_iter, state.totals, columns, moves, targets, measure
+        totals, stops, stage = _passed(
+            chooser, rule.max_iter, state.totals, columns, moves, measure
         )
+        due = jax.vmap(stops)(targets).any(1) & ~state.settled
+
+        def collected() -> Stages:
+            return jax.vmap(loops.select)(due, jax.vmap(stage)(targets), state.stages)
+
+        stages = collected() if len(due) == 1 else loops.mend_if(due.any(), collected, state.stages)
         return _Progress(
             state.blocks + 1,
             block.ahead,
             totals,
-            jax.vmap(loops.select)(state.settled, state.stages, found),
-            state.settled | stopped,
+            stages,
+            state.settled | due,
             jax.tree.map(lambda tape, part: put_in_step(tape, place, part), state.tape, block),
         )
 
@@ -138,10 +144,9 @@ def _passed(
     before: _Totals,
     columns: Array,
     moves: Array,
-    targets: Array,
     measure: str,
-) -> tuple[_Totals, Stages, Array]:
-    """The totals after these steps, the model for each target, and whether it is among them."""
+) -> tuple[_Totals, Callable[[Scalar], Array], Callable[[Scalar], Stages]]:
+    """The totals after these steps. For a target: the steps that end its walk; its model."""
     dtype, size = moves.dtype, before.size
     index, every = (jnp.arange(len(part), dtype=jnp.int32) for part in (moves, before.coef))
 
@@ -162,15 +167,19 @@ def _passed(
         strides, ends = ((chooser.rounded(v) == 0).astype(dtype) for v in (was, was + moves))
         here, size = size + sums_before(strides - ends), size + (strides - ends).sum()
 
-    def stage(target: Scalar) -> tuple[Stages, Array]:
-        short = (moves != 0) & (here + strides <= target)
-        stops = ~short | (before.steps + index >= max_iter)
-        i = lax.argmax(stops, 0, jnp.int32)
+    def is_short_of(target: Scalar) -> Array:
+        return (moves != 0) & (here + strides <= target)
+
+    def stops(target: Scalar) -> Array:
+        return ~is_short_of(target) | (before.steps + index >= max_iter)
+
+    def stage(target: Scalar) -> Stages:
+        i, short = lax.argmax(stops(target), 0, jnp.int32), is_short_of(target)
         share = jnp.clip(divide_or_zero(target - at(here, i), at(strides, i)), 0, 1)
         part = jnp.where(at(short, i), 0, share) * at(moves, i)
         coef, arc_length = after(i)
         coef += jnp.where(every == at(columns, i), part, 0)
-        return Stages(coef, before.steps + i, arc_length + abs(part), ~at(short, i)), stops.any()
+        return Stages(coef, before.steps + i, arc_length + abs(part), ~at(short, i))
 
     coef, arc_length = after(jnp.int32(len(moves)))
-    return _Totals(coef, before.steps + len(moves), arc_length, size), *jax.vmap(stage)(targets)
+    return _Totals(coef, before.steps + len(moves), arc_length, size), stops, stage
