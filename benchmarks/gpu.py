@@ -126,7 +126,9 @@ def measure(name: str, dtype: str, mode: str) -> tuple[list[str], list[str]]:
     if mode == "fit" and count > 1:
         limits["depth"] = depth > DEEPEST
         limits["scratch"] = share > MOST_SCRATCH and name in (*PENALIZED, "cross_validate")
-        limits["knot"] = max(knots) > MOST_KNOT_KERNELS if knots else name == "lasso"
+        # Ten folds make a batch so wide that XLA chooses to fuse less.
+        most = MOST_KNOT_KERNELS + 2 * (name == "cross_validate")
+        limits["knot"] = max(knots) > most if knots else name == "lasso"
     cells = [
         sum(loop.instruction.fixed_trips is None for loop in loops),
         depth,

@@ -41,7 +41,7 @@ from jaxreg.runtime.kernels import (
     single_kernel,
 )
 from jaxreg.runtime.keys import check_key, is_key, splittable
-from jaxreg.runtime.lanes import along_one_axis, while_loop_in_lanes
+from jaxreg.runtime.lanes import while_loop_in_lanes
 from jaxreg.runtime.limits import MAX_ELEMENTS, MAX_GRAM_COLUMNS, check_gram, check_size
 from jaxreg.runtime.nodes import Node, in_precision, is_floating, static_field
 from jaxreg.runtime.programs import SMALL_ELEMENTS, Recent, program

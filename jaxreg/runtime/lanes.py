@@ -1,4 +1,4 @@
-"""Lays out a batch of loops for an accelerator."""
+"""A loop whose slowest problem does not hold up the rest of its batch."""
 
 from collections.abc import Callable
 from typing import Any
@@ -42,7 +42,8 @@ def while_loop_in_lanes(
     def in_lanes(size: int, mapped: list[list[bool]], *given: list[Array]) -> Any:
         tested, used, leaves = given
         axes = [[0 if flag else None for flag in flags] for flags in mapped]
-        leaves = _for_each(size, mapped[2], leaves)
+        pairs = zip(leaves, mapped[2], strict=True)
+        leaves = [leaf if flag else lax.broadcast(leaf, (size,)) for leaf, flag in pairs]
 
         def waiting(leaves: list[Array]) -> Array:
             return jax.vmap(going, (axes[0], 0))(tested, leaves)
@@ -61,38 +62,3 @@ def while_loop_in_lanes(
         return lax.while_loop(lambda s: waiting(s[0]).any(), trip, start)[0], [True] * len(leaves)
 
     return jax.tree.unflatten(structure, run(list(test.consts), list(body.consts), leaves))
-
-
-def along_one_axis(function: Callable[[], State]) -> State:
-    """`function()`, for which nested `vmap`s make one long batch. It has no derivative.
-
-    With two batch axes, XLA's GPU compiler fuses less. Whatever `function` reads is repeated for
-    each problem, so that should be small.
-    """
-    closed, shapes = jax.make_jaxpr(function, return_shape=True)()
-    jaxpr = closed.jaxpr
-
-    def run(constants: list[Array]) -> list[Array]:
-        return jax.core.eval_jaxpr(jaxpr, constants)
-
-    one, many = jax.custom_batching.custom_vmap(run), jax.custom_batching.custom_vmap(jax.vmap(run))
-
-    @one.def_vmap
-    def first_axis(size: int, mapped: list[list[bool]], constants: list[Array]) -> Any:
-        return many(_for_each(size, mapped[0], constants)), [True] * len(jaxpr.outvars)
-
-    @many.def_vmap
-    def further_axis(size: int, mapped: list[list[bool]], constants: list[Array]) -> Any:
-        parts = _for_each(size, mapped[0], constants)
-        outputs = many([lax.collapse(part, 0, 2) for part in parts])
-        return [o.reshape(*parts[0].shape[:2], *o.shape[1:]) for o in outputs], [True] * len(
-            outputs
-        )
-
-    return jax.tree.unflatten(jax.tree.structure(shapes), one(list(closed.consts)))
-
-
-def _for_each(size: int, mapped: list[bool], arrays: list[Array]) -> list[Array]:
-    return [
-        a if flag else lax.broadcast(a, (size,)) for a, flag in zip(arrays, mapped, strict=True)
-    ]

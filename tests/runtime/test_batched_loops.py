@@ -7,7 +7,7 @@ import pytest
 from jax import lax
 
 import jaxreg
-from jaxreg.runtime import along_one_axis, in_turn, while_loop_in_lanes
+from jaxreg.runtime import in_turn, while_loop_in_lanes
 from jaxreg.runtime.flatten import open_depth
 
 
@@ -109,13 +109,3 @@ def test_problems_that_take_turns_in_lanes_each_finish(count):
     starts = np.arange(count)[::-1] + 1
     found, _ = batched(lambda n: collatz(while_loop_in_lanes, n, jnp.int64(3)), starts)
     np.testing.assert_array_equal(found, [collatz(Python.while_loop, n, 3) for n in starts])
-
-
-def test_nested_batches_are_joined_and_parted_in_order():
-    def function(a, b):
-        return along_one_axis(lambda: (a * b, a.sum() - b))
-
-    a, b = np.arange(6.0).reshape(2, 3), np.arange(4.0)
-    products, differences = jax.vmap(jax.vmap(function, (None, 0)), (0, None))(a, b)
-    np.testing.assert_array_equal(products, a[:, None] * b[None, :, None])
-    np.testing.assert_array_equal(differences, a.sum(1)[:, None] - b[None])

@@ -28,7 +28,6 @@ from jaxreg.linalg import (
     resolution,
 )
 from jaxreg.runtime import (
-    along_one_axis,
     argmax_magnitude,
     at,
     loops,
@@ -226,7 +225,7 @@ def follow(
     )
     pivot = functools.partial(_pivot, terms=terms, stop=stop, noise=noise, variant=variant)
     if on_accelerator():
-        return along_one_axis(lambda: _in_fixed_trips(pivot, tableau, first, limit, length))
+        return _in_fixed_trips(pivot, tableau, first, limit, length)
 
     def unfinished(walk: _Walk) -> Array:
         return ~walk.stretch.finished & (walk.stretch.followed < limit)
@@ -322,10 +321,9 @@ def _in_fixed_trips(
 
         def row_of(k: Array) -> Array:
             last, own = old.last, at(old.last, k)
-            column = at(records, 2 * p + 2 + k, axis=1) * records[:, 2 * p + 1]
-            stands = (rows >= own)[:, None] & (rows[:, None] >= last[None])
-            updates = jnp.where(stands, column[:, None] * records[:, -p:], 0)
-            return jnp.where((last == 0) & (own == 0), at(tableau, k), 0) - updates.sum(0)
+            column = jnp.where(rows >= own, at(records, 2 * p + 2 + k) * records[2 * p + 1], 0)
+            updates = jnp.where(rows[None] >= last[:, None], column[None] * records[-p:], 0)
+            return jnp.where((last == 0) & (own == 0), at(tableau, k), 0) - updates.sum(1)
 
         ended = (old.finished > 0) | (old.followed >= limit.astype(dtype))
         knot = pivot(old.segment, row_of, ended=ended)
@@ -339,12 +337,12 @@ def _in_fixed_trips(
             finished=jnp.where(ended, old.finished, knot.finished.astype(dtype)),
         )
         packed = lax.optimization_barrier(ravel_pytree(new)[0])
-        return (packed, put_in_step(records, row, packed[:head])), None
+        return (packed, put_in_step(records, row, packed[:head], 1)), None
 
-    records = jnp.pad(start[None, :head], ((0, length), (0, 0)))
+    records = jnp.pad(start[:head, None], ((0, 0), (0, length)))
     with jax.named_scope("knots"):
         packed, records = loops.scan(step, (start, records), jnp.arange(1, length + 1))[0]
-    coefs, places, lams, inverses, vectors = jnp.split(records, np.cumsum([p, p, 1, 1]), axis=1)
+    coefs, places, lams, inverses, vectors = jnp.split(records.T, np.cumsum([p, p, 1, 1]), axis=1)
     end = unpack(packed)
     ending = end.followed.astype(jnp.int32), end.finished > 0, end.segment.start
     return Stretch(*ending, lams[:, 0], coefs, places, vectors[1:], inverses[1:, 0])

@@ -150,10 +150,26 @@ def _passed(
     dtype, size = moves.dtype, before.size
     index, every = (jnp.arange(len(part), dtype=jnp.int32) for part in (moves, before.coef))
 
+    runs = jnp.arange(_RUNS_IN_A_BLOCK, dtype=jnp.int32)
+    steps, picked, taken = (part.reshape(len(runs), -1) for part in (index, columns, moves))
+
+    def added(steps: Array, columns: Array, moves: Array, count: Scalar | int) -> PerColumn:
+        counted = (steps < count)[:, None] & (columns[:, None] == every[None])
+        return jnp.where(counted, moves[:, None], 0).sum(0)
+
+    whole_runs = jax.vmap(added, (0, 0, 0, None))(steps, picked, taken, len(moves))
+    earlier = jnp.where((runs[:, None] > runs[None])[..., None], whole_runs[None], 0).sum(1)
+
     def after(count: Scalar) -> tuple[PerColumn, Scalar]:
-        parts = jnp.where(index < count, moves, 0)
-        added = jnp.where(columns[:, None] == every[None], parts[:, None], 0).sum(0)
-        return chooser.rounded(before.coef + added), before.arc_length + jnp.abs(parts).sum()
+        run = jnp.minimum(count // _STEPS_IN_A_RUN, _RUNS_IN_A_BLOCK - 1)
+        coef = (
+            before.coef
+            + at(earlier, run)
+            + added(at(steps, run), at(picked, run), at(taken, run), count)
+        )
+        return chooser.rounded(coef), before.arc_length + jnp.where(
+            index < count, abs(moves), 0
+        ).sum()
 
     def sums_before(values: Array, among: Array | bool = True) -> Array:
         return jnp.where((index[None] < index[:, None]) & among, values[None], 0).sum(1)
