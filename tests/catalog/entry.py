@@ -13,7 +13,6 @@ TRAITS = {
     "outputs": "it needs a matrix y",
     "coupled": "the columns of its y are one response",
     "classes": "it has three coefficients for each column",
-    "flat": "along the face of its solution, only a small ridge term curves",
     "unnamed": "it passes on the values of X alone",
     "unscaled": "it does not standardise the columns",
     "constrained": "bounds or excluded columns keep lam = 0 from being least squares",

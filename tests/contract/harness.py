@@ -200,12 +200,16 @@ class Runner:
         return fit
 
     def _aligned(self, case, fit, expected):
-        """Float32 joins knots of FS₀ that nearly tie, and so renumbers them. λ still matches."""
-        fitted = case.fitted(expected)
-        if not (self.entry.name == "fs0" and self.mode.default_path):
-            return fitted
-        wanted, known = -fit.details["lam"], -expected.details["lam"]
-        return np.stack([np.interp(wanted, known, row) for row in fitted.T], 1)
+        """The expected fitted values. A few default grids depend on the precision."""
+        fitted, name = case.fitted(expected), self.mode.default_path and self.entry.name
+        if name in ("forward_stagewise", "hinge") and self.mode.dtype == "float32":
+            same_grid = case._replace(params=fit.param.astype(float))
+            return case.fitted(runner(self.entry, self.mode.reference).unchecked(same_grid))
+        if name == "fs0":
+            # Float32 joins knots that nearly tie.
+            wanted, known = -fit.details["lam"], -expected.details["lam"]
+            return np.stack([np.interp(wanted, known, row) for row in fitted.T], 1)
+        return fitted
 
     def sound(self, case):
         """The fit, as a path. Asserts that it is solved and consistent."""
@@ -255,11 +259,7 @@ class Runner:
     def assert_same(self, case, fit, fitted):
         """Asserts that `fit` has these centred fitted values on `case`."""
         errors = [case.size_of(error) / case.spread for error in case.fitted(fit) - fitted]
-        # Float32 holds an objective to 1e-7, and at a curvature of 0.005 that is 5e-3 in the fit.
-        is_blurred = self.has("flat") and self.mode.dtype == "float32"
-        assert max(errors) <= (5e-3 if is_blurred else self.mode.tolerance), (
-            f"relative errors {np.array(errors)}"
-        )
+        assert max(errors) <= self.mode.tolerance, f"relative errors {np.array(errors)}"
 
     def _assert_sound(self, case, fit):
         assert not fit.status.any(), f"status {fit.status}, gap {fit.gap}"

@@ -122,7 +122,9 @@ def assert_weights_equal_repeated_rows(run):
     fit, expected = run(weighted), run(repeated)
     run.assert_same(weighted, fit, weighted.fitted(expected))
     assert_allclose(fit.param, expected.param, rtol=run.mode.tolerance)
-    assert_allclose(fit.df, expected.df, atol=10 * run.mode.tolerance)
+    # Once y is fitted exactly, round-off chooses forward stagewise's columns.
+    fitted = (run.entry.name == "forward_stagewise") & (fit.rss < 1e-6 * fit.rss[0])
+    assert_allclose(fit.df[~fitted], expected.df[~fitted], atol=10 * run.mode.tolerance)
 
 
 def test_weights_equal_repeated_rows(run):

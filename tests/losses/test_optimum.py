@@ -233,3 +233,13 @@ def test_a_long_multinomial_path_keeps_its_accuracy():
     pull = (X / X.std(0)).T @ residuals / len(y) / np.asarray(path.param)[:, None, None]
     signs = np.sign(np.asarray(path.coef))
     assert np.where(signs != 0, abs(pull - signs), abs(pull) - 1).max() < 1e-5
+
+
+@pytest.mark.thorough
+def test_a_wide_hinge_is_solved_in_float32():
+    """Narrow rounds alone left one such problem in five with a gradient too blurred to certify."""
+    fit = jax.jit(lambda X, y: jaxreg.elastic_net(X, y, [0.1, 0.03, 0.01], loss="hinge").status)
+    with jax.enable_x64(False):
+        for seed in range(20):
+            X = np.random.default_rng(seed).normal(size=(18, 25)).astype(np.float32)
+            assert not fit(X[:, 1:], (X[:, 0] > 0).astype(np.float32)).any()

@@ -34,6 +34,8 @@ _MAX_ROUNDS = 60
 _NARROWING = 4
 # The slack is second order in the coefficients' error, so these follow the first within tolerance.
 _FINISHING_ROUNDS = 16
+# A narrow width blurs the gradient. Once the multipliers are found, wide rounds sharpen it again.
+_SETTLING_ROUNDS = 8
 _DERIVATIVE_ROUNDS = 3
 
 
@@ -45,6 +47,7 @@ class _Round(NamedTuple):
     n_iter: Array
     rounds: Array
     finishing: Array
+    settling: Array
 
 
 def null_slopes(problem: RowProblem, loss: Kinked, intercept: bool) -> tuple[Array, Array]:
@@ -74,7 +77,7 @@ def kinked_path(
     scale = jnp.sqrt(matmul(w, slopes**2))
     # A multiplier is a residual over the width, so a narrow one magnifies round-off.
     narrowest = size * max(noticeable(y), 1e5 * epsilon(y))
-    tol = tolerance(settings.tol, y)
+    widest, tol = size / 4, tolerance(settings.tol, y)
     max_iter = settings.budget
 
     def solve_one(last: _Round, lam: Array) -> tuple[_Round, Models]:
@@ -87,20 +90,24 @@ def kinked_path(
             multiplier = -smooth.derivatives(prediction)[0]
             # This is zero when each multiplier is a slope of the sharp loss at its residual.
             slack = matmul(w, loss.value(y, prediction) - multiplier * (y - prediction))
+            residual = jnp.maximum(residual, divide_or_zero(slack, null_loss))
+            finishing = state.finishing + (state.residual <= tol).astype(jnp.int32)
+            goal = jnp.where(finishing < _FINISHING_ROUNDS, tol / 1000, tol)
+            settles = (residual <= goal) | (state.settling > 0)
             return _Round(
                 point=point,
                 multiplier=multiplier,
-                width=jnp.maximum(state.width / _NARROWING, narrowest),
-                residual=jnp.maximum(residual, divide_or_zero(slack, null_loss)),
+                width=jnp.where(settles, widest, jnp.maximum(state.width / _NARROWING, narrowest)),
+                residual=residual,
                 n_iter=state.n_iter + n_iter,
                 rounds=state.rounds + 1,
-                finishing=state.finishing + (state.residual <= tol).astype(jnp.int32),
+                finishing=finishing,
+                settling=state.settling + settles.astype(jnp.int32),
             )
 
         def unfinished(state: _Round) -> Array:
             within_limits = (state.rounds < _MAX_ROUNDS) & (state.n_iter < max_iter)
-            goal = jnp.where(state.finishing < _FINISHING_ROUNDS, tol / 1000, tol)
-            return ~(state.residual <= goal) & within_limits
+            return (state.settling <= _SETTLING_ROUNDS) & within_limits
 
         start = begin(last.point.coef, last.point.offset, last.multiplier)
 
@@ -129,7 +136,7 @@ def kinked_path(
     def begin(coef: Array, offset: Array, multiplier: Array) -> _Round:
         zero = jnp.int32(0)
         point = Point(coef, offset, size)
-        return _Round(point, multiplier, size / 4, size + jnp.inf, zero, zero, zero)
+        return _Round(point, multiplier, widest, size + jnp.inf, zero, zero, zero, zero)
 
     start = begin(jnp.zeros_like(problem.diagonal) if init is None else init, offset, slopes)
     models = in_turn(in_falling_order)(solve_one, start, lams)[1]
