@@ -141,8 +141,13 @@ class Path(NamedTuple):
         columns, scale = columns * ~constant, np.where(constant, 1, scale)
         X, y = (columns / scale)[..., :-1], (columns / scale)[:, None, :, -1]
         units = scale[..., :-1] / scale[..., -1:]
-        coef = coef * units
+        given, coef = coef, coef * units
         residual = y - coef @ X.mT
+        # Huge coefficients would magnify the rounding of this standardisation as much as the fit's.
+        for i in np.flatnonzero(np.abs(coef).max((1, 2)) > 1e9):
+            stored, target = (part[i].astype(np.longdouble) for part in (batch.X, batch.y))
+            exact = target - (given[i] * ~constant[i, :, :-1]) @ (stored - stored[0]).T
+            residual[i] = (exact - exact @ shares[i].T) / scale[i, 0, -1]
         correlation, mean_square = (residual * shares) @ X, (residual**2 * shares).sum(2)
         return cls(coef, correlation, mean_square, scale[..., -1], units, X, y, shares)
 
