@@ -259,7 +259,10 @@ class Runner:
     def assert_same(self, case, fit, fitted):
         """Asserts that `fit` has these centred fitted values on `case`."""
         errors = [case.size_of(error) / case.spread for error in case.fitted(fit) - fitted]
-        assert max(errors) <= self.mode.tolerance, f"relative errors {np.array(errors)}"
+        # Deep in the hinge's path only a tiny ridge term curves, which float32 hardly sees.
+        flat = self.entry.name == "hinge" and self.mode.default_path
+        tolerance = 5e-3 if flat and self.mode.dtype == "float32" else self.mode.tolerance
+        assert max(errors) <= tolerance, f"relative errors {np.array(errors)}"
 
     def _assert_sound(self, case, fit):
         assert not fit.status.any(), f"status {fit.status}, gap {fit.gap}"
