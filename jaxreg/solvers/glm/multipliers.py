@@ -34,8 +34,8 @@ _MAX_ROUNDS = 60
 _NARROWING = 4
 # The slack is second order in the coefficients' error, so these follow the first within tolerance.
 _FINISHING_ROUNDS = 16
-# A narrow width blurs the gradient. Once the multipliers are found, wide rounds sharpen it again.
-_SETTLING_ROUNDS, _WIDENING = 8, 21
+# In float32 a narrow width blurs the gradient. Wide rounds from the last multipliers sharpen it.
+_SETTLING_ROUNDS = 8
 _DERIVATIVE_ROUNDS = 3
 
 
@@ -77,8 +77,8 @@ def kinked_path(
     scale = jnp.sqrt(matmul(w, slopes**2))
     # A multiplier is a residual over the width, so a narrow one magnifies round-off.
     narrowest = size * max(noticeable(y), 1e5 * epsilon(y))
-    wide, tol = jnp.minimum(size / 4, _WIDENING * narrowest), tolerance(settings.tol, y)
-    max_iter = settings.budget
+    widest, tol = size / 4, tolerance(settings.tol, y)
+    max_iter, settling_rounds = settings.budget, _SETTLING_ROUNDS * (y.dtype == jnp.float32)
 
     def solve_one(last: _Round, lam: Array) -> tuple[_Round, Models]:
         def advance(state: _Round) -> _Round:
@@ -97,7 +97,7 @@ def kinked_path(
             return _Round(
                 point=point,
                 multiplier=multiplier,
-                width=jnp.where(settles, wide, jnp.maximum(state.width / _NARROWING, narrowest)),
+                width=jnp.where(settles, widest, jnp.maximum(state.width / _NARROWING, narrowest)),
                 residual=residual,
                 n_iter=state.n_iter + n_iter,
                 rounds=state.rounds + 1,
@@ -107,7 +107,7 @@ def kinked_path(
 
         def unfinished(state: _Round) -> Array:
             within_limits = (state.rounds < _MAX_ROUNDS) & (state.n_iter < max_iter)
-            return (state.settling <= _SETTLING_ROUNDS) & within_limits
+            return (state.settling <= settling_rounds) & within_limits
 
         start = begin(last.point.coef, last.point.offset, last.multiplier)
 
@@ -136,7 +136,7 @@ def kinked_path(
     def begin(coef: Array, offset: Array, multiplier: Array) -> _Round:
         zero = jnp.int32(0)
         point = Point(coef, offset, size)
-        return _Round(point, multiplier, size / 4, size + jnp.inf, zero, zero, zero, zero)
+        return _Round(point, multiplier, widest, size + jnp.inf, zero, zero, zero, zero)
 
     start = begin(jnp.zeros_like(problem.diagonal) if init is None else init, offset, slopes)
     models = in_turn(in_falling_order)(solve_one, start, lams)[1]
