@@ -11,7 +11,7 @@ from jaxreg.core import RowProblem
 from jaxreg.linalg import matmul, rank_tolerance
 from jaxreg.penalties import PiecewiseSmooth
 from jaxreg.solvers.descent.quadratic import correlation_noise
-from jaxreg.solvers.homotopy import pivots, whole
+from jaxreg.solvers.homotopy import pivots, walks, whole
 from jaxreg.solvers.homotopy.pivots import Point, Stretch, Terms, Variant
 
 # A backward-stable solve leaves at most this many times a correlation's round-off.
@@ -39,7 +39,7 @@ def _by_factors(rows: RowProblem, terms: Terms, factor: Array, variant: Variant)
         pull = solve_triangular(triangle, (point.place * terms.weight)[order] * inside, trans="T")
         squares = (rest[:, :-1] ** 2).sum(0)
         noise = rank_tolerance(A) ** 2 * (1 + (regressions[:, :-1] ** 2).sum(0))
-        return None, pivots.follow_one(
+        return None, walks.follow_one(
             point,
             terms,
             jnp.where(active, spread(regressions[:, -1]), matmul(rest[:, -1], rest[:, :-1])),

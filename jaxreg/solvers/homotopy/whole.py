@@ -9,7 +9,7 @@ from jax import Array
 from jaxreg.core import Problem
 from jaxreg.linalg import matmul, resolution
 from jaxreg.runtime import in_turn, loops, single_kernel
-from jaxreg.solvers.homotopy import pivots
+from jaxreg.solvers.homotopy import pivots, walks
 from jaxreg.solvers.homotopy.pivots import Point, Stretch, Terms, Variant
 from jaxreg.solvers.homotopy.samples import Samples, is_knot
 
@@ -40,7 +40,7 @@ def by_sweeps(problem: Any, terms: Terms, factor: Array, variant: Variant) -> Ro
 
     @single_kernel
     def follow(tableau: Array, point: Point, stop: Array, limit: Array) -> Stretch:
-        return pivots.follow(
+        return walks.follow(
             tableau,
             terms,
             point,

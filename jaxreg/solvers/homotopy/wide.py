@@ -16,7 +16,7 @@ from jax import Array, lax
 from jaxreg.core import RowProblem
 from jaxreg.linalg import matmul
 from jaxreg.runtime import in_turn, largest_magnitude, loops, single_kernel
-from jaxreg.solvers.homotopy import pivots
+from jaxreg.solvers.homotopy import pivots, walks
 from jaxreg.solvers.homotopy.pivots import Point, Stretch, Terms, Variant
 from jaxreg.solvers.homotopy.samples import Samples, is_knot
 from jaxreg.solvers.homotopy.working_set import WorkingSet, gaps_from_inside, slack, swap_size
@@ -202,7 +202,7 @@ def _round(context: _Context, state: _Progress) -> _Progress:
         )
     start = before._replace(coef=working.take(before.coef), place=working.take(before.place))
     stop, limit = plan.reach(state)
-    stretch = single_kernel(pivots.follow)(
+    stretch = single_kernel(walks.follow)(
         working.tableau,
         jax.tree.map(working.take, terms),
         start,
