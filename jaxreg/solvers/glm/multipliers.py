@@ -31,7 +31,7 @@ from jaxreg.solvers.implicit import with_derivative
 from jaxreg.solvers.models import Models, in_falling_order
 
 _MAX_ROUNDS = 60
-_NARROWING = 4
+_NARROWING, _WIDEST_FLOOR = 4, 1e-3
 # The slack is second order in the coefficients' error, so these follow the first within tolerance.
 _FINISHING_ROUNDS = 16
 # In float32 a narrow width blurs the gradient. Wide rounds from the last multipliers sharpen it.
@@ -75,9 +75,11 @@ def kinked_path(
     offset, slopes = null_slopes(problem, loss, intercept)
     null_loss, size = matmul(w, loss.value(y, offset)), typical_size(y - offset, w)
     scale = jnp.sqrt(matmul(w, slopes**2))
-    # A multiplier is a residual over the width, so a narrow one magnifies round-off.
-    narrowest = size * max(noticeable(y), 1e5 * epsilon(y))
     widest, tol = size / 4, tolerance(settings.tol, y)
+    # A multiplier is a residual over the width, so a narrow one magnifies round-off past `tol`.
+    narrowest = size * jnp.maximum(
+        max(noticeable(y), 1e5 * epsilon(y)), jnp.minimum(4 * epsilon(y) / tol, _WIDEST_FLOOR)
+    ).astype(y.dtype)
     max_iter, settling_rounds = settings.budget, _SETTLING_ROUNDS * (y.dtype == jnp.float32)
 
     def solve_one(last: _Round, lam: Array) -> tuple[_Round, Models]:
