@@ -16,6 +16,11 @@ TRAITS = {
     "unnamed": "it passes on the values of X alone",
     "unscaled": "it does not standardise the columns",
     "constrained": "bounds or excluded columns keep lam = 0 from being least squares",
+    "aic": "it stops where no move lowers AIC",
+    "backward": "it starts from any one basis of dependent columns",
+    "own_grid": "its default grid depends on the precision",
+    "knots": "its default path is of knots, and float32 joins those that nearly tie",
+    "flat": "deep in its path only a tiny ridge term curves, which float32 hardly sees",
 }
 
 

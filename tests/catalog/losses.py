@@ -71,7 +71,7 @@ ENTRIES = [
             loss,
             with_response(loss, label, closely if "hinge" in loss else jaxreg.elastic_net),
             LAMS,
-            TRAITS,
+            (*TRAITS, "own_grid", "flat") if loss == "hinge" else TRAITS,
             penalties.elastic_net,
         )
         for loss in ("exponential", "squared_hinge", "hinge")

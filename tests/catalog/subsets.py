@@ -14,8 +14,15 @@ ENTRIES = [
     Entry(
         "forward_stepwise", jaxreg.forward_stepwise, _SIZES, ("differentiable", "squared", "wide")
     ),
-    Entry("backward_stepwise", jaxreg.backward_stepwise, _SIZES, ("differentiable", "squared")),
+    Entry(
+        "backward_stepwise",
+        jaxreg.backward_stepwise,
+        _SIZES,
+        ("differentiable", "squared", "backward"),
+    ),
     Entry("best_subset", jaxreg.best_subset, _SIZES, ("differentiable", "squared")),
-    Entry("stepwise", _stepwise, None, ("differentiable", "squared")),
-    Entry("forward_stagewise", jaxreg.forward_stagewise, (1, 4, 20), ("squared", "wide")),
+    Entry("stepwise", _stepwise, None, ("differentiable", "squared", "aic")),
+    Entry(
+        "forward_stagewise", jaxreg.forward_stagewise, (1, 4, 20), ("squared", "wide", "own_grid")
+    ),
 ]

@@ -201,12 +201,11 @@ class Runner:
 
     def _aligned(self, case, fit, expected):
         """The expected fitted values. A few default grids depend on the precision."""
-        fitted, name = case.fitted(expected), self.mode.default_path and self.entry.name
-        if name in ("forward_stagewise", "hinge") and self.mode.dtype == "float32":
+        fitted, default = case.fitted(expected), self.mode.default_path
+        if default and self.has("own_grid") and self.mode.dtype == "float32":
             same_grid = case._replace(params=fit.param.astype(float))
             return case.fitted(runner(self.entry, self.mode.reference).unchecked(same_grid))
-        if name == "fs0":
-            # Float32 joins knots that nearly tie.
+        if default and self.has("knots"):
             wanted, known = -fit.details["lam"], -expected.details["lam"]
             return np.stack([np.interp(wanted, known, row) for row in fitted.T], 1)
         return fitted
@@ -233,9 +232,11 @@ class Runner:
             assert np.all(
                 errors <= tolerance + np.sqrt(np.abs(fit.gap)) + np.sqrt(np.abs(expected.gap))
             )
-        elif self.entry.name == "stepwise":
+        elif self.has("aic"):
             assert_no_move_lowers_aic(case, fit.coef[0] != 0)
         elif penalty is None:
+            if self.has("backward") and not self.mode.default_path:
+                expected = self._from_the_same_basis(case)
             # Between its ends, a default path takes as many steps as its ties make it.
             models = [0, -1] if self.mode.default_path else slice(None)
             found, wanted = (each.rss[models] / case.weights.sum() for each in (fit, expected))
@@ -256,11 +257,17 @@ class Runner:
                 cost = (penalty(coef * (1 + 1e-6), lam) - penalty(coef * (1 - 1e-6), lam)) / 2e-6
                 assert abs(gain - cost) <= tolerance * case.spread * np.abs(coef).sum()
 
+    def _from_the_same_basis(self, case):
+        """The reference fit on the columns of this mode's full model."""
+        full = self.unchecked(case._replace(params=0 * case.params + case.X.shape[1]))
+        kept = case._replace(X=case.X * (full.coef[0] != 0))
+        assert len({np.linalg.matrix_rank(case.centred(X)) for X in (kept.X, case.X)}) == 1
+        return runner(self.entry, self.mode.reference).unchecked(kept)
+
     def assert_same(self, case, fit, fitted):
         """Asserts that `fit` has these centred fitted values on `case`."""
         errors = [case.size_of(error) / case.spread for error in case.fitted(fit) - fitted]
-        # Deep in the hinge's path only a tiny ridge term curves, which float32 hardly sees.
-        flat = self.entry.name == "hinge" and self.mode.default_path
+        flat = self.has("flat") and self.mode.default_path
         tolerance = 5e-3 if flat and self.mode.dtype == "float32" else self.mode.tolerance
         assert max(errors) <= tolerance, f"relative errors {np.array(errors)}"
 

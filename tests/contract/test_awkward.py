@@ -244,7 +244,8 @@ def test_an_offset_in_y_changes_only_the_intercept(run):
 
 def test_weights_over_six_orders_of_magnitude_are_solved(run):
     case = uneven_weights(run.base)
-    if run.entry.name == "lasso_by_fraction" and not tall(run.mode) and run.mode.dtype == "float32":
+    stays_float32 = run.mode.dtype == "float32" and run.mode.transform != "eager"
+    if run.entry.name == "lasso_by_fraction" and not tall(run.mode) and stays_float32:
         # The end of this path, which sets the scale of s, is beyond float32.
         assert (run.unchecked(case).status == jaxreg.Status.MAX_ITER).all()
     else:

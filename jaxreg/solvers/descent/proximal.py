@@ -86,7 +86,8 @@ def proximal_gradient(
         def masked(_: Array, state: _Iterate) -> _Iterate:
             return loops.select(state.steps < budget, advance(state), state)
 
-        state = loops.fori_loop(0, _ACCELERATOR_BLOCK, masked, state)
+        block = _ACCELERATOR_BLOCK if isinstance(penalty, PiecewiseSmooth) else _MAX_STEPS
+        state = loops.fori_loop(0, block, masked, state)
     else:
         settled = _SETTLED_STEPS if isinstance(penalty, PiecewiseSmooth) else _MAX_STEPS
         limit = jnp.minimum(budget, _MAX_STEPS)
