@@ -3,7 +3,7 @@
 from jax import Array, lax
 
 from jaxreg.designs.base import Design
-from jaxreg.linalg import Subset, combine_rows, dot_rows, matmul, subset, sum_over_rows
+from jaxreg.linalg import Subset, combine_rows, dot_rows, matmul, subset, sum_over_rows, transposed
 from jaxreg.runtime import at
 from jaxreg.shapes import PerColumn, PerRow, Scalar, Square
 
@@ -63,7 +63,7 @@ class Dense(Design):
         return Dense(self.matrix * factor[None])
 
     def weighted(self, root: PerRow) -> Design:
-        return ByColumns(_transposed(self.matrix * root[:, None]))
+        return ByColumns(transposed(self.matrix * root[:, None]))
 
     def restricted(self, index: Array) -> Design:
         return Dense(self.columns(index))
@@ -81,7 +81,7 @@ class BothWays(Dense):
     @classmethod
     def of(cls, design: Dense) -> "BothWays":
         """Copies `design`."""
-        return cls(design.matrix, _transposed(design.matrix))
+        return cls(design.matrix, transposed(design.matrix))
 
     def fitted(self, coefs: Array) -> Array:
         if self.wanted is None:
@@ -98,11 +98,6 @@ class BothWays(Dense):
     def only(self, wanted: Array) -> Design:
         """For one model at a time."""
         return BothWays(self.matrix, self.transposed, subset(wanted))
-
-
-def _transposed(matrix: Array) -> Array:
-    # Flattening fixes the order in memory, which spares XLA a second copy to get it.
-    return lax.optimization_barrier(matrix.T.ravel()).reshape(matrix.shape[::-1])
 
 
 class ByColumns(Design):

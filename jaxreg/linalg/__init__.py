@@ -22,6 +22,7 @@ from jaxreg.linalg.products import (
     row_products,
     safe_sqrt,
     sum_over_rows,
+    transposed,
 )
 from jaxreg.linalg.quantiles import typical_size, weighted_quantile
 from jaxreg.linalg.svd import (

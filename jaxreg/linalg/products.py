@@ -22,6 +22,12 @@ def matmul(a: Number, b: Any) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
+def transposed(matrix: Array) -> Array:
+    """A true copy, for the products that are quicker in that order."""
+    # Flattening fixes the order in memory, which spares XLA a second copy to get it.
+    return lax.optimization_barrier(matrix.T.ravel()).reshape(matrix.shape[::-1])
+
+
 def sum_over_rows(a: Array, b: Array) -> Array:
     """`a @ b` for `a` (..., rows) and `b` (rows,) or (rows, q), accurate for any number of rows.
 

@@ -72,7 +72,8 @@ class GroupLasso(Regularizer):
 
         def from_solver(flat: Array) -> Array:
             coef = flat.reshape(len(flat), *outputs, -1)
-            coef *= aligned_to(coef, stretch)
+            if penalty_factor is not None:
+                coef *= aligned_to(coef, stretch)
             if columns is not None:
                 coef = jnp.zeros((*coef.shape[:-1], p), dtype).at[..., columns].add(coef)
             return jnp.moveaxis(coef, -1, 1)

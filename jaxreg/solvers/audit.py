@@ -29,7 +29,7 @@ from jaxreg.linalg import (
     tolerance,
 )
 from jaxreg.penalties import Penalty, PiecewiseSmooth, Posed
-from jaxreg.runtime import MAX_GRAM_COLUMNS, in_turn, loops
+from jaxreg.runtime import MAX_GRAM_COLUMNS, in_turn, loops, map_batch
 from jaxreg.shapes import Flag, Number
 from jaxreg.solvers.dependence import only_exactly_dependent
 
@@ -92,7 +92,12 @@ def is_doubtful(
     error = gradient_error(problem, coefs) + lax.stop_gradient(violation) * jnp.sqrt(yy)
     objective = yy
     if mean_square is not None:
-        objective = mean_square + 2 * jax.vmap(penalty.value)(coefs, lams)
+        # Batched, the sums over groups would copy the path twice.
+        if penalty.separable:
+            values = jax.vmap(penalty.value)(coefs, lams)
+        else:
+            values = map_batch(lambda model: penalty.value(*model), (coefs, lams))
+        objective = mean_square + 2 * values
     loose = looseness(penalty, lams, norms, error) ** 2 * objective > tol * yy
     if isinstance(problem, GramProblem):
         # Even a gap that the penalty holds is off by the cross-products' error times β.

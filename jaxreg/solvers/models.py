@@ -30,6 +30,7 @@ class Models(NamedTuple):
     null_offset: Array | None = None  # The intercept of the null model of a smooth loss.
     mean_square: Array | None = None  # RSS / n, from a solver that has it at hand.
     mean_loss: Array | None = None  # Likewise.
+    df: Array | None = None  # Likewise.
     doubtful: Array | None = None  # Which models need an audit, from a solver that can tell.
 
 

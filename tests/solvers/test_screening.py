@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose
 import jaxreg
 from benchmarks import soak
 from jaxreg.methods.penalized import routes
-from jaxreg.solvers.glm.curvature import Tableau
+from jaxreg.solvers import screened
+from jaxreg.solvers.tableau import Tableau
 from tests.datasets import simulate
 
 X, y = simulate((16, 1024))
@@ -18,10 +19,20 @@ Z = (X - X.mean(0)) / X.std(0)
 @pytest.fixture
 def traced_routes(monkeypatch):
     seen = []
-    for name in "screened_path", "solve_path":
-        solve = getattr(routes, name)
-        monkeypatch.setattr(routes, name, lambda *a, f=solve: seen.append(f.__name__) or f(*a))
+    for module, name in (screened, "continued"), (screened, "follow"), (routes, "solve_path"):
+        solve = getattr(module, name)
+        monkeypatch.setattr(module, name, lambda *a, f=solve: seen.append(f.__name__) or f(*a))
     return seen
+
+
+def assert_df_is_the_trace(fit, columns, curvature_of):
+    """`columns` are standardised and weighted. `curvature_of` takes a model's index and support."""
+    for k in range(1, len(fit), 3):
+        support = np.asarray(fit.coef[k]) != 0
+        gram = columns[:, support].T @ columns[:, support]
+        trace = np.trace(np.linalg.solve(gram + curvature_of(k, support), gram))
+        # The floor of 4e-10 on curvature shows where the support fills the rows.
+        assert_allclose(fit.df[k], trace, rtol=1e-5 if support.sum() > 8 else 1e-8)
 
 
 def assert_elastic_net_is_optimal(fit, l1_ratio):
@@ -36,27 +47,45 @@ def assert_elastic_net_is_optimal(fit, l1_ratio):
 def test_a_wide_path_is_screened_unless_its_support_outgrows_the_slots(traced_routes):
     lams = np.random.default_rng(0).permutation(np.geomspace(4, 0.01, 20))
     for grid in lams, lams / 300:
-        assert_elastic_net_is_optimal(jaxreg.elastic_net(X, y, grid, l1_ratio=0.6), 0.6)
-    assert traced_routes == ["screened_path"]
+        fit = jaxreg.elastic_net(X, y, grid, l1_ratio=0.6)
+        assert_elastic_net_is_optimal(fit, 0.6)
+        assert_df_is_the_trace(fit, Z / 4, lambda k, s, lam=grid: 0.4 * lam[k] * np.eye(s.sum()))
+    assert traced_routes == ["continued"]
     # Equal columns enter together.
     copies = np.tile(X[:, :2], 512)
     crowded = jaxreg.elastic_net(copies, y, lams, l1_ratio=0.6)
-    assert traced_routes == ["screened_path", "solve_path"]
+    assert traced_routes == ["continued", "solve_path"]
     assert crowded.converged.all()
     assert_allclose(crowded.coef, np.tile(crowded.coef[:, :2], 512), atol=1e-9)
     assert np.count_nonzero(crowded.coef, axis=1).max() >= 512
 
 
 @pytest.mark.slow
-def test_screening_keeps_groups_whole(traced_routes):
-    groups = np.random.default_rng(0).permutation(1024) // 3
-    fit = jaxreg.group_lasso(X, y, groups=groups)
-    assert traced_routes == ["screened_path"]
+@pytest.mark.parametrize(
+    ("solver", "route"),
+    [("auto", "continued"), pytest.param("cd", "follow", marks=pytest.mark.thorough)],
+)
+def test_screening_keeps_scattered_and_uneven_groups_whole(traced_routes, solver, route):
+    rng = np.random.default_rng(0)
+    groups = rng.permutation(np.repeat(np.arange(384), np.tile([1, 3, 4], 128)))
     member = groups[:, None] == groups
-    coef, radius = np.asarray(fit.coef) * X.std(0), np.outer(fit.param, np.sqrt(member.sum(0)))
-    pull, norms = (y - y.mean() - coef @ Z.T) @ Z / len(y) / radius, np.sqrt(coef**2 @ member)
-    assert np.sqrt(pull**2 @ member).max() < 1 + 1e-6
-    assert_allclose(pull * norms, coef, atol=1e-6)
+    for weights in np.ones(16), np.arange(16.0) % 4:
+        fit = jaxreg.group_lasso(X, y, groups=groups, weights=weights, solver=solver)
+        shares = weights / weights.sum()
+        A, b = (np.sqrt(shares) * (values - shares @ values).T for values in (X, y))
+        scale = np.linalg.norm(A, axis=1)
+        A, coef = A.T / scale, np.asarray(fit.coef) * scale
+        radius, norms = np.outer(fit.param, np.sqrt(member.sum(0))), np.sqrt(coef**2 @ member)
+        pull = (b - coef @ A.T) @ A / radius
+        assert np.sqrt(pull**2 @ member).max() < 1 + 1e-6
+        assert_allclose(pull * norms, coef, atol=1e-6)
+
+        def curvature(k, s, pull=pull, radius=radius, norms=norms):
+            across = np.eye(s.sum()) - member[np.ix_(s, s)] * np.outer(pull[k, s], pull[k, s])
+            return across * radius[k, s] / norms[k, s]
+
+        assert_df_is_the_trace(fit, A, curvature)
+    assert traced_routes == [route]
 
 
 @pytest.mark.slow

@@ -42,6 +42,7 @@ from jaxreg.methods.penalized.keywords import DEFAULTS, LOSS_OPTIONS
 from jaxreg.methods.penalized.orthonormal import with_orthonormal_fallback
 from jaxreg.methods.penalized.routes import (
     Route,
+    block_width,
     choose_route,
     suits_products,
     suits_screening,
@@ -210,13 +211,17 @@ def _check(
     # An eager call can look at the result first, and compile the polish only if it is needed.
     late = Route.HOMOTOPY, Route.QUASI_NEWTON, Route.PRODUCTS
     screens = route is Route.DESCENT and is_eager() and not warm and not on_accelerator()
-    screens = screens and suits_screening(stated, shape, length)
+    # In float32 the floor on a tangent's stiffness would show in `df`.
+    continues = screens and static["solver"] == "auto" and data.y.dtype == np.float64
+    width = block_width(stated, shape, length) if continues else 0
+    screens = screens and (width > 0 or suits_screening(stated, shape, length))
     polish = not (route in late or screens) or (False if is_eager() else None)
     if route is not Route.HOMOTOPY and polish is False:
         sure_to_doubt = _may_be_free(arguments) or not getattr(penalty, "convex", True)
         sure_to_doubt |= route is Route.PRODUCTS and data.y.dtype == np.float32
         polish = None if sure_to_doubt or (path is not None and not np.all(path)) else False
     static.update(route=route, linear=isinstance(penalty, Lasso), polish=polish)
+    static.update(width=width if polish is False else 0)
     arguments["columns"] = np.asarray(p, data.y.dtype)
     if init is not None and init.shape not in ((p,), (p, *outputs)):
         raise ValueError(

@@ -22,7 +22,6 @@ from jaxreg.penalties import (
 from jaxreg.runtime import MAX_GRAM_COLUMNS, check_gram
 from jaxreg.shapes import PerColumn, PerModel
 from jaxreg.solvers.descent.path import solve_path
-from jaxreg.solvers.descent.screened import screened_path, slots_for
 from jaxreg.solvers.descent.working_set import Settings
 from jaxreg.solvers.glm.coupled import smooth_of
 from jaxreg.solvers.glm.members import Members, working_size
@@ -35,6 +34,7 @@ from jaxreg.solvers.homotopy.paths import suits_gram
 from jaxreg.solvers.matrix_free.hessian import ByProducts
 from jaxreg.solvers.matrix_free.screening import Screened
 from jaxreg.solvers.models import Models
+from jaxreg.solvers.screened import screened_path, slots_for
 from jaxreg.solvers.simplex.programs import (
     QuantileProgram,
     check_program_size,
@@ -54,6 +54,9 @@ _MIN_PATH_LENGTH = 4
 # Beyond these, the support of a wide problem's path often outgrows `slots_for`.
 _LEAST_SCREENED_RATIO, _LARGEST_SCREENED_GROUP = 0.1, 6
 _LEAST_SCREENED_LENGTH = 16
+_LEAST_CONTINUED_COLUMNS = 1000
+# Every group is filled up to the largest.
+_MOST_UNEVEN = 3
 # Newton's method takes a coupled loss through the Gram matrix of all its coefficients.
 _MOST_COUPLED = 4096
 
@@ -160,6 +163,20 @@ def suits_screening(penalty: Regularizer, shape: Sequence[int], length: int) -> 
         return False
     wide = p >= 3 * slots_for(rows, not isinstance(penalty, Lasso))
     return bool(sparse) and wide and length >= _LEAST_SCREENED_LENGTH and not outputs
+
+
+def block_width(penalty: Regularizer, shape: Sequence[int], length: int) -> int:
+    """The columns in each block, if continuation suits this least-squares path, and otherwise 0."""
+    rows, p, *outputs = shape
+    if outputs or length < _LEAST_SCREENED_LENGTH or p < max(_LEAST_CONTINUED_COLUMNS, 2 * rows):
+        return 0
+    if isinstance(penalty, GroupLasso) and penalty.groups is not None and not penalty.multitask:
+        sizes = np.asarray(penalty.groups.sizes)
+        even = sizes.max() <= min(_MOST_UNEVEN * sizes.mean(), rows // 2)
+        return int(sizes.max()) if even and not np.any(penalty.l1_ratio) else 0
+    if isinstance(penalty, ElasticNet) and penalty.lower is None and penalty.upper is None:
+        return int(penalty.curved and np.all(np.asarray(penalty.l1_ratio) >= _LEAST_SCREENED_RATIO))
+    return 0
 
 
 def uses_gram(rows: int, p: int, route: Route, linear: bool) -> bool:

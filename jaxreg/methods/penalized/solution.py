@@ -62,11 +62,13 @@ def solve(
     max_iter: Scalar | None,
     init: Array | None,
     polish: bool | None,
+    width: int = 0,
     careful: bool = False,
     **options: Any,
 ) -> Solution:
     """The models at each λ of `path`. `careful` follows a homotopy with no cross-products."""
-    penalty, settings, start = options["penalty"], Settings(tol, max_iter, solver), None
+    penalty, start = options["penalty"], None
+    settings = Settings(tol, max_iter, solver, width=width)
     task, posed, center, valid, pilot, _ = set_out(problem, tol=tol, max_iter=max_iter, **options)
     shape, linear = problem.design.shape, isinstance(penalty, Lasso)
     if task.is_squared and penalty.reads_rows and not careful and uses_gram(*shape, route, linear):
@@ -302,6 +304,8 @@ def _count(task: Task, path: PerModel, models: Models) -> PerModel:
 
 def _trace(task: Task, path: PerModel, models: Models) -> PerModel:
     """tr ∂ŷ/∂y."""
+    if models.df is not None:
+        return models.df
     penalty = task.penalty
     if task.is_squared and penalty.has_faces:
         return effective_df(task.problem, penalty, path, models.coef)

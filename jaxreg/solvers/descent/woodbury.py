@@ -24,6 +24,7 @@ from jaxreg.linalg import (
     safe_sqrt,
     solve_factored,
     subset,
+    transposed,
 )
 from jaxreg.penalties import Face, GroupNorms, PiecewiseSmooth
 from jaxreg.runtime import loops, on_accelerator, single_kernel
@@ -69,8 +70,8 @@ def row_kernel(
     (n, p), dtype = design.shape, inverse.reciprocal.dtype
 
     def add_columns(total: Array, index: Array, used: Array) -> Array:
-        part = design.picked(index)
-        return total + matmul(part.T * (inverse.reciprocal[index] * used)[None], part)
+        part = transposed(design.picked(index))
+        return total + matmul(part * (inverse.reciprocal[index] * used)[None], part.T)
 
     kernel = _over_chunks(add_columns, jnp.zeros((n, n), dtype), support, p)
     if inverse.lift is None or not isinstance(penalty, GroupNorms):
@@ -83,8 +84,8 @@ def row_kernel(
     pooled = _over_chunks(pool, jnp.zeros((len(penalty.weights), n), dtype), support, p)
 
     def add_groups(total: Array, index: Array, used: Array) -> Array:
-        part = pooled[index] * used[:, None]
-        return total + matmul(part.T, part)
+        part = transposed(pooled[index] * used[:, None])
+        return total + matmul(part, part.T)
 
     groups = None if support is None else subset(penalty.totals(jnp.abs(lift)) > 0)
     return _over_chunks(add_groups, kernel, groups, len(pooled))

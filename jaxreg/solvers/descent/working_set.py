@@ -36,12 +36,14 @@ class Settings(NamedTuple):
         max_iter: The most sweeps, gradient steps and Newton steps for one λ.
         solver: "cd", "prox", or "auto", which is "cd" on a CPU if the penalty allows it.
         coarse: Whether to trade speed for a smaller program.
+        width: If positive, a screened path is continued in blocks of this many columns.
     """
 
     tol: Number | None = None
     max_iter: Number | None = None
     solver: str = "auto"
     coarse: bool = False
+    width: int = 0
 
     @property
     def budget(self) -> Array:

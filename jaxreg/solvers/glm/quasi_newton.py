@@ -17,8 +17,9 @@ from jaxreg.penalties import Face, PiecewiseSmooth
 from jaxreg.runtime import loops, on_accelerator, single_kernel
 from jaxreg.shapes import Flag, Number, PerColumn, Scalar, Square
 from jaxreg.solvers.descent.newton import project
-from jaxreg.solvers.glm.curvature import Secants, Tableau, hessian_of
+from jaxreg.solvers.glm.curvature import Secants, hessian_of
 from jaxreg.solvers.glm.smooth import Smooth
+from jaxreg.solvers.tableau import Tableau
 
 # A coefficient enters at this share of a coordinate step, which only gives it a direction.
 _SEED = 0.01
