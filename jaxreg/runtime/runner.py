@@ -193,8 +193,7 @@ class _Batch:
 
         def on_device(inputs: PyTree, position: Array) -> PyTree:
             bound = functools.partial(one, inputs)
-            results = self._slots(bound, record, first + position[0], count - position[0], devices)
-            return jax.tree.map(lambda leaf: leaf[:, None], results)
+            return self._slots(bound, record, first + position[0], count - position[0], devices)
 
         positions = jnp.arange(devices, dtype=jnp.int32)
         if self.mesh is None:
@@ -209,16 +208,17 @@ class _Batch:
         if self.share is not None:
             limit = self.batch_size or widest_batch(closed.jaxpr, self.mesh)
             offsets = stride * jnp.arange(even_width(self.share, limit), dtype=jnp.int32)
-            return jax.vmap(traced)(first + jnp.minimum(offsets, count - 1))
+            results = jax.vmap(traced)(first + jnp.minimum(offsets, count - 1))
+            return jax.tree.map(lambda leaf: leaf[:, None], results)
 
         fitting = max(_CPU_BATCH_BYTES // max(size_in_bytes(shapes), 1), 1)
         slots = min(self.batch_size or _CPU_BATCH_LIMIT, fitting)
 
         def fill(slot: Scalar, results: PyTree) -> PyTree:
             result = traced(first + stride * slot)
-            return jax.tree.map(lambda array, value: put(array, slot, value), results, result)
+            return jax.tree.map(lambda array, value: put(array, slot, value[None]), results, result)
 
-        empty = jax.tree.map(lambda leaf: jnp.zeros((slots, *leaf.shape), leaf.dtype), shapes)
+        empty = jax.tree.map(lambda leaf: jnp.zeros((slots, 1, *leaf.shape), leaf.dtype), shapes)
         return lax.fori_loop(jnp.int32(0), (count + stride - 1) // stride, fill, empty)
 
 

@@ -1,25 +1,20 @@
 """The study of Hastie, Tibshirani and Tibshirani (2020): best subset, forward stepwise or lasso?"""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg.core import Fit, Status
+from jaxreg.core import Fit
 from jaxreg.inputs import check_choice
-from jaxreg.linalg import cholesky_inverse, matmul, tolerance
 from jaxreg.methods.penalized.convex import lasso
 from jaxreg.methods.penalized.two_stage import relaxed_lasso
 from jaxreg.methods.subsets.best_subset import best_subset
 from jaxreg.methods.subsets.nested import forward_stepwise
-from jaxreg.runtime import map_batch
-from jaxreg.shapes import Keywords, PerColumn, Scalar
-from jaxreg.solvers.subsets.refit import restricted
+from jaxreg.shapes import Keywords, Scalar
 from jaxreg.studies._compare import compare
 from jaxreg.studies._comparison import Comparison
 from jaxreg.studies._generators import PATTERNS
@@ -79,8 +74,6 @@ def methods(setting: str) -> dict[str, Callable[..., Fit]]:
     search = "exact" if setting == "low" else "swap"
 
     def relaxed(X: Array, y: Array) -> Fit:
-        if p > n:
-            return blended(lasso(X, y, n_lam=50, **paths), X, y)
         blend = functools.partial(relaxed_lasso, X, y, n_lam=50, **paths)
         return jax.vmap(lambda gamma: blend(gamma=gamma))(_BLENDS.astype(X.dtype))
 
@@ -90,35 +83,6 @@ def methods(setting: str) -> dict[str, Callable[..., Fit]]:
         "lasso": functools.partial(lasso, **paths),
         "relaxed lasso": relaxed,
     }
-
-
-def blended(path: Fit, X: Array, y: Array) -> Fit:
-    """`relaxed_lasso` at each blend, from a lasso `path` without an intercept on wide data.
-
-    There `relaxed_lasso` descends to each least-squares fit over all p columns. Factoring each
-    support, which has at most n, is many times faster.
-    """
-    n, p = X.shape
-
-    def refit(coef: PerColumn) -> tuple[PerColumn, Scalar]:
-        (order,) = jnp.nonzero(coef, size=n, fill_value=p)
-        columns = X.T.at[order].get(mode="fill", fill_value=0)
-        solve = cholesky_inverse(restricted(matmul(columns, columns.T), order < p))
-        slopes = solve(matmul(columns, y))
-        step = solve(matmul(columns, y - matmul(slopes, columns)))
-        settled = (matmul(step, columns) ** 2).sum() <= tolerance(None, y) * matmul(y, y)
-        refitted = jnp.zeros_like(coef).at[order].set(slopes + step, mode="drop")
-        return refitted, settled & (jnp.count_nonzero(coef) <= n)
-
-    refits, settled = map_batch(refit, path.coef)
-    status = jnp.where(settled, path.status, Status.MAX_ITER.value)
-
-    def blend(gamma: Scalar) -> Fit:
-        coef = gamma * path.coef + (1 - gamma) * refits
-        fit = Fit.from_coef(coef, X, y, param=path.param, intercept=0.0)
-        return dataclasses.replace(fit, status=status)
-
-    return jax.vmap(blend)(jnp.asarray(_BLENDS, X.dtype))
 
 
 def _proven(fit: Fit, trial: Trial) -> Scalar:

@@ -24,3 +24,16 @@ def test_is_the_lasso_again_on_the_selection(design, phi):
         assert lasso_violation(A.T @ (b - A @ coef), coef, threshold) < 1e-8
         if phi == 0:
             assert_allclose(coef[chosen], np.linalg.lstsq(A[:, chosen], b)[0], atol=1e-6)
+
+
+@pytest.mark.slow
+@designs
+def test_a_blend_runs_from_the_lasso_to_least_squares_on_its_selection(design):
+    X, y, weights = weighted_data(design)
+    fit = fit_quickly(jaxreg.relaxed_lasso, X, y, LAMS, weights=weights, gamma=0.25)
+    A, b, scale = standardized(X, y, weights)
+    assert fit.converged.all()
+    for lam, coef in zip(LAMS, fit.coef * scale, strict=True):
+        lasso = LassoLars(lam / len(A), fit_intercept=False).fit(A, b).coef_
+        refit = np.linalg.lstsq(A * (np.abs(lasso) > 1e-12), b)[0]
+        assert_allclose(coef, 0.25 * lasso + 0.75 * refit, atol=1e-6)

@@ -12,6 +12,7 @@ from jaxreg.linalg import aligned_to, epsilon
 from jaxreg.losses import Squared
 from jaxreg.methods.penalized.driver import Stages, describe_penalized, fit_penalized
 from jaxreg.methods.penalized.keywords import Shared, with_shared_keywords
+from jaxreg.methods.penalized.routes import Route
 from jaxreg.methods.penalized.solution import audit, solve, with_errors
 from jaxreg.penalties import ElasticNet, Lasso, Posed, without_excluded
 from jaxreg.runtime import map_models
@@ -20,6 +21,7 @@ from jaxreg.solvers.audit import with_doubts
 from jaxreg.solvers.descent.path import Solved, solve_path
 from jaxreg.solvers.descent.working_set import Settings
 from jaxreg.solvers.spectral.ridge import coefficients, ridge_system
+from jaxreg.solvers.unpenalized import refitted
 
 
 @with_shared_keywords
@@ -186,7 +188,13 @@ def _refit_squared(problem: Problem, path: PerModel, first: Solution, **options:
         assert found.gap is not None
         return Solved(found.coef, found.solved, found.n_iter, found.gap)
 
-    coef, solved, n_iter, gap = (part[:, 0] for part in map_models(relax, (path, first.coef)))
+    # A homotopy's supports are independent columns, so one factor each solves them unpenalised.
+    exact = options["route"] is Route.HOMOTOPY and not (options["polish"] or options.get("careful"))
+    bounded = any(options.get(name) is not None for name in ("lower", "upper"))
+    if options["gamma"] is not None and exact and not bounded:
+        coef, solved, n_iter, gap = refitted(problem, first.coef, settings)
+    else:
+        coef, solved, n_iter, gap = (part[:, 0] for part in map_models(relax, (path, first.coef)))
     solution = Solution(
         coef=coef,
         df=jnp.count_nonzero(coef, 1),
