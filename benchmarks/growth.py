@@ -1,4 +1,4 @@
-"""Time and peak memory at ten times the rows, the columns and the replicates."""
+"""Time and peak memory at ten times each size of a problem."""
 
 import multiprocessing
 import resource
@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 import jaxreg
-from benchmarks import ours, problems, report
+from benchmarks import losses, ours, problems, report, sparse
 from benchmarks.worker import timed
 
 
@@ -29,10 +29,33 @@ def _study(count: int) -> tuple[Callable[[], Any], int]:
     return lambda: jaxreg.studies.run(_errors, key, count, progress=False).mean["lasso"], 0
 
 
+def _logistic(rows: int) -> tuple[Callable[[], Any], int]:
+    X, y, loss, depth = losses.drawn(rows, 100, 0.3, "logistic", 1e-2)
+    return lambda: jaxreg.lasso(X, y, loss=loss, lam_min_ratio=depth).coef, X.nbytes
+
+
+def _sparse(count: int) -> tuple[Callable[[], Any], int]:
+    X, y, _, lams = sparse.draw(20_000, 100_000, count, "squared")
+    return lambda: jaxreg.lasso(X, y, lams, standardize=False).coef, 12 * X.nnz + 800 * X.shape[1]
+
+
+def _targets(count: int) -> tuple[Callable[[], Any], int]:
+    rng, lams = np.random.default_rng(0), np.geomspace(1e4, 1, 20)
+    X, Y = rng.normal(size=(5000, 200)), rng.normal(size=(5000, count))
+    Y += X @ rng.normal(size=(200, count)) / 10
+    return (
+        lambda: jaxreg.leave_one_out(jaxreg.ridge, X, Y, lams, per_output=True).best.coef,
+        X.nbytes + Y.nbytes,
+    )
+
+
 CASES = {
     "rows, p = 200": (20_000, lambda size: _path(size, 200, 1e-3)),
     "columns, n = 200": (10_000, lambda size: _path(200, size, 1e-2)),
     "replicates of a study": (5_000, _study),
+    "rows of a logistic path, p = 100": (5_000, _logistic),
+    "non-zeros of 20,000 × 100,000": (200_000, _sparse),
+    "targets of ridge, 5,000 × 200": (100, _targets),
 }
 
 

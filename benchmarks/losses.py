@@ -58,7 +58,8 @@ def _standardized(X: np.ndarray) -> np.ndarray:
     return (X - X.mean(0)) / X.std(0)
 
 
-def _drawn(rows: int, p: int, correlation: float, loss: str, depth: float) -> Problem:
+def drawn(rows: int, p: int, correlation: float, loss: str, depth: float) -> Problem:
+    """Twenty columns carry the signal."""
     rng = np.random.default_rng(0)
     own, common = rng.normal(size=(rows, p)), rng.normal(size=(rows, 1))
     X = _standardized(np.sqrt(1 - correlation) * own + np.sqrt(correlation) * common)
@@ -85,11 +86,11 @@ def _digits() -> Problem:
 
 PROBLEMS: dict[str, Callable[[], Problem]] = {
     "logistic-spam": _spam,
-    "logistic-tall": lambda: _drawn(10_000, 200, 0.5, "logistic", 1e-3),
-    "logistic-wide": lambda: _drawn(200, 10_000, 0.3, "logistic", 1e-2),
-    "poisson": lambda: _drawn(2000, 500, 0.3, "poisson", 1e-2),
+    "logistic-tall": lambda: drawn(10_000, 200, 0.5, "logistic", 1e-3),
+    "logistic-wide": lambda: drawn(200, 10_000, 0.3, "logistic", 1e-2),
+    "poisson": lambda: drawn(2000, 500, 0.3, "poisson", 1e-2),
     "multinomial": _digits,
-    "cox": lambda: _drawn(2000, 500, 0.3, "cox", 1e-2),
+    "cox": lambda: drawn(2000, 500, 0.3, "cox", 1e-2),
 }
 
 
@@ -131,8 +132,9 @@ def grid(problem: Problem) -> np.ndarray:
     return np.abs(X.T @ residuals).max() / len(y) * np.geomspace(1, depth, 100)
 
 
-def _race(name: str) -> Outcome:
-    X, y, loss, _ = problem = PROBLEMS[name]()
+def race(make: Callable[[], Problem]) -> Outcome:
+    """On the problem that `make` gives."""
+    X, y, loss, _ = problem = make()
     # glmnet has only Breslow's rule.
     lams, ties = grid(problem), "breslow" if loss == "cox" else None
     ours, fit = timed_run("jaxreg", lambda: jaxreg.lasso(X, y, lams, loss=loss, ties=ties), _RUNS)
@@ -143,4 +145,4 @@ def _race(name: str) -> Outcome:
     return Outcome(ours._replace(error=error), peers)
 
 
-ROWS = {name: functools.partial(_race, name) for name in PROBLEMS}
+ROWS = {name: functools.partial(race, make) for name, make in PROBLEMS.items()}

@@ -1,6 +1,6 @@
 """Paths on a sparse X, beside glmnet, celer and adelie at their defaults.
 
-    python -m benchmarks.sparse [names]     # one λ beside liblinear, growth and memory
+    python -m benchmarks.sparse [names]     # one λ beside liblinear, and memory
 
 Column frequencies fall as 1/rank, and 50 columns carry the signal: any 50, or with `common`, 50 of
 the first 1,000. Every solver gets the columns scaled to unit variance. The error is the worst
@@ -24,6 +24,7 @@ from benchmarks.race import Outcome, Run, run_script, timed_run
 from benchmarks.report import describe
 
 _RUNS, _SIGNALS, _DEPTH = 3, 50, 5e-2
+_SIZE = 20_000, 100_000, 2_000_000
 _GLMNET = """
 suppressMessages(library(glmnet))
 load <- function(name, count, kind = "double") readBin(name, kind, count)
@@ -117,8 +118,9 @@ def _celer(problem: Problem) -> Run:
     return run._replace(error=_breach(problem, found[1].T, y.mean() - means @ found[1]))
 
 
-def _race(loss: str, among: int | None = None) -> Outcome:
-    problem = draw(20_000, 100_000, 2_000_000, loss, among)
+def race(loss: str, among: int | None = None, size: tuple[int, int, int] = _SIZE) -> Outcome:
+    """`size` is the rows, columns and non-zeros."""
+    problem = draw(*size, loss, among)
     ours, fit = _ours(problem)
     print(f"  up to {int(fit.df.max()):,} columns, {int(fit.n_iter.sum()):,} steps, {_peak()}")
     error = _breach(problem, np.asarray(fit.coef), np.asarray(fit.intercept))
@@ -129,9 +131,9 @@ def _race(loss: str, among: int | None = None) -> Outcome:
 
 
 ROWS = {
-    "sparse": functools.partial(_race, "squared"),
-    "sparse-logistic": functools.partial(_race, "logistic"),
-    "sparse-common": functools.partial(_race, "logistic", 1000),
+    "sparse": functools.partial(race, "squared"),
+    "sparse-logistic": functools.partial(race, "logistic"),
+    "sparse-common": functools.partial(race, "logistic", 1000),
 }
 
 
@@ -148,12 +150,6 @@ def _one() -> None:
     print(f"one: {describe(ours)}, first call {ours.first:.1f} s; {describe(theirs)}")
 
 
-def _growth() -> None:
-    counts = 200_000, 2_000_000
-    small, large = (_ours(draw(20_000, 100_000, count, "squared"))[0].seconds for count in counts)
-    print(f"growth: {small:.2f} s, and {large:.2f} s at ten times the non-zeros")
-
-
 def _memory() -> None:
     X, y, loss, _ = draw(30_000, 300_000, 2_000_000, "logistic", 1000)
     run = timed_run("jaxreg", lambda: jaxreg.lasso(X, y, loss=loss, lam_min_ratio=_DEPTH), 0)[0]
@@ -166,7 +162,7 @@ def _peak() -> str:
 
 def main() -> None:
     """Prints each result."""
-    known = {"memory": _memory, "one": _one, "growth": _growth}
+    known = {"memory": _memory, "one": _one}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", default=list(known), help=", ".join(known))
     jax.config.update("jax_enable_x64", True)

@@ -176,7 +176,7 @@ def _factored(blocks: Blocks, active: Subset, is_long: Flag, scales: tuple[Array
         padded = jnp.pad(root, extra), jnp.pad(rows, (extra, (0, 0)))
         return Factor(is_long, jnp.zeros((n, n), dtype), *padded, trace)
 
-    sizes = rungs(most * width, 2)
+    sizes = rungs(most * width, 3)
     return loops.cond(is_long, long, functools.partial(on_rung, sizes, active.size * width, short))
 
 
