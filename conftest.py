@@ -22,6 +22,8 @@ jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
 jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_num_cpu_devices", 4)
+# Even with no folder to keep it in, JAX would hash each program for its cache.
+jax.config.update("jax_enable_compilation_cache", False)
 
 # Each compiled program holds memory maps, and Linux kills a process at about 65,000.
 _MAPS, _MOST_MAPS = Path("/proc/self/maps"), 35_000

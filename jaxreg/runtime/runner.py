@@ -216,7 +216,7 @@ class _Batch:
 
         def fill(slot: Scalar, results: PyTree) -> PyTree:
             result = traced(first + stride * slot)
-            return jax.tree.map(lambda array, value: put(array, slot, value[None]), results, result)
+            return jax.tree.map(lambda array, value: put(array, slot, [value]), results, result)
 
         empty = jax.tree.map(lambda leaf: jnp.zeros((slots, 1, *leaf.shape), leaf.dtype), shapes)
         return lax.fori_loop(jnp.int32(0), (count + stride - 1) // stride, fill, empty)
