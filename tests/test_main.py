@@ -109,6 +109,7 @@ def test_runs_as_a_module(monkeypatch, capsys):
     assert "--replicates" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_figure_3_6_with_another_seed():
     assert status_of("study 3.6 --replicates 2 --seed 7") == 0
     study = Study.load("results/figure_3_6_seed7.json")

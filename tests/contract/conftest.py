@@ -36,6 +36,8 @@ SLOW = {
     "best_subset",
     "lasso_by_fraction",
     "logistic",
+    "forward_stagewise",
+    "ridge_by_bound",
     "dantzig",
     "fused_lasso",
     "group_lasso",
@@ -47,7 +49,8 @@ SLOW = {
     "swap",
     *(entry.name for entry in (*variants.ENTRIES, *losses.ENTRIES[1:])),
 }
-# These are so dear that only a thorough run tries them under each transformation.
+# These are so dear that only a thorough run tries them under each transformation, or where a
+# test is marked dear.
 DEAREST = {
     "cox",
     "multinomial",
@@ -65,11 +68,14 @@ DEAREST = {
     "swap",
     "uneven_ridge",
 }
+# Only these take the dear tests by default.
+PLAINEST = {"ols", "ridge", "lasso", "forward_stepwise"}
 ON_WIDEST = {"lasso", "dense_net", "logistic"}
 
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "when(*traits, unless, entry, mode): where a test applies")
+    config.addinivalue_line("markers", "dear: it compiles a large program of its own")
 
 
 def pytest_generate_tests(metafunc):
@@ -78,7 +84,7 @@ def pytest_generate_tests(metafunc):
         return
     name = "run" if "run" in names else "run_path" if "run_path" in names else "entry"
     marker = metafunc.definition.get_closest_marker("when") or pytest.mark.when
-    values = []
+    values, is_dear = [], metafunc.definition.get_closest_marker("dear") is not None
     for entry in ENTRIES:
         traits = {*entry.traits, *(["param"] if entry.params else [])}
         if not set(marker.args) <= traits or set(marker.kwargs.get("unless", ())) & traits:
@@ -95,7 +101,8 @@ def pytest_generate_tests(metafunc):
                 label = f"{entry.name}-{mode}" if mode else entry.name
                 marks = [pytest.mark.xdist_group(entry.name)]
                 marks += [pytest.mark.slow] if entry.name in SLOW or widest else []
-                if entry.name in DEAREST and mode and "eager" not in str(mode):
+                marks += [pytest.mark.slow] if is_dear and entry.name not in PLAINEST else []
+                if entry.name in DEAREST and (is_dear or (mode and mode.transform != "eager")):
                     marks += [pytest.mark.thorough]
                 values.append(pytest.param((entry, mode), id=label, marks=marks))
     metafunc.parametrize(name, values, indirect=True)

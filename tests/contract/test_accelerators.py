@@ -14,6 +14,7 @@ from tests.contract.test_derivatives import score
 from tests.datasets import TALL, WIDE
 
 
+@pytest.mark.dear
 def test_a_method_lowers_and_float32_stays_float32_in_64_bit_mode(entry):
     def fit(case):
         return call(entry, case)

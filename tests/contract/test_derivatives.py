@@ -62,6 +62,7 @@ def generic(run):
     return run.base._replace(weights=np.random.default_rng(1).uniform(0.5, 2, len(run.base.y)))
 
 
+@pytest.mark.dear
 @when("differentiable", mode=is_reference)
 def test_the_gradient_matches_central_differences(run):
     case = generic(run)
@@ -72,6 +73,7 @@ def test_the_gradient_matches_central_differences(run):
         assert inner(gradient, direction) == pytest.approx(difference, rel=1e-5, abs=1e-8), name
 
 
+@pytest.mark.dear
 @when("differentiable", mode=lambda mode: mode == Mode())
 def test_the_gradient_at_weight_zero_matches_a_forward_difference(run):
     case = generic(run)
@@ -83,6 +85,7 @@ def test_the_gradient_at_weight_zero_matches_a_forward_difference(run):
     assert inner(gradient, direction) == pytest.approx(difference, rel=1e-5, abs=1e-8)
 
 
+@pytest.mark.dear
 @when("differentiable", mode=lambda mode: mode == Mode())
 @pytest.mark.parametrize(
     "kind", [*awkward.DEGENERATE, awkward.orthonormal, awkward.exact_ties, awkward.constant_y]

@@ -70,6 +70,7 @@ def test_the_elastic_net_with_bounds_and_factors(loss):
         assert not raw[..., ~kept].any()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("l1_ratio", [pytest.param(1.0, marks=slow), 0.4])
 def test_grouped_classes_are_kept_or_dropped_together(l1_ratio):
     y = RESPONSES["multinomial"]
@@ -198,6 +199,7 @@ def test_the_adaptive_and_relaxed_lassos_use_the_loss_in_both_stages(loss):
     assert_allclose(blend.details["loss"], cases.mean_loss(loss, y, link, WEIGHTS), atol=1e-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("loss", often([*RESPONSES, "squared"], "poisson", rest=thorough))
 def test_the_derivative_in_the_offset(loss):
     y = RESPONSES.get(loss, cases.LINK)

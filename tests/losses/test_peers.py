@@ -37,6 +37,7 @@ for (measure in c({measures})) {{
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "family", "measures", "options"),
     [

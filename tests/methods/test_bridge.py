@@ -29,6 +29,7 @@ def test_is_stationary(design, q):
         assert coefs[1].any()
 
 
+@pytest.mark.slow
 @designs
 def test_matches_cvxpy_and_ridge(design):
     fit, coefs, A, b = fit_path(design, 1.5)

@@ -34,6 +34,7 @@ def test_matches_linprog(design):
     assert_solves_the_program(X, y, weights, np.ones(X.shape[1]))
 
 
+@pytest.mark.slow
 @designs
 def test_factors_free_and_exclude_columns(design):
     X, y, weights = weighted_data(design)

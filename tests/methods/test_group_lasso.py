@@ -52,6 +52,7 @@ def test_the_default_grid_allows_for_free_and_excluded_columns(l1_ratio):
     assert group_violation(below, X, y, labels, l1_ratio, factor) > 1e-8
 
 
+@pytest.mark.slow
 def test_overlapping_groups_solve_the_latent_problem():
     cp = pytest.importorskip("cvxpy")
     (X, y), lists = simulate(), [[0, 1, 2], [2, 3], [3, 4, 5, 0], [6, 7], [7]]
@@ -65,6 +66,7 @@ def test_overlapping_groups_solve_the_latent_problem():
     np.testing.assert_allclose(model.coef * scale, coef.value, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_multitask_matches_scikit_learn():
     X, y = simulate(WIDE)
     Y = np.c_[y, X[:, 5] - y, simulate(WIDE, seed=1)[1]]

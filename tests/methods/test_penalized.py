@@ -126,6 +126,7 @@ def test_quantile_with_heavy_ties(seed):
     )
 
 
+@pytest.mark.slow
 @tall_designs
 @pytest.mark.parametrize("l1_ratio", [0.0, 0.5, 1.0])
 def test_absolute_loss_with_another_penalty_matches_cvxpy(design, l1_ratio):

@@ -65,6 +65,7 @@ def test_swaps_lie_between_the_best_and_forward_selection_and_claim_no_more(kind
     assert_array_equal(path.df, np.minimum(SIZES, np.linalg.matrix_rank(X - X.mean(0))))
 
 
+@pytest.mark.slow
 def test_swaps_find_the_best_more_often_than_forward_selection_does():
     found = {"swap": [], "forward": []}
     for seed in range(20):

@@ -90,6 +90,7 @@ def test_a_quick_program_gives_way_once_its_runs_have_cost_enough(monkeypatch):
     assert made == [1, 0, 0, 0, 1, 0, 0]
 
 
+@pytest.mark.slow
 def test_old_programs_are_freed():
     total, client = program(solver=True)(jnp.cumsum), jax.devices()[0].client
     held = []

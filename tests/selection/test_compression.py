@@ -133,6 +133,7 @@ def test_cross_validation_from_blocks_equals_that_from_rows():
     assert_allclose(cv.se, direct.se, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_streamed_cross_validated_lasso_equals_the_direct_one():
     X, y = simulate(MANY, noise=8)
     X[:, 1] += 1e9

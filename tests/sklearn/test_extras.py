@@ -65,6 +65,7 @@ def test_inverse_transforms_are_scikit_learns():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("category", [exceptions.ConvergenceWarning, jaxreg.ConvergenceWarning])
 def test_a_miss_warns_with_both_libraries_classes(category):
     with pytest.warns(category, match="did not converge"):

@@ -200,7 +200,7 @@ def test_forward_selection_is_the_dense_one():
     assert_allclose(ours.rss, dense.rss)
 
 
-@slow
+@pytest.mark.thorough
 def test_selection_and_resampling_are_the_dense_ones():
     curves = (jaxreg.cross_validate(jaxreg.lasso, M, y, LAMS * 2, folds=3) for M in (S, X))
     assert_allclose(next(curves).fold_errors, next(curves).fold_errors, rtol=1e-6)
