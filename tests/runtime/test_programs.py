@@ -106,7 +106,8 @@ def test_a_loop_becomes_one_kernel():
 
     def marked(function):
         text = jax.jit(function).lower(np.ones(50_000)).compile().as_text()
-        return bool(re.search(r"call\(.*xla_cpu_small_call", text))
+        # XLA marks some loops of its own accord, but leaves those free to be inlined.
+        return bool(re.search(r'call\(.*inlineable="false".*xla_cpu_small_call', text))
 
     assert kernels.is_hint_heard()
     assert marked(kernels.single_kernel(count))
