@@ -21,6 +21,7 @@ TRAITS = {
     "own_grid": "its default grid depends on the precision",
     "knots": "its default path is of knots, and float32 joins those that nearly tie",
     "flat": "deep in its path only a tiny ridge term curves, which float32 hardly sees",
+    "faceted": "the same at any lam, so float32 fixes its objective to tol but its fit to √tol",
 }
 
 

@@ -193,6 +193,11 @@ class Runner:
         fit = self.sound(case)
         if self.mode != self.mode.reference:
             expected = as_path(runner(self.entry, self.mode.reference).unchecked(case))
+            if self._is_blurred and unique:
+                found, wanted = (
+                    self._objectives(case, each, each.param) for each in (fit, expected)
+                )
+                np.testing.assert_allclose(found, wanted, rtol=0, atol=1e-4 * wanted.max())
             if unique:
                 self.assert_same(case, fit, self._aligned(case, fit, expected))
             else:
@@ -220,10 +225,6 @@ class Runner:
         """Ties may lead to another model, but not to a worse one."""
         penalty, tolerance = self.entry.penalty, self.mode.tolerance
         scale = np.sqrt(case.shares @ case.centred(case.X) ** 2)
-
-        def scaled(coefs):
-            return [(coef.T * scale).T.ravel() for coef in coefs]
-
         if self.has("convex") and self.has("squared"):
             # The fitted values are unique, and a gap of ε holds them to within √ε.
             errors = [
@@ -243,9 +244,7 @@ class Runner:
             np.testing.assert_allclose(found, wanted, rtol=0, atol=tolerance * case.spread**2)
         elif self.has("convex"):
             found, wanted = (
-                each.details["loss"]
-                + [penalty(*model) for model in zip(scaled(each.coef), expected.param, strict=True)]
-                for each in (fit, expected)
+                self._objectives(case, each, expected.param) for each in (fit, expected)
             )
             np.testing.assert_allclose(found, wanted, rtol=0, atol=tolerance * wanted.max())
         else:
@@ -256,6 +255,15 @@ class Runner:
                 gain = case.shares @ ((case.centred(case.y) - fitted) * fitted)
                 cost = (penalty(coef * (1 + 1e-6), lam) - penalty(coef * (1 - 1e-6), lam)) / 2e-6
                 assert abs(gain - cost) <= tolerance * case.spread * np.abs(coef).sum()
+
+    @property
+    def _is_blurred(self):
+        return self.has("faceted") and self.mode.dtype == "float32"
+
+    def _objectives(self, case, fit, lams):
+        scale = np.sqrt(case.shares @ case.centred(case.X) ** 2)
+        coefs = [(coef.T * scale).T.ravel() for coef in fit.coef]
+        return fit.details["loss"] + list(map(self.entry.penalty, coefs, lams))
 
     def _from_the_same_basis(self, case):
         """The reference fit on the columns of this mode's full model."""
@@ -269,6 +277,7 @@ class Runner:
         errors = [case.size_of(error) / case.spread for error in case.fitted(fit) - fitted]
         flat = self.has("flat") and self.mode.default_path
         tolerance = 5e-3 if flat and self.mode.dtype == "float32" else self.mode.tolerance
+        tolerance = 1e-2 if self._is_blurred else tolerance
         assert max(errors) <= tolerance, f"relative errors {np.array(errors)}"
 
     def _assert_sound(self, case, fit):
