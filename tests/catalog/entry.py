@@ -22,6 +22,7 @@ TRAITS = {
     "knots": "its default path is of knots, and float32 joins those that nearly tie",
     "flat": "deep in its path only a tiny ridge term curves, which float32 hardly sees",
     "faceted": "the same at any lam, so float32 fixes its objective to tol but its fit to √tol",
+    "saturates": "late in its path on a resample, float32 fixes its objective but not its link",
 }
 
 

@@ -71,9 +71,13 @@ ENTRIES = [
             loss,
             with_response(loss, label, closely if "hinge" in loss else jaxreg.elastic_net),
             LAMS,
-            (*TRAITS, "own_grid", "flat") if loss == "hinge" else TRAITS,
+            (*TRAITS, *more),
             penalties.elastic_net,
         )
-        for loss in ("exponential", "squared_hinge", "hinge")
+        for loss, *more in [
+            ("exponential", "saturates"),
+            ("squared_hinge",),
+            ("hinge", "own_grid", "flat"),
+        ]
     ),
 ]

@@ -195,7 +195,7 @@ class Runner:
             expected = as_path(runner(self.entry, self.mode.reference).unchecked(case))
             if self._is_blurred and unique:
                 found, wanted = (
-                    self._objectives(case, each, each.param) for each in (fit, expected)
+                    self.objectives(case, each, each.param) for each in (fit, expected)
                 )
                 np.testing.assert_allclose(found, wanted, rtol=0, atol=1e-4 * wanted.max())
             if unique:
@@ -244,7 +244,7 @@ class Runner:
             np.testing.assert_allclose(found, wanted, rtol=0, atol=tolerance * case.spread**2)
         elif self.has("convex"):
             found, wanted = (
-                self._objectives(case, each, expected.param) for each in (fit, expected)
+                self.objectives(case, each, expected.param) for each in (fit, expected)
             )
             np.testing.assert_allclose(found, wanted, rtol=0, atol=tolerance * wanted.max())
         else:
@@ -260,7 +260,7 @@ class Runner:
     def _is_blurred(self):
         return self.has("faceted") and self.mode.dtype == "float32"
 
-    def _objectives(self, case, fit, lams):
+    def objectives(self, case, fit, lams):
         scale = np.sqrt(case.shares @ case.centred(case.X) ** 2)
         coefs = [(coef.T * scale).T.ravel() for coef in fit.coef]
         return fit.details["loss"] + list(map(self.entry.penalty, coefs, lams))

@@ -119,9 +119,14 @@ def assert_weights_equal_repeated_rows(run):
     index = np.repeat(np.arange(rows), counts)
     weighted = run.base._replace(weights=counts.astype(float))
     repeated = run.base._replace(X=run.base.X[index], y=run.base.y[index])
-    fit, expected = run(weighted), run(repeated)
-    run.assert_same(weighted, fit, weighted.fitted(expected))
+    saturates = run.has("saturates") and run.mode.default_path and run.mode.dtype == "float32"
+    fit, expected = run(weighted, unique=not saturates), run(repeated, unique=not saturates)
     assert_allclose(fit.param, expected.param, rtol=run.mode.tolerance)
+    if saturates:
+        found, wanted = (run.objectives(weighted, each, fit.param) for each in (fit, expected))
+        assert_allclose(found, wanted, rtol=0, atol=1e-4 * wanted.max())
+        fit, expected = (jax.tree.map(lambda leaf: leaf[:50], each) for each in (fit, expected))
+    run.assert_same(weighted, fit, weighted.fitted(expected))
     # Once y is fitted exactly, round-off chooses forward stagewise's columns.
     fitted = (run.entry.name == "forward_stagewise") & (fit.rss < 1e-6 * fit.rss[0])
     assert_allclose(fit.df[~fitted], expected.df[~fitted], atol=10 * run.mode.tolerance)
