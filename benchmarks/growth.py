@@ -71,10 +71,11 @@ def _measure(name: str, size: int) -> list[str]:
 def main() -> None:
     """Runs each size in a new process, so that the peak is its own."""
     sizes = [(name, size * factor) for name, (size, _) in CASES.items() for factor in (1, 10)]
+    sizes = [size for size in sizes if all(word in size[0] for word in sys.argv[1:])]
+    print(report.machine(), "what grows | size | time | peak | X and the result", sep="\n")
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        rows = pool.starmap(_measure, sizes, chunksize=1)
-    headers = ["what grows", "size", "time", "peak of the process", "X and the result"]
-    print(report.machine(), report.table(headers, rows), sep="\n\n")
+        for size in sizes:
+            print(" | ".join(pool.apply(_measure, size)), flush=True)
 
 
 if __name__ == "__main__":
