@@ -78,7 +78,7 @@ def kinked_path(
     widest, tol = size / 4, tolerance(settings.tol, y)
     # A multiplier is a residual over the width, so a narrow one magnifies round-off past `tol`.
     narrowest = size * jnp.maximum(
-        max(noticeable(y), 1e5 * epsilon(y)), jnp.minimum(4 * epsilon(y) / tol, _WIDEST_FLOOR)
+        max(noticeable(y), 1e5 * epsilon(y)), jnp.minimum(epsilon(y) / 2 / tol, _WIDEST_FLOOR)
     ).astype(y.dtype)
     max_iter, settling_rounds = settings.budget, _SETTLING_ROUNDS * (y.dtype == jnp.float32)
 
