@@ -6,7 +6,6 @@ import jax.numpy as jnp
 import jaxreg
 from tests.catalog import penalties
 from tests.catalog.entry import Entry
-from tests.catalog.losses import closely
 
 LAMS = (0.5, 0.1, 0.01)
 SMALL_LAMS = (0.1, 0.03, 0.01)
@@ -50,9 +49,9 @@ ENTRIES = [
     ),
     Entry(
         "absolute_net",
-        partial(closely, loss="absolute"),
+        partial(jaxreg.penalized, loss="absolute", penalty="elastic_net"),
         SMALL_LAMS,
-        ("wide", "lam", "convex", "differentiable", "faceted"),
+        ("wide", "lam", "convex", "differentiable", "faceted", "own_grid"),
         penalties.elastic_net,
     ),
 ]

@@ -193,11 +193,13 @@ class Runner:
         fit = self.sound(case)
         if self.mode != self.mode.reference:
             expected = as_path(runner(self.entry, self.mode.reference).unchecked(case))
+            own_grid = self.has("own_grid") and self.mode.dtype == "float32"
+            if unique and own_grid and self.mode.default_path:
+                same_grid = case._replace(params=fit.param.astype(float))
+                expected = runner(self.entry, self.mode.reference).unchecked(same_grid)
             if self._is_blurred and unique:
-                found, wanted = (
-                    self.objectives(case, each, each.param) for each in (fit, expected)
-                )
-                np.testing.assert_allclose(found, wanted, rtol=0, atol=1e-4 * wanted.max())
+                found, wanted = (self.objectives(case, each, fit.param) for each in (fit, expected))
+                np.testing.assert_allclose(found, wanted, rtol=0, atol=1e-4 * case.spread)
             if unique:
                 self.assert_same(case, fit, self._aligned(case, fit, expected))
             else:
@@ -205,12 +207,9 @@ class Runner:
         return fit
 
     def _aligned(self, case, fit, expected):
-        """The expected fitted values. A few default grids depend on the precision."""
-        fitted, default = case.fitted(expected), self.mode.default_path
-        if default and self.has("own_grid") and self.mode.dtype == "float32":
-            same_grid = case._replace(params=fit.param.astype(float))
-            return case.fitted(runner(self.entry, self.mode.reference).unchecked(same_grid))
-        if default and self.has("knots"):
+        """The expected fitted values, at this fit's knots if it has its own."""
+        fitted = case.fitted(expected)
+        if self.mode.default_path and self.has("knots"):
             wanted, known = -fit.details["lam"], -expected.details["lam"]
             return np.stack([np.interp(wanted, known, row) for row in fitted.T], 1)
         return fitted

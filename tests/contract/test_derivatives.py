@@ -106,11 +106,14 @@ def test_second_derivatives_match_differences_of_gradients(run):
     product = jax.jit(lambda case, direction: jax.jvp(gradient, (case,), (direction,))[1])
     # Differences would magnify what conjugate gradients leave, so the dense method supplies them.
     dense = next(e for e in all_entries() if e.name == run.entry.name.removeprefix("sparse_"))
+    # An interpolant's gradient is good to the solver's tolerance, which a short step magnifies.
+    interpolates = run.has("faceted") and run.mode.shape != TALL
+    step, noise = (1e-3, 1e-6) if interpolates else (STEP, 1e-7)
     for name, direction in directions(run.entry, case).items():
-        ahead, behind = (gradient_of(dense)(moved(case, direction, h)) for h in (STEP, -STEP))
-        difference = (inner(ahead, direction) - inner(behind, direction)) / (2 * STEP)
+        ahead, behind = (gradient_of(dense)(moved(case, direction, h)) for h in (step, -step))
+        difference = (inner(ahead, direction) - inner(behind, direction)) / (2 * step)
         curvature = inner(jax.device_get(product(case, direction)), direction)
-        assert curvature == pytest.approx(difference, rel=1e-5, abs=1e-7), name
+        assert curvature == pytest.approx(difference, rel=1e-5, abs=noise), name
 
 
 @when(unless=["differentiable"])
