@@ -1,10 +1,11 @@
+import jax
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from sklearn.linear_model import LassoLars
 
 import jaxreg
-from tests.datasets import standardized
+from tests.datasets import simulate, standardized
 from tests.methods.optimality import designs, fit_quickly, lasso_violation, weighted_data
 
 LAMS = np.array([0.05, 9.0, 0.5, 0.01])
@@ -37,3 +38,17 @@ def test_a_blend_runs_from_the_lasso_to_least_squares_on_its_selection(design):
         lasso = LassoLars(lam / len(A), fit_intercept=False).fit(A, b).coef_
         refit = np.linalg.lstsq(A * (np.abs(lasso) > 1e-12), b)[0]
         assert_allclose(coef, 0.25 * lasso + 0.75 * refit, atol=1e-6)
+
+
+@pytest.mark.slow
+def test_the_derivative_of_a_refit_is_that_of_least_squares_on_the_selection():
+    X, y = simulate()
+
+    def refit(y):
+        coef = jaxreg.relaxed_lasso(X, y, 0.5, gamma=0.0).coef
+        return coef, coef
+
+    jacobian, coef = jax.jit(jax.jacrev(refit, has_aux=True))(y)
+    chosen = np.asarray(coef) != 0
+    assert 0 < chosen.sum() < len(chosen)
+    assert_allclose(jacobian, np.linalg.pinv((X - X.mean(0)) * chosen), atol=1e-9)
