@@ -15,7 +15,6 @@ from jaxreg.inputs.arguments import (
 from jaxreg.inputs.arrays import (
     Summarised,
     as_array,
-    as_dtype,
     chosen_columns,
     column_names,
     design_in,

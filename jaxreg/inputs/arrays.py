@@ -18,10 +18,8 @@ from jaxreg.inputs.sparse import (
     prefers_dense,
     stays_sparse,
 )
-from jaxreg.runtime import ALIGNMENT, aligned_empty, check_size, in_precision
+from jaxreg.runtime import as_dtype, check_size, in_precision
 from jaxreg.shapes import Loaded
-
-_WORTH_ALIGNING_BYTES = 1 << 20
 
 
 class Summarised(NamedTuple):
@@ -131,21 +129,6 @@ def load_lazily(design: Design, dtype: DTypeLike) -> Design:
     if isinstance(design, Standardized) and design.dtype == dtype:
         return design
     return Standardized(in_precision(design, dtype), jnp.ones(design.shape[1], dtype))
-
-
-def as_dtype(array: Loaded, dtype: DTypeLike) -> Loaded:
-    """`array` in `dtype`, and if it is large and on the host, laid out for JAX to borrow.
-
-    JAX copies an array that is not aligned, five times more slowly than NumPy does, since NumPy
-    asks the system for huge pages.
-    """
-    if not isinstance(array, np.ndarray) or array.nbytes < _WORTH_ALIGNING_BYTES:
-        return array if array.dtype == dtype else array.astype(dtype)
-    if array.dtype == dtype and array.flags.c_contiguous and array.ctypes.data % ALIGNMENT == 0:
-        return array
-    aligned = aligned_empty(array.shape, dtype)
-    aligned[...] = array
-    return aligned
 
 
 def _is_frame(value: object) -> bool:

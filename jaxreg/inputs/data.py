@@ -16,10 +16,10 @@ import numpy as np
 
 from jaxreg.designs import Design, Sparse, check_design
 from jaxreg.inputs.arguments import column_label
-from jaxreg.inputs.arrays import as_array, as_dtype, as_sparse, column_names, design_in, load_lazily
+from jaxreg.inputs.arrays import as_array, as_sparse, column_names, design_in, load_lazily
 from jaxreg.inputs.labels import check_indexes
 from jaxreg.linalg import epsilon, smallest_square
-from jaxreg.runtime import is_concrete
+from jaxreg.runtime import as_dtype, is_concrete
 from jaxreg.shapes import Loaded, Values
 
 # A column whose range spans fewer of float32's steps than this keeps only two digits of it.

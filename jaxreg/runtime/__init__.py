@@ -1,8 +1,6 @@
 """Control flow, batching, threads and compilation."""
 
 from jaxreg.runtime.batching import (
-    ALIGNMENT,
-    aligned_empty,
     copy_to_mesh,
     even_width,
     in_pieces,
@@ -24,6 +22,8 @@ from jaxreg.runtime.derivatives import (
 from jaxreg.runtime.extras import import_extra
 from jaxreg.runtime.host import (
     HOST_ELEMENTS,
+    aligned_empty,
+    as_dtype,
     from_host,
     may_pass_through_host,
     padded,

@@ -11,8 +11,8 @@ import numpy as np
 from jax import lax
 from jax.extend.core import Jaxpr
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jax.typing import DTypeLike
 
+from jaxreg.runtime.host import as_dtype
 from jaxreg.runtime.keys import is_key
 from jaxreg.runtime.strategies import on_accelerator
 from jaxreg.runtime.threads import thread_settings
@@ -20,7 +20,6 @@ from jaxreg.runtime.tracing import is_eager, peak_bytes, size_in_bytes, trace_on
 from jaxreg.shapes import PyTree
 
 AXIS = "jaxreg_batch"
-ALIGNMENT = 64
 # A batch plans for a quarter of the device, since XLA pads and copies beyond what a trace shows.
 MEMORY_SHARE = 4
 _UNREPORTED_MEMORY = 2**31
@@ -148,6 +147,8 @@ def copy_to_mesh(tree: PyTree, mesh: Mesh | None) -> PyTree:
             spread = isinstance(sharding, NamedSharding)
             if sharding is not None and not spread and len(sharding.device_set) == 1:
                 return leaf
+            if isinstance(leaf, np.ndarray):
+                leaf = as_dtype(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype))
             return jax.device_put(jax.device_get(leaf) if spread else leaf)
         everywhere = NamedSharding(mesh, PartitionSpec())
         if not (mesh.is_multi_process and hasattr(leaf, "dtype")):
@@ -204,11 +205,3 @@ def _padded(batch: PyTree, multiple: int) -> PyTree:
         return batch
     rows = jnp.minimum(jnp.arange(count + -count % multiple), count - 1)
     return jax.tree.map(lambda leaf: jnp.asarray(leaf)[rows], batch)
-
-
-def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
-    """Room on the host, aligned so that JAX on the CPU takes it over without a copy."""
-    size = math.prod(shape) * np.dtype(dtype).itemsize
-    buffer = np.empty(size + ALIGNMENT, np.uint8)
-    start = -buffer.ctypes.data % ALIGNMENT
-    return buffer[start : start + size].view(dtype).reshape(shape)

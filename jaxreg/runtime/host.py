@@ -1,13 +1,18 @@
-"""Reshapes small eager arrays in NumPy, since JAX would compile each such step for each shape."""
+"""Lays out eager arrays in NumPy, since JAX would compile each such step for each shape."""
+
+import math
 
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxreg.runtime.tracing import is_concrete, is_eager
 from jaxreg.shapes import Loaded, PyTree
 
 # Up to a megabyte, a copy costs next to nothing beside one compilation.
 HOST_ELEMENTS = 1 << 17
+_ALIGNMENT = 64
+_WORTH_ALIGNING_BYTES = 1 << 20
 
 
 def may_pass_through_host(tree: PyTree) -> bool:
@@ -49,3 +54,26 @@ def padded(array: Loaded, size: int, axis: int = 0, value: float = 0) -> np.ndar
 def repeated(array: Loaded, size: int, axis: int = 0) -> np.ndarray:
     """The same with copies of the last element, which is as valid as the rest."""
     return np.asarray(array).take(np.arange(size), axis, mode="clip")
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """Room on the host, aligned so that JAX on the CPU takes it over without a copy."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    buffer = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -buffer.ctypes.data % _ALIGNMENT
+    return buffer[start : start + size].view(dtype).reshape(shape)
+
+
+def as_dtype(array: Loaded, dtype: DTypeLike) -> Loaded:
+    """`array` in `dtype`, and if it is large and on the host, laid out for JAX to borrow.
+
+    JAX copies an array that is not aligned, five times more slowly than NumPy does, since NumPy
+    asks the system for huge pages.
+    """
+    if not isinstance(array, np.ndarray) or array.nbytes < _WORTH_ALIGNING_BYTES:
+        return array if array.dtype == dtype else array.astype(dtype)
+    if array.dtype == dtype and array.flags.c_contiguous and array.ctypes.data % _ALIGNMENT == 0:
+        return array
+    aligned = aligned_empty(array.shape, dtype)
+    aligned[...] = array
+    return aligned

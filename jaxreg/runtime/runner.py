@@ -18,13 +18,13 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxreg.runtime.batching import (
     AXIS,
-    aligned_empty,
     copy_to_mesh,
     even_width,
     map_batch,
     on_each_device,
     widest_batch,
 )
+from jaxreg.runtime.host import aligned_empty
 from jaxreg.runtime.kernels import at, put
 from jaxreg.runtime.keys import is_key
 from jaxreg.runtime.strategies import on_accelerator

@@ -13,7 +13,8 @@ from scipy import sparse
 from sklearn import exceptions
 
 from jaxreg.core import method
-from jaxreg.inputs import Data, as_array, as_dtype, stays_sparse, warning_as
+from jaxreg.inputs import Data, as_array, stays_sparse, warning_as
+from jaxreg.runtime import as_dtype
 from jaxreg.shapes import Loaded, PyTree
 
 _FEWEST_COLUMNS = 32

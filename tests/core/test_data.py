@@ -11,8 +11,8 @@ from scipy import sparse
 
 import jaxreg
 from jaxreg.inputs import data
-from jaxreg.inputs.arrays import as_dtype
 from jaxreg.inputs.data import load_data
+from jaxreg.runtime import as_dtype
 from tests.core.toy import toy
 from tests.datasets import simulate
 

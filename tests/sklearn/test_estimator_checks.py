@@ -15,7 +15,7 @@ from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 import jaxreg.sklearn as estimators
-from jaxreg.inputs.arrays import as_dtype
+from jaxreg.runtime import as_dtype
 from jaxreg.sklearn._sample import Sample, padded_rows
 from tests.datasets import simulate
 

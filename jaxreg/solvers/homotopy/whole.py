@@ -1,5 +1,6 @@
 """Follows a path on the whole Gram matrix."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -8,7 +9,7 @@ from jax import Array
 
 from jaxreg.core import Problem
 from jaxreg.linalg import matmul, resolution
-from jaxreg.runtime import in_turn, loops, single_kernel
+from jaxreg.runtime import in_turn, loops, on_accelerator, single_kernel
 from jaxreg.solvers.homotopy import pivots, walks
 from jaxreg.solvers.homotopy.pivots import Point, Stretch, Terms, Variant
 from jaxreg.solvers.homotopy.samples import Samples, is_knot
@@ -54,7 +55,11 @@ def by_sweeps(problem: Any, terms: Terms, factor: Array, variant: Variant) -> Ro
 
     def advance(tableau: Array, *where: Any) -> tuple[Array, Stretch]:
         stretch = follow(tableau, *where)
-        return stretch.swept(tableau, stretch.followed), stretch
+        sweep = functools.partial(stretch.swept, tableau, stretch.followed)
+        if on_accelerator():
+            return sweep(), stretch
+        # A small path is one stretch, and this product would take as long as its knots.
+        return loops.cond(stretch.finished, lambda: tableau, sweep), stretch
 
     return Route(gram, advance)
 
