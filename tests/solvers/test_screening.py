@@ -9,7 +9,7 @@ import jaxreg
 from benchmarks import soak
 from jaxreg.methods.penalized import routes
 from jaxreg.solvers import screened
-from jaxreg.solvers.tableau import Tableau
+from jaxreg.solvers.tableau import Deferred, Tableau
 from tests.datasets import simulate
 
 X, y = simulate((16, 1024))
@@ -122,3 +122,25 @@ def test_a_tableau_holds_the_inverse_on_whatever_it_is_moved_to():
         assert_allclose(-np.asarray(tableau.table)[block], np.linalg.inv(gram[block]), atol=1e-12)
     indefinite = Tableau(gram - 30 * np.eye(30), np.zeros(30, bool))
     assert np.isnan(move(indefinite, np.ones(30, bool)).table).any()
+
+
+def test_a_deferred_tableau_solves_whatever_is_waiting():
+    rng = np.random.default_rng(0)
+    root, wanted = rng.normal(size=(60, 30)), np.zeros(30, bool)
+    gram, move, solve = root.T @ root, jax.jit(Deferred.moved_to), jax.jit(Deferred.solve)
+    tableau = Deferred.of(Tableau(gram, wanted))
+    # Among so few, a variable often changes twice before the table is updated.
+    for changes in np.arange(20), *rng.integers(17, 22, (12, 2)):
+        wanted = wanted ^ np.isin(np.arange(30), changes)
+        tableau, vector = move(tableau, wanted), rng.normal(size=30) * wanted
+        assert_allclose((gram @ solve(tableau, vector))[wanted], vector[wanted], atol=1e-12)
+
+
+@pytest.mark.slow
+def test_correlated_columns_do_not_flood_a_likelihood_near_saturation():
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(100, 2000)) + rng.normal(size=(100, 1))
+    signal = A[:, :20] @ rng.normal(size=20)
+    fit = jaxreg.lasso(A, rng.poisson(np.exp(signal / signal.std())), loss="poisson")
+    assert fit.converged.all()
+    assert fit.n_iter.mean() < 10

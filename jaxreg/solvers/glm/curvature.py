@@ -16,7 +16,7 @@ from jaxreg.designs import Design
 from jaxreg.linalg import matmul, ratio_or
 from jaxreg.runtime import at, loops, single_kernel
 from jaxreg.shapes import Scalar, Square
-from jaxreg.solvers.tableau import Tableau
+from jaxreg.solvers.tableau import Deferred, Tableau
 
 _MEMORY = 6
 
@@ -37,7 +37,7 @@ class Secants(NamedTuple):
         pairs = zip((move, change), self, strict=True)
         return Secants(*(jnp.concatenate([new[None], old[:-1]]) for new, old in pairs))
 
-    def solve(self, tableau: Tableau, vector: Array) -> Array:
+    def solve(self, tableau: Tableau | Deferred, vector: Array) -> Array:
         """Nocedal's two loops. A move that left the support says nothing true of it."""
         usable = ~(self.moves.astype(bool) & ~tableau.swept[None]).any(1)
         moves, changes = self.moves, jnp.where(tableau.swept, self.changes, 0)

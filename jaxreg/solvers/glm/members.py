@@ -15,7 +15,7 @@ from jaxreg.solvers.glm.path import positions_of
 from jaxreg.solvers.glm.quasi_newton import Goal, Iterate, Local, Memory
 
 # The tableau has a row for each output and each column of the working set.
-_ALWAYS_WHOLE, _MOST_VARIABLES = 256, 2048
+_FEWEST_CHOSEN, _ALWAYS_WHOLE, _MOST_VARIABLES = 128, 256, 2048
 _MAX_STEPS = 300
 # A column is read if it would enter at this share of λ.
 _NEARLY = 0.85
@@ -25,7 +25,8 @@ _FEWEST_SKIPPED_AMONG = 96
 
 def working_size(rows: int, p: int, outputs: int, curved: bool) -> int:
     """The working set's columns. Only a curved penalty's support outnumbers the rows."""
-    wanted = max((4 if curved else 1) * rows + 64, _ALWAYS_WHOLE)
+    few = curved or p <= _ALWAYS_WHOLE
+    wanted = max((4 if curved else 1) * rows + 64, _ALWAYS_WHOLE if few else _FEWEST_CHOSEN)
     return min(p, wanted, max(_MOST_VARIABLES // outputs, 1))
 
 

@@ -19,7 +19,7 @@ from jaxreg.shapes import Flag, Number, PerColumn, Scalar, Square
 from jaxreg.solvers.descent.newton import project
 from jaxreg.solvers.glm.curvature import Secants, hessian_of
 from jaxreg.solvers.glm.smooth import Smooth
-from jaxreg.solvers.tableau import Tableau
+from jaxreg.solvers.tableau import Deferred, Tableau, unswept
 
 # A coefficient enters at this share of a coordinate step, which only gives it a direction.
 _SEED = 0.01
@@ -57,7 +57,7 @@ class Memory(NamedTuple):
 
     hessian: Square
     diagonal: Array
-    tableau: Tableau
+    tableau: Tableau | Deferred
     bend: PerColumn
     secants: Secants
     debt: Scalar
@@ -66,7 +66,7 @@ class Memory(NamedTuple):
     def blank(cls, model: Array, outputs: int) -> "Memory":
         """One that the first step replaces."""
         square = jnp.zeros((len(model),) * 2, model.dtype)
-        tableau, debt = Tableau(square, model != model), jnp.ones((), model.dtype)
+        tableau, debt = unswept(square), jnp.ones((), model.dtype)
         return cls(square, 0 * model, tableau, 0 * model[:-outputs], Secants.none(model), debt)
 
 
@@ -202,7 +202,11 @@ def _step(
     local: Local, lam: Scalar, guess: Array, goal: Goal, allowed: Scalar, state: _State
 ) -> _State:
     admits = state.admits & ~state.guessing
-    opened = opened_face(local, lam, state.point, state.violation, admits, allowed, goal)
+    free = local.penalty.face(state.point.model[: local.size], lam).free
+    # A violation below the error on the support may be only an echo of that error. Correlated
+    # columns would then enter by the dozen, and take a step each to leave.
+    least = jnp.maximum(allowed, jnp.where(free, state.violation[: local.size], 0).max())
+    opened = opened_face(local, lam, state.point, state.violation, admits, least, goal)
     memory = _renewed(local, opened[0], state)
     move = single_kernel(_moved) if local.design.size <= _FUSED_ELEMENTS else _moved
     state, secants, debt = move(local, lam, guess, goal, state, memory, *opened)
@@ -285,7 +289,7 @@ def _renewed(local: Local, face: Face, state: _State) -> Memory:
     moved = jnp.abs(bend - memory.bend) > jnp.abs(memory.bend) / 4 + diagonal[:size] / 50
     stale = due | ((moved & face.free).any() & ~state.guessing)
 
-    def unswept() -> tuple[Tableau, PerColumn]:
+    def restarted() -> tuple[Tableau | Deferred, PerColumn]:
         extra = (0, len(diagonal) - size)
         own = local.penalty.hessian(face._replace(curvature=bend), jnp.arange(size))
         ridge = drift(bend) * jnp.where(state.cautious, _CAUTIOUS_DAMPING, 1)
@@ -293,15 +297,16 @@ def _renewed(local: Local, face: Face, state: _State) -> Memory:
         floor = epsilon(bend) * diagonal[size:].max() * local.norms**2
         ridge *= diagonal + jnp.pad(jnp.abs(bend), extra) + floor
         table = hessian + jnp.pad(own, extra) + jnp.diag(jnp.where(ridge > 0, ridge, 1))
-        return Tableau(table, jnp.zeros(len(table), bool)), bend
+        return unswept(table), bend
 
     # Without an intercept of its own, a partial likelihood still needs its columns centred.
     centres = local.smooth.intercept or local.smooth.loss.couples_rows
     free = jnp.pad(face.free, (0, len(diagonal) - size), constant_values=centres)
+    tableau: Tableau | Deferred
     if fresh:
-        tableau = Tableau.inverting(unswept()[0].table, free)
+        tableau = Tableau.inverting(restarted()[0].table, free)
     else:
-        tableau, bend = loops.once_if(stale, unswept, (memory.tableau, memory.bend))
+        tableau, bend = loops.once_if(stale, restarted, (memory.tableau, memory.bend))
         tableau = tableau.moved_to(jnp.where(state.guessing, tableau.swept, free))
     return Memory(hessian, diagonal, tableau, bend, memory.secants, jnp.where(due, 0, memory.debt))
 
