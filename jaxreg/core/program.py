@@ -80,9 +80,11 @@ def run(
     if method.joint and one_output:
         data = data._replace(y=data.y[:, None])
 
+    # Several checks may ask for the rows, and this way they are traced once.
+    prepared = jax.jit(lambda data: prepare_rows(data, *flags, center_y=method.center_y)[0])
+
     def rows() -> RowProblem:
-        prepared = prepare_rows(data, *flags, center_y=method.center_y)[0]
-        return prepared._replace(grain=problem.grain)
+        return prepared(data)._replace(grain=problem.grain)
 
     problem: Problem
     factors = not by_products(data.X)

@@ -44,7 +44,9 @@ class ElasticNet(Separable):
             return jnp.where(jnp.isinf(bound), bound, jnp.where(jnp.isinf(bound), 0, bound) * scale)
 
         problem, factor = without_excluded(problem, penalty_factor)
-        penalty = ElasticNet(self.l1_ratio, factor, scaled(self.lower), scaled(self.upper))
+        # A lasso's ratio is static, so it stays known inside every loop and rule.
+        kind = ElasticNet if self.curved else Lasso
+        penalty = kind(self.l1_ratio, factor, scaled(self.lower), scaled(self.upper))
         return Posed(problem, penalty, may_be_free=penalty_factor is not None)
 
     @property
@@ -52,7 +54,7 @@ class ElasticNet(Separable):
         return not (isinstance(self.l1_ratio, float) and self.l1_ratio == 1)
 
     def across(self, count: int, p: int) -> Penalty:
-        if self.lower is not None or self.upper is not None:
+        if self.bounded:
             return super().across(count, p)
         factor = self.factor * jnp.ones(p, jnp.result_type(self.factor, self.l1_ratio))
         labels = jnp.tile(jnp.arange(p, dtype=jnp.int32), count)
@@ -60,15 +62,20 @@ class ElasticNet(Separable):
             return GroupNorms(labels, factor)
         return RidgedNorms(labels, factor * self.l1_ratio, ridge=factor * (1 - self.l1_ratio))
 
+    @property
+    def bounded(self) -> bool:
+        return self.lower is not None or self.upper is not None
+
     def limits(self) -> tuple[Any, Any]:
         lower = -jnp.inf if self.lower is None else self.lower
         return lower, jnp.inf if self.upper is None else self.upper
 
     def height(self, size: Array, lam: Number) -> Array:
-        l1, l2 = self._strengths(lam)
-        return size * (l1 + l2 * size / 2)
+        return size * self.slope(size / 2 if self.curved else size, lam)
 
     def slope(self, size: Array, lam: Number) -> Array:
+        if not self.curved:
+            return lam * self.factor * jnp.ones_like(size)
         l1, l2 = self._strengths(lam)
         return l1 + l2 * size
 
@@ -80,15 +87,20 @@ class ElasticNet(Separable):
         return jnp.where(size >= step * l1, size - step * l1, 0) / (1 + step * l2)
 
     def lam_max(self, correlation: Array) -> Array:
+        if not self.curved:
+            return super().lam_max(correlation)
         l1_ratio = jnp.where(self.l1_ratio > 0, self.l1_ratio, RIDGE_GRID_RATIO)
         return Separable.lam_max(
             ElasticNet(l1_ratio, self.factor, self.lower, self.upper), correlation
         )
 
     def dual(self, correlation: Array, lam: Array) -> tuple[Array, Array]:
-        l1, l2 = self._strengths(lam)
-        lower, upper = self.limits()
-        size, room = jnp.abs(correlation), jnp.where(correlation > 0, upper, -lower)
+        size = jnp.abs(correlation)
+        if not (self.curved or self.bounded):
+            l1 = self.slope(size, lam)
+            return jnp.where(size > l1, l1 / size, 1).min(), jnp.zeros_like(lam)
+        (l1, l2), (lower, upper) = self._strengths(lam), self.limits()
+        room = jnp.where(correlation > 0, upper, -lower)
         # Only where the penalty stays linear for ever is the conjugate infinite.
         linear = (l2 == 0) & jnp.isinf(room)
         factor = jnp.where(linear & (size > l1), l1 / size, 1).min()

@@ -40,12 +40,18 @@ class Separable(PiecewiseSmooth):
         """The lower and upper bounds."""
         return -jnp.inf, jnp.inf
 
+    @property
+    def bounded(self) -> bool:
+        """Whether there are any. Without them, each formula is a third as long to compile."""
+        return False
+
     def value(self, coef: Array, lam: Array) -> Array:
         return self.height(jnp.abs(coef), lam).sum()
 
     def prox(self, point: Array, lam: Array, step: Array) -> Array:
         size = self.shrink(jnp.abs(point), lam, step)
-        return jnp.clip(jnp.where(point < 0, 0 - size, size), *self.limits())
+        moved = jnp.where(point < 0, 0 - size, size)
+        return jnp.clip(moved, *self.limits()) if self.bounded else moved
 
     def lam_max(self, correlation: Array) -> Array:
         unit = self.slope(jnp.zeros_like(correlation), 1)
@@ -55,24 +61,29 @@ class Separable(PiecewiseSmooth):
         return self.slope(jnp.zeros_like(coef), 1) + jnp.abs(self.curvature(0 * coef, 1)) == 0
 
     def face(self, coef: Array, lam: Array) -> Face:
-        lower, upper = self.limits()
-        size, smooth = jnp.abs(coef), self.slope(jnp.zeros_like(coef), 1) == 0
-        # A solver that works in other units may leave a coefficient an ulp inside its bound.
-        inside = 1 - 4 * jnp.finfo(coef.dtype).eps
-        low, high = coef <= lower * inside, coef >= upper * inside
-        gradient = jnp.where(coef < 0, -1, 1) * self.slope(jnp.where(coef < 0, -coef, coef), lam)
-        return Face(
-            free=((coef != 0) | smooth) & ~low & ~high,
-            anchor=jnp.where(low, lower, jnp.where(high, upper, jnp.zeros_like(coef))),
-            gradient=gradient,
-            curvature=self.curvature(size, lam) + jnp.zeros_like(coef),
+        zeros, negative = jnp.zeros_like(coef), coef < 0
+        slope = self.slope(jnp.where(negative, -coef, coef), lam)
+        face = Face(
+            free=(coef != 0) | (self.slope(zeros, 1) == 0),
+            anchor=zeros,
+            gradient=jnp.where(negative, -slope, slope),
+            curvature=self.curvature(jnp.abs(coef), lam) + zeros,
         )
+        if not self.bounded:
+            return face
+        # A solver that works in other units may leave a coefficient an ulp inside its bound.
+        (lower, upper), inside = self.limits(), 1 - 4 * jnp.finfo(coef.dtype).eps
+        low, high = coef <= lower * inside, coef >= upper * inside
+        anchor = jnp.where(low, lower, jnp.where(high, upper, zeros))
+        return face._replace(free=face.free & ~low & ~high, anchor=anchor)
 
     def violation(self, coef: Array, correlation: Array, lam: Array) -> Array:
-        lower, upper = self.limits()
         slope = self.slope(jnp.abs(coef), lam)
-        rise = jnp.where(coef < upper, correlation - jnp.where(coef < 0, -slope, slope), 0)
-        fall = jnp.where(coef > lower, jnp.where(coef > 0, slope, -slope) - correlation, 0)
+        rise = correlation - jnp.where(coef < 0, -slope, slope)
+        fall = jnp.where(coef > 0, slope, -slope) - correlation
+        if self.bounded:
+            lower, upper = self.limits()
+            rise, fall = jnp.where(coef < upper, rise, 0), jnp.where(coef > lower, fall, 0)
         return jnp.maximum(jnp.maximum(rise, fall), 0)
 
     def next_kink(self, coef: Array, direction: Array, lam: Array) -> tuple[Array, Array]:
@@ -83,5 +94,7 @@ class Separable(PiecewiseSmooth):
 
     def _pull(self, correlation: Array) -> Array:
         """The size of each correlation, or 0 if a bound at zero blocks its direction."""
+        if not self.bounded:
+            return jnp.abs(correlation)
         lower, upper = self.limits()
         return jnp.where(jnp.where(correlation > 0, upper > 0, lower < 0), jnp.abs(correlation), 0)

@@ -58,7 +58,7 @@ def _on_face(
     """Differentiates correlation = the penalty's gradient, on the free coefficients."""
     faces = jax.vmap(penalty.face)(coef, lams)
     unbound = faces.free
-    if isinstance(penalty, ElasticNet) and not (penalty.lower is None and penalty.upper is None):
+    if isinstance(penalty, ElasticNet) and penalty.bounded:
         # At a bound of zero, it may be the kink that holds a coefficient.
         pull = jnp.abs(jax.vmap(lambda b: flat_correlation(smooth, b))(coef))
         unbound |= (coef == 0) & (pull <= jax.vmap(penalty.slope)(jnp.abs(coef), lams))

@@ -22,6 +22,10 @@ TRAITS = {
     "knots": "its default path is of knots, and float32 joins those that nearly tie",
     "flat": "deep in its path only a tiny ridge term curves, which float32 hardly sees",
     "faceted": "the same at any lam, so float32 fixes its objective to tol but its fit to √tol",
+    "specks": "once y is fitted, round-off chooses the columns that take its last tiny steps",
+    "mixed_units": "its parameter has no one power of the unit of y",
+    "needs_the_end": "the end of the whole path sets the scale of its parameter",
+    "screened": "it is run on the long shape alone",
     "saturates": "late in its path on a resample, float32 fixes its objective but not its link",
 }
 

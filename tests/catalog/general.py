@@ -23,9 +23,21 @@ ENTRIES = [
     Entry("adaptive_lasso", jaxreg.adaptive_lasso, LAMS, (*SQUARED, "convex", "differentiable")),
     Entry("relaxed_lasso", jaxreg.relaxed_lasso, LAMS, (*SQUARED, "differentiable")),
     Entry(
+        "blended_lasso",
+        partial(jaxreg.relaxed_lasso, gamma=0.4),
+        LAMS,
+        (*SQUARED, "differentiable"),
+    ),
+    Entry(
         "fused_lasso", jaxreg.fused_lasso, LAMS, (*SQUARED, "convex", "differentiable", "ordered")
     ),
-    Entry("bridge", jaxreg.bridge, LAMS, (*SQUARED, "differentiable", "ordered"), penalties.bridge),
+    Entry(
+        "bridge",
+        jaxreg.bridge,
+        LAMS,
+        (*SQUARED, "differentiable", "ordered", "mixed_units"),
+        penalties.bridge,
+    ),
     Entry(
         "huber",
         partial(jaxreg.penalized, loss="huber"),

@@ -19,6 +19,8 @@ ENTRIES = [
         (1.0, 2.5, 5.0),
         ("wide", "squared", "knots"),
     ),
-    Entry("lasso_by_fraction", jaxreg.lasso_by_fraction, (0.1, 0.4, 0.9), SMOOTH),
+    Entry(
+        "lasso_by_fraction", jaxreg.lasso_by_fraction, (0.1, 0.4, 0.9), (*SMOOTH, "needs_the_end")
+    ),
     Entry("lasso_by_bound", jaxreg.lasso_by_bound, (0.5, 1.5, 3.0), SMOOTH),
 ]

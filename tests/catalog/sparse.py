@@ -20,7 +20,7 @@ def _group_lasso(X, y, lam=None, **options):
 
 ENTRIES = [
     Entry("lasso_prox", partial(jaxreg.lasso, solver="prox"), _LAMS, _CONVEX),
-    Entry("elastic_net", jaxreg.elastic_net, _LAMS, _CONVEX),
+    Entry("elastic_net", jaxreg.elastic_net, _LAMS, (*_CONVEX, "mixed_units")),
     Entry("group_lasso", _group_lasso, _LAMS, (*_CONVEX, "ordered")),
     Entry("scad", jaxreg.scad, _LAMS, (*_LOCAL, "ordered"), penalties.scad),
     Entry("mcp", jaxreg.mcp, _LAMS, (*_LOCAL, "ordered"), penalties.mcp),

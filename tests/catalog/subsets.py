@@ -23,6 +23,9 @@ ENTRIES = [
     Entry("best_subset", jaxreg.best_subset, _SIZES, ("differentiable", "squared")),
     Entry("stepwise", _stepwise, None, ("differentiable", "squared", "aic")),
     Entry(
-        "forward_stagewise", jaxreg.forward_stagewise, (1, 4, 20), ("squared", "wide", "own_grid")
+        "forward_stagewise",
+        jaxreg.forward_stagewise,
+        (1, 4, 20),
+        ("squared", "wide", "own_grid", "specks"),
     ),
 ]

@@ -42,7 +42,12 @@ def smoothing_ridge(X, y, lam=None, **options):
 ENTRIES = [
     Entry("lasso_cd", partial(jaxreg.lasso, solver="cd"), LAMS, CONVEX),
     # Nearly every column is in its support.
-    Entry("dense_net", partial(jaxreg.elastic_net, l1_ratio=0.001), (2.0, 0.5, 0.1), CONVEX[:-1]),
+    Entry(
+        "dense_net",
+        partial(jaxreg.elastic_net, l1_ratio=0.001),
+        (2.0, 0.5, 0.1),
+        (*CONVEX[:-1], "mixed_units"),
+    ),
     Entry("multitask", partial(jaxreg.group_lasso, multitask=True), LAMS, (*CONVEX, "outputs")),
     Entry("overlapping", overlapping, LAMS, (*CONVEX, "ordered")),
     Entry("own_penalty", partial(jaxreg.penalized, penalty=Lopsided()), LAMS, (*CONVEX, "ordered")),

@@ -4,7 +4,7 @@ import jax
 import pytest
 
 from tests.catalog import all_entries, losses, variants
-from tests.contract.harness import MODES, PATH_MODES, THOROUGH, WIDEST, runner
+from tests.contract.harness import LONG, MODES, PATH_MODES, THOROUGH, WIDEST, runner
 from tests.datasets import WIDE
 
 # Each shares its solver with another entry, and has tests of its own for the rest.
@@ -23,6 +23,7 @@ ALIKE = {
     "overlapping",
     "own_penalty",
     "poisson",
+    "screened_cd",
     "sparse_lasso",
     "sparse_logistic",
     "squared_hinge",
@@ -34,6 +35,9 @@ SLOW = {
     "backward_stepwise",
     "best_by_aic",
     "best_subset",
+    "blended_lasso",
+    "continued_groups",
+    "continued_net",
     "lasso_by_fraction",
     "logistic",
     "forward_stagewise",
@@ -52,6 +56,7 @@ SLOW = {
 # These are so dear that only a thorough run tries them under each transformation, or where a
 # test is marked dear.
 DEAREST = {
+    "blended_lasso",
     "cox",
     "multinomial",
     "hinge",
@@ -93,6 +98,8 @@ def pytest_generate_tests(metafunc):
             continue
         for mode in {"entry": [None], "run": MODES, "run_path": PATH_MODES}[name]:
             if mode and mode.shape == WIDE and "wide" not in traits:
+                continue
+            if (mode is not None and mode.shape == LONG) != ("screened" in traits):
                 continue
             widest = mode and mode.shape == WIDEST
             if mode and (entry.name not in ON_WIDEST if widest else entry.name == "dense_net"):

@@ -30,6 +30,8 @@ quick_jit = functools.partial(jax.jit, compiler_options={} if THOROUGH else _QUI
 # Past this width the homotopy and the likelihoods take a working set, and a support can outgrow
 # every factorisation, which brings in conjugate gradients and Woodbury's preconditioner.
 WIDEST = (20, 320)
+# On this many columns, an eager call screens them.
+LONG = (20, 1024)
 
 
 class Mode(NamedTuple):
@@ -42,13 +44,13 @@ class Mode(NamedTuple):
     default_path: bool = False
 
     def __str__(self):
-        size = {TALL: "tall", WIDE: "wide", WIDEST: "widest"}.get(self.shape, "small")
+        size = {TALL: "tall", WIDE: "wide", WIDEST: "widest", LONG: "long"}.get(self.shape, "small")
         return f"{size}-{self.transform}-{self.dtype}-{self.strategy}"
 
     @property
     def reference(self):
         """The mode whose answers this one must give."""
-        eager = THOROUGH or (self.shape == TALL and not self.default_path)
+        eager = self.shape != LONG if THOROUGH else self.shape == TALL and not self.default_path
         return Mode(self.shape, "eager" if eager else "jit", default_path=self.default_path)
 
     @property
@@ -75,7 +77,8 @@ else:
         Mode(WIDE, "jit"),
     ]
     PATH_MODES = [Mode(TALL, "jit", default_path=True)]
-MODES.append(Mode(WIDEST, "jit"))
+MODES += [Mode(WIDEST, "jit"), Mode(LONG)]
+PATH_MODES.append(Mode(LONG, default_path=True))
 
 
 class Case(NamedTuple):
@@ -270,6 +273,15 @@ class Runner:
         kept = case._replace(X=case.X * (full.coef[0] != 0))
         assert len({np.linalg.matrix_rank(case.centred(X)) for X in (kept.X, case.X)}) == 1
         return runner(self.entry, self.mode.reference).unchecked(kept)
+
+    def assert_same_means(self, case, fit, expected):
+        """For a link that float32 does not fix: the objectives agree, and the probabilities."""
+        found, wanted = (self.objectives(case, each, fit.param) for each in (fit, expected))
+        np.testing.assert_allclose(found, wanted, rtol=0, atol=1e-4 * wanted.max())
+        found, wanted = (
+            np.asarray(each.predict(case.X, kind="response")) for each in (fit, expected)
+        )
+        assert max(map(case.size_of, found - wanted)) <= self.mode.tolerance
 
     def assert_same(self, case, fit, fitted):
         """Asserts that `fit` has these centred fitted values on `case`."""

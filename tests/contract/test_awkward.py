@@ -223,7 +223,7 @@ def test_predictions_follow_the_units_of_y(run, unit):
     # Where the units change the penalty, a non-convex one may find another local minimum.
     fit = run(case, unique=power is not None or run.has("convex"))
     if power is None:
-        assert run.entry.name in ("elastic_net", "dense_net", "bridge")
+        assert run.has("mixed_units")
     else:
         run.assert_same(case, fit, unit * run.base.fitted(run(run.base)))
 
@@ -245,7 +245,7 @@ def test_an_offset_in_y_changes_only_the_intercept(run):
 def test_weights_over_six_orders_of_magnitude_are_solved(run):
     case = uneven_weights(run.base)
     stays_float32 = run.mode.dtype == "float32" and run.mode.transform != "eager"
-    if run.entry.name == "lasso_by_fraction" and not tall(run.mode) and stays_float32:
+    if run.has("needs_the_end") and not tall(run.mode) and stays_float32:
         # The end of this path, which sets the scale of s, is beyond float32.
         assert (run.unchecked(case).status == jaxreg.Status.MAX_ITER).all()
     else:

@@ -123,13 +123,19 @@ def assert_weights_equal_repeated_rows(run):
     fit, expected = run(weighted, unique=not saturates), run(repeated, unique=not saturates)
     assert_allclose(fit.param, expected.param, rtol=run.mode.tolerance)
     if saturates:
-        found, wanted = (run.objectives(weighted, each, fit.param) for each in (fit, expected))
-        assert_allclose(found, wanted, rtol=0, atol=1e-4 * wanted.max())
-        fit, expected = (jax.tree.map(lambda leaf: leaf[:50], each) for each in (fit, expected))
-    run.assert_same(weighted, fit, weighted.fitted(expected))
-    # Once y is fitted exactly, round-off chooses forward stagewise's columns.
-    fitted = (run.entry.name == "forward_stagewise") & (fit.rss < 1e-6 * fit.rss[0])
-    assert_allclose(fit.df[~fitted], expected.df[~fitted], atol=10 * run.mode.tolerance)
+        run.assert_same_means(weighted, fit, expected)
+    else:
+        run.assert_same(weighted, fit, weighted.fitted(expected))
+    df = fit.df, expected.df
+    if run.has("specks"):
+        df = df[0] - specks(run, fit, expected), df[1] - specks(run, expected, fit)
+    assert_allclose(*df, atol=10 * run.mode.tolerance)
+
+
+def specks(run, fit, other):
+    """How many coefficients that `other` lacks are too small for this precision to tell from 0."""
+    effects = np.abs(fit.coef) * run.base.X.std(0) / run.base.spread
+    return ((other.coef == 0) & (effects > 0) & (effects < run.mode.tolerance)).sum(1)
 
 
 def test_weights_equal_repeated_rows(run):

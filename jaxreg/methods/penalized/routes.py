@@ -134,7 +134,7 @@ def choose_route(
     if by_products:
         return Route.PRODUCTS
     if isinstance(loss, Kinked | Hinge) and isinstance(penalty, Lasso) and solver == "auto":
-        if penalty.lower is None and penalty.upper is None:
+        if not penalty.bounded:
             alternative = 'Use loss="huber" or "squared_hinge", or fewer rows or columns.'
             check_program_size(
                 f"The {type(loss).__name__.lower()} loss", min(rows, p), rows, alternative
@@ -174,7 +174,7 @@ def block_width(penalty: Regularizer, shape: Sequence[int], length: int) -> int:
         sizes = np.asarray(penalty.groups.sizes)
         even = sizes.max() <= min(_MOST_UNEVEN * sizes.mean(), rows // 2)
         return int(sizes.max()) if even and not np.any(penalty.l1_ratio) else 0
-    if isinstance(penalty, ElasticNet) and penalty.lower is None and penalty.upper is None:
+    if isinstance(penalty, ElasticNet) and not penalty.bounded:
         return int(penalty.curved and np.all(np.asarray(penalty.l1_ratio) >= _LEAST_SCREENED_RATIO))
     return 0
 

@@ -279,9 +279,7 @@ def _bound(
 def _symmetric(task: Task, path: PerModel, models: Models) -> Models:
     """Shifts each column's coefficients as glmnet does, where the objective allows any shift."""
     penalty = task.penalty
-    if not isinstance(penalty, PiecewiseSmooth) or getattr(penalty, "lower", None) is not None:
-        return models
-    if getattr(penalty, "upper", None) is not None:
+    if not isinstance(penalty, PiecewiseSmooth) or getattr(penalty, "bounded", False):
         return models
     coef = models.coef.reshape(len(path), task.smooth.no_offset.size, -1)
     free = penalty.unpenalized(models.coef[0]).reshape(coef.shape[1:])[None]

@@ -14,7 +14,7 @@ from jaxreg.methods.penalized.driver import Stages, describe_penalized, fit_pena
 from jaxreg.methods.penalized.keywords import Shared, with_shared_keywords
 from jaxreg.methods.penalized.routes import Route
 from jaxreg.methods.penalized.solution import audit, solve, with_errors
-from jaxreg.penalties import ElasticNet, Lasso, Posed, without_excluded
+from jaxreg.penalties import Lasso, Posed, without_excluded
 from jaxreg.runtime import map_models
 from jaxreg.shapes import Coefs, Keywords, Number, OneOrMore, PerColumn, PerModel, Scalar, Values
 from jaxreg.solvers.audit import with_doubts
@@ -106,7 +106,7 @@ class Adaptive(Lasso):
         problem = problem.scaled(counts | (factor == 0) | (self.nu == 0))
         factor *= jnp.where(counts, size, 1) ** -self.nu
         learnt = jnp.where(problem.diagonal > 0, factor, jnp.inf)
-        return Posed(problem, ElasticNet(1.0, factor), penalty_factor is not None, learnt=learnt)
+        return Posed(problem, Lasso(factor=factor), penalty_factor is not None, learnt=learnt)
 
 
 class Relaxed(Lasso):

@@ -30,13 +30,13 @@ def exact_path(
     triples the time to compile, so None leaves it out where the soak shows no need: a plain float64
     problem on its whole Gram matrix.
     """
-    coef, steps, gap, mean_square = _follow(
-        *lax.stop_gradient((problem, penalty, lams)), _most_knots(problem, settings), penalty.curved
-    )
+    frozen = lax.stop_gradient((problem, penalty, lams))
+    coef, steps, gap, mean_square = _follow(*frozen, _most_knots(problem, settings))
     solved = Solved(coef, gap <= tolerance(settings.tol, gap), steps, gap)
     if polish is None:
-        plain = penalty.lower is None and penalty.upper is None
-        polish = not (plain and isinstance(problem, GramProblem) and lams.dtype == jnp.float64)
+        polish = (
+            penalty.bounded or not isinstance(problem, GramProblem) or lams.dtype != jnp.float64
+        )
     if polish:
         solved, mean_square = _polished(problem, penalty, lams, solved, mean_square, settings)
     coef = with_derivative(problem, penalty, lams, solved.coef)
@@ -66,7 +66,7 @@ def careful_path(
 
 
 def _follow(
-    problem: Problem, penalty: ElasticNet, lams: PerModel, limit: Scalar, curved: bool
+    problem: Problem, penalty: ElasticNet, lams: PerModel, limit: Scalar
 ) -> tuple[Coefs, PerModel, PerModel, PerModel | None]:
     """Coefficients, steps, gaps and, if it came for nothing, RSS / n."""
     terms = _terms(penalty, problem.diagonal)
@@ -83,7 +83,7 @@ def _follow(
         found = whole.at_grid(ridged, terms, lam[None], limit)
         return found.coef[0], found.steps[0]
 
-    if curved:
+    if penalty.curved:
         coef, steps = map_models(at_one, lams)
     else:
         coef, _, steps, *_ = whole.at_grid(problem, terms, lams, limit)
@@ -131,6 +131,6 @@ def _polished(
 
 def _terms(penalty: ElasticNet, like: Array) -> Terms:
     weight = jnp.broadcast_to(penalty.factor * penalty.l1_ratio, like.shape).astype(like.dtype)
-    if penalty.lower is None and penalty.upper is None:
+    if not penalty.bounded:
         return Terms(weight)
     return Terms(weight, *(bound + jnp.zeros_like(like) for bound in penalty.limits()))

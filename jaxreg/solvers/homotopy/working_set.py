@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg.linalg import aligned_to, graded, inverse_factor, matmul
-from jaxreg.penalties import ElasticNet
+from jaxreg.penalties import Lasso
 from jaxreg.runtime import loops
 from jaxreg.solvers.homotopy.certificate import gaps
 from jaxreg.solvers.homotopy.pivots import Terms
@@ -126,7 +126,7 @@ def gaps_from_inside(
         return None if values is None else jnp.append(values, last)
 
     limits = extended(terms.lower, -jnp.inf), extended(terms.upper, jnp.inf)
-    penalty = ElasticNet(1.0, extended(terms.weight, least_weight), *limits)
+    penalty = Lasso(1.0, extended(terms.weight, least_weight), *limits)
 
     coefs = jnp.pad(coefs, ((0, 0), (0, 1)))
     correlations = jnp.column_stack([correlations, lams * least_weight + excess])
