@@ -14,6 +14,8 @@ from jaxreg.shapes import Scalar, Square
 _PIVOTS_AT_ONCE = 8
 # From this many variables, a pass over the matrix costs more than keeping its updates apart.
 _WORTH_DEFERRING = 128
+# A `Deferred` without its table, which a kernel would copy.
+_Waiting = tuple[Array, Array, Array, Array, Scalar]
 
 
 class Tableau(NamedTuple):
@@ -94,7 +96,7 @@ class Deferred(NamedTuple):
         """A few sweeps nearer `wanted`. Variables leave first, which keeps the rest definite."""
         positions = jnp.arange(len(wanted), dtype=jnp.int32)
 
-        def pivot(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def pivot(state: _Waiting) -> _Waiting:
             left, right, stays, swept, done = state
             j = lax.argmax(jnp.where(swept == wanted, 0, jnp.where(swept, 2, 1)), 0, jnp.int32)
             row = at(self.table, j) * stays * at(stays, j) - matmul(at(left, j, axis=1), right)
@@ -105,7 +107,7 @@ class Deferred(NamedTuple):
             records = put(left, done, row), put(right, done, sign * row)
             return *records, jnp.where(here, 0, stays), swept ^ here, done + 1
 
-        def unfinished(state: tuple[Array, ...]) -> Array:
+        def unfinished(state: _Waiting) -> Array:
             return (state[-2] != wanted).any() & (state[-1] < _PIVOTS_AT_ONCE)
 
         return Deferred(self.table, *single_kernel(loops.while_loop)(unfinished, pivot, self[1:]))

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxreg
+from jaxreg.methods.spectral.ridge import _BY_GRAM, call_ridge
 from tests.catalog.entry import Entry
 
 LAMS = (0.5, 0.2, 0.05)
@@ -39,7 +40,13 @@ def smoothing_ridge(X, y, lam=None, **options):
     return jaxreg.ridge(X, y, lam, penalty_matrix=matrix, **options)
 
 
+def ridge_by_gram(X, y, lam=None, *, weights):
+    """`ridge` takes this road only on far more data than the suite has."""
+    return call_ridge(_BY_GRAM, X, y, lam, weights, True, True)
+
+
 ENTRIES = [
+    Entry("ridge_by_gram", ridge_by_gram, RIDGE_LAMS, SMOOTH),
     Entry("lasso_cd", partial(jaxreg.lasso, solver="cd"), LAMS, CONVEX),
     # Nearly every column is in its support.
     Entry(

@@ -23,6 +23,7 @@ ALIKE = {
     "overlapping",
     "own_penalty",
     "poisson",
+    "ridge_by_gram",
     "screened_cd",
     "sparse_lasso",
     "sparse_logistic",

@@ -221,3 +221,16 @@ def test_the_jacobian_in_y_alone_is_the_smoother():
     for jacobian in jax.jacfwd, jax.jacrev:
         found = quick_jit(jacobian(lambda y: jaxreg.ridge(X, y, 2.0).coef))(y)
         assert_allclose(found, smoother, atol=1e-12)
+
+
+@pytest.mark.slow
+def test_one_ridge_on_much_data_keeps_its_digits_where_cross_products_lose_them():
+    X, y = simulate((700, 130))
+    twins = np.column_stack([X[:, 1] + X[:, 0] / 1e6, X[:, 1:]])
+    for A, b in (X, y), (twins, y), (X, X.sum(1) + y / 1e6):
+        fit, centred = jaxreg.ridge(A, b, 1e-9, standardize=False), A - A.mean(0)
+        left, values, right = np.linalg.svd(centred, full_matrices=False)
+        coef = (b @ left * values / (values**2 + 1e-9)) @ right
+        assert_allclose(fit.coef, coef, atol=1e-8 * abs(coef).max())
+        assert_allclose(fit.df, (values**2 / (values**2 + 1e-9)).sum(), rtol=1e-9)
+        assert_allclose(fit.rss, ((b - b.mean() - centred @ coef) ** 2).sum(), rtol=1e-7)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxreg.core import GRID_LENGTH, Fit, Pads, RowProblem, Solution, describe
+from jaxreg.core import GRID_LENGTH, Fit, Pads, Problem, RowProblem, Solution, describe
 from jaxreg.inputs import (
     LAM,
     Argument,
@@ -18,23 +18,24 @@ from jaxreg.inputs import (
     small_weights,
     warn,
 )
-from jaxreg.linalg import imperceptible
+from jaxreg.linalg import CROSS_PRODUCT_WORK, imperceptible
 from jaxreg.methods.spectral.ridge_options import (
     call_ridge,
     factor_by_column,
     lam_path,
     ridge_method,
 )
-from jaxreg.runtime import is_concrete
+from jaxreg.runtime import MAX_GRAM_COLUMNS, is_concrete, map_models
 from jaxreg.shapes import ByColumn, Grouping, Number, OneOrMore, Values
 from jaxreg.solvers.spectral import ridge as solver
+from jaxreg.solvers.spectral.cross_products import keeps_digits, ridge_on_gram
 from jaxreg.solvers.spectral.leave_one_out import (
     generalized_error,
     leave_one_out_error,
     leave_one_out_residuals,
 )
 from jaxreg.solvers.spectral.normal_equations import RidgeSystem
-from jaxreg.solvers.spectral.one_penalty import ridge_at
+from jaxreg.solvers.spectral.one_penalty import ridge_at, suits_one_penalty
 
 _GRID_PADS = Pads.ROWS | Pads.COLUMNS | Pads.FREE_PATH | Pads.DEFAULT
 
@@ -77,8 +78,9 @@ def ridge(
     [1.] 0.5
     """
     penalties = factor_by_column(X, penalty_factor, groups), penalty_matrix, output_factor
+    plain = all(penalty is None for penalty in penalties)
     return call_ridge(
-        _RIDGE,
+        _BY_GRAM if plain and _suits_gram(X, lam) else _RIDGE,
         X,
         y,
         lam,
@@ -238,6 +240,23 @@ def _solve_one(problem: RowProblem, lam: Array, intercept: bool) -> Solution:
     return Solution(coef.T[None], df * len(coef))
 
 
+def _suits_gram(X: Values, lam: OneOrMore | None) -> bool:
+    """Whether this is one model of much tall data, for which a spectrum is not worth its cost."""
+    shape: tuple[int, ...] = getattr(X, "shape", ())
+    if len(shape) != 2 or not (isinstance(lam, int | float) or getattr(lam, "size", 0) == 1):
+        return False
+    rows, p = shape
+    large = rows * p * p >= CROSS_PRODUCT_WORK and not suits_one_penalty(rows, p)
+    return large and 2 * p <= rows and p <= MAX_GRAM_COLUMNS
+
+
+def _solve_by_gram(problem: Problem, path: Array, **options: Any) -> Solution:
+    if isinstance(problem, RowProblem):
+        return _RIDGE.solve(problem, path, **options)
+    coef, df = map_models(functools.partial(ridge_on_gram, problem), path / problem.n)
+    return Solution(coef, df * coef.shape[2])
+
+
 def _solve_target(bound: bool, system: RidgeSystem, path: Array, *_: object) -> Solution:
     matched = solver.match_target(system, path, bound)
     # Past this λ no penalised direction survives round-off.
@@ -305,6 +324,9 @@ def _bound_path(problem: RowProblem, penalty: Array | None, even: bool) -> Array
 _RIDGE = dataclasses.replace(
     ridge_method("ridge", LAM, _solve, lam_path, _GRID_PADS, _solve_one),
     matrix_free=lambda options, X: X.by_products and options["penalty_matrix"] is None,
+)
+_BY_GRAM = dataclasses.replace(
+    _RIDGE, solve=_solve_by_gram, uses_gram=lambda *_, **__: True, gram_serves=keeps_digits
 )
 _LOO = ridge_method(
     "ridge_loo", LAM, functools.partial(_solve_error, leave_one_out_error), lam_path, _GRID_PADS
