@@ -10,6 +10,8 @@ from jaxreg import __main__ as command_line
 from jaxreg.__main__ import main
 from jaxreg.studies import Study, figure_3_16
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(autouse=True)
 def in_empty_folder(tmp_path, monkeypatch):
@@ -87,7 +89,6 @@ def test_the_cache_is_on_unless_refused(cache_calls, monkeypatch, capsys):
     assert "without a cache. Other users" in capsys.readouterr().err
 
 
-@pytest.mark.slow
 def test_the_selection_study_finds_what_its_paper_did(tmp_path, capsys):
     assert status_of("study selection --resume") == 0
     assert "1,200 of the 1,200 chosen subsets are proven" in capsys.readouterr().out
@@ -109,7 +110,6 @@ def test_runs_as_a_module(monkeypatch, capsys):
     assert "--replicates" in capsys.readouterr().out
 
 
-@pytest.mark.slow
 def test_figure_3_6_with_another_seed():
     assert status_of("study 3.6 --replicates 2 --seed 7") == 0
     study = Study.load("results/figure_3_6_seed7.json")

@@ -10,7 +10,7 @@ import jaxreg
 from tests.contract.harness import quick_jit
 from tests.datasets import simulate, standardized
 
-pytestmark = pytest.mark.xdist_group("options")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("options")]
 
 X, y = simulate()
 A, b, scale = standardized(X, y)

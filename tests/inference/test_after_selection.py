@@ -22,6 +22,8 @@ from jaxreg.inference.selective import _condition
 from jaxreg.inputs import Data
 from tests.datasets import TALL, WIDE, simulate, standardized
 
+pytestmark = pytest.mark.slow
+
 X, y = simulate()
 FRAME = pd.DataFrame(X, columns=list("abcdefgh"))
 EFFECTS = np.array([2, -1.5, 1, 0.55, -0.4, 0.25, 0.125, 0])

@@ -16,6 +16,8 @@ from jaxreg import plot
 from jaxreg.inference.stability import half_of
 from tests.datasets import simulate, standardized
 
+pytestmark = pytest.mark.slow
+
 X, y = simulate(rho=0.1, noise=0.5)
 KEY = jax.random.key(0)
 LAMS = np.array([0.3, 2.0, 0.02, 0.8])
@@ -59,7 +61,6 @@ def test_probabilities_and_the_bound_match_a_loop_in_scikit_learn():
     assert_allclose([bar.get_width() for bar in bars], np.sort(result.probability)[::-1])
 
 
-@pytest.mark.slow
 def test_a_default_path_under_jit_keeps_false_selections_within_the_bound():
     X = np.random.default_rng(0).normal(size=(80, 30))
 

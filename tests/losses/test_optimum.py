@@ -16,6 +16,8 @@ from tests.losses import cases
 from tests.losses.cases import LABELS, OFFSET, RESPONSES, WEIGHTS, X
 from tests.methods.optimality import lasso_violation, unit_columns
 
+pytestmark = pytest.mark.slow
+
 LAMS = np.array([0.1, 0.03, 0.005])
 SMOOTH = [name for name in RESPONSES if name != "hinge"]
 slow, thorough = pytest.mark.slow, pytest.mark.thorough
@@ -70,7 +72,6 @@ def test_the_elastic_net_with_bounds_and_factors(loss):
         assert not raw[..., ~kept].any()
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("l1_ratio", [pytest.param(1.0, marks=slow), 0.4])
 def test_grouped_classes_are_kept_or_dropped_together(l1_ratio):
     y = RESPONSES["multinomial"]
@@ -142,7 +143,6 @@ def test_a_saturated_wide_concave_fit_says_so():
     assert path.status[-1] == Status.NO_OPTIMUM
 
 
-@pytest.mark.slow
 def test_the_hinge_lasso_matches_its_linear_program():
     options = {"weights": WEIGHTS, "offset": OFFSET}
     path = jaxreg.lasso(X, LABELS, LAMS, loss="hinge", **options)
@@ -199,7 +199,6 @@ def test_the_adaptive_and_relaxed_lassos_use_the_loss_in_both_stages(loss):
     assert_allclose(blend.details["loss"], cases.mean_loss(loss, y, link, WEIGHTS), atol=1e-8)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("loss", often([*RESPONSES, "squared"], "poisson", rest=thorough))
 def test_the_derivative_in_the_offset(loss):
     y = RESPONSES.get(loss, cases.LINK)

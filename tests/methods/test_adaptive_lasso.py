@@ -13,6 +13,8 @@ from tests.methods.optimality import (
     weighted_data,
 )
 
+pytestmark = pytest.mark.slow
+
 
 @designs
 @pytest.mark.parametrize("nu", [0.0, 1.0, 2.0])
@@ -30,7 +32,6 @@ def test_is_the_lasso_weighted_by_the_pilot(design, nu):
     assert_allclose(fit.coef[40] * scale, peer.fit(A * size, b).coef_ * size, atol=1e-6)
 
 
-@pytest.mark.slow
 def test_derivatives_pass_through_the_pilot():
     X, y, weights = weighted_data("tall")
     point = {"X": X, "y": y, "weights": weights + 0.5, "lam": np.array(0.05), "nu": np.array(1.5)}

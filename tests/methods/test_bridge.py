@@ -7,6 +7,8 @@ import jaxreg
 from tests.datasets import standardized
 from tests.methods.optimality import designs, fit_quickly, lasso_violation, weighted_data
 
+pytestmark = pytest.mark.slow
+
 
 def fit_path(design, q):
     X, y, weights = weighted_data(design)
@@ -15,7 +17,6 @@ def fit_path(design, q):
     return fit, fit.coef * scale, A, b
 
 
-@pytest.mark.slow
 @designs
 @pytest.mark.parametrize("q", [0.1, 0.5, 1.0, 1.1, 1.5, 2.0, 4.0])
 def test_is_stationary(design, q):
@@ -29,7 +30,6 @@ def test_is_stationary(design, q):
         assert coefs[1].any()
 
 
-@pytest.mark.slow
 @designs
 def test_matches_cvxpy_and_ridge(design):
     fit, coefs, A, b = fit_path(design, 1.5)

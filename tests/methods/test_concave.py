@@ -5,6 +5,8 @@ import jaxreg
 from tests.datasets import TALL, WIDE, simulate
 from tests.methods.sparse_oracles import correlations, orthonormal, separable_violation, soft
 
+pytestmark = pytest.mark.slow
+
 LAMS = np.array([0.5, 0.1, 0.005])
 ESTIMATES = np.array([0.05, -0.15, 0.3, -0.45, 0.8, -1.2, 1.7, -3])
 

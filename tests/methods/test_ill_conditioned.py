@@ -13,6 +13,8 @@ import jaxreg
 from tests.contract.harness import quick_jit
 from tests.nist import NAMES, correct_digits, load_nist
 
+pytestmark = pytest.mark.slow
+
 _rng = np.random.default_rng(0)
 a, e, z = _rng.normal(size=(3, 200))
 YEARS = _rng.integers(2000, 2021, 200).astype(float)
@@ -78,7 +80,6 @@ OTHERS = [
 both_precisions = pytest.mark.parametrize("dtype", ["float32", "float64"])
 
 
-@pytest.mark.slow
 @both_precisions
 @pytest.mark.parametrize("method", SUBSETS + OTHERS)
 def test_a_direct_call_reaches_least_squares_and_reports_its_rss(method, dtype):
@@ -93,7 +94,6 @@ def test_a_direct_call_reaches_least_squares_and_reports_its_rss(method, dtype):
         assert_allclose(fit.rss, rss, rtol=5e-3, err_msg=name)
 
 
-@pytest.mark.slow
 @both_precisions
 @pytest.mark.parametrize("method", SUBSETS)
 def test_subsets_reach_it_in_a_compiled_batch(method, dtype):
@@ -181,7 +181,6 @@ def test_ols_has_the_digits_that_the_stored_nist_data_allows(name):
     assert correct_digits(found, certified) >= min(correct_digits(exact, certified) - 0.05, 11.5)
 
 
-@pytest.mark.slow
 @both_precisions
 @pytest.mark.parametrize("sort", [False, True], ids=["shuffled", "sorted"])
 def test_a_full_set_of_dummies_on_many_rows_stays_dependent(dtype, sort):
@@ -199,7 +198,6 @@ def test_a_full_set_of_dummies_on_many_rows_stays_dependent(dtype, sort):
     ).converged.all()
 
 
-@pytest.mark.slow
 def test_a_weak_direction_among_exact_dependences_is_not_waved_through():
     rng = np.random.default_rng(0)
     a, e, z = rng.normal(size=(3, 16_000))

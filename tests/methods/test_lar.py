@@ -7,6 +7,8 @@ from sklearn.linear_model import lars_path
 import jaxreg
 from tests.datasets import TALL, WIDE, load_arrays, simulate, standardized
 
+pytestmark = pytest.mark.slow
+
 VERY_WIDE = (24, 400)
 
 
@@ -33,7 +35,6 @@ def stagewise_by_nnls(A, b):
         path.append(path[-1] + direction * min([1, *meets[meets > 0]]))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["diabetes", "prostate", "spam", "hitters", "mtcars"])
 def test_lasso_variant_has_the_knots_of_lars_path(name):
     X, y = load_arrays(name)
@@ -83,7 +84,6 @@ def test_stagewise_variant_follows_non_negative_least_squares(shape):
         assert_allclose(fit.details["arc_length"][len(expected) - 1], arc_length)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("shape", [WIDE, VERY_WIDE])
 def test_wide_path_ends_at_the_least_l1_interpolant(shape):
     for seed in range(5):
@@ -128,7 +128,6 @@ def test_an_unknown_variant_is_refused():
         jaxreg.lar(*simulate(), variant="lars")
 
 
-@pytest.mark.slow
 def test_a_fraction_of_a_norm_that_float32_cannot_resolve_is_flagged():
     X, y = simulate(WIDE, seed=1)
     weights = np.geomspace(1, 1e6, len(y))

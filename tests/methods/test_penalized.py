@@ -22,6 +22,8 @@ from tests.methods.optimality import (
     weighted_data,
 )
 
+pytestmark = pytest.mark.slow
+
 penalized = partial(fit_quickly, jaxreg.penalized)
 LAMS = np.array([0.02, 0.2, 0.002])
 
@@ -48,7 +50,6 @@ def assert_matches_cvxpy(fit, X, weights, loss, penalty):
         assert objective.value == pytest.approx(best, rel=1e-6, abs=1e-8)
 
 
-@pytest.mark.slow
 @tall_designs
 @pytest.mark.parametrize("delta", [1e-3, 1.0])
 def test_huber_resists_outliers(design, delta):
@@ -61,7 +62,6 @@ def test_huber_resists_outliers(design, delta):
     assert fit.coef[1, 1:].any()
 
 
-@pytest.mark.slow
 @designs
 def test_logistic_matches_scikit_learn(design):
     X, y, weights = weighted_data(design)
@@ -110,7 +110,6 @@ def assert_quantile_matches_scikit_learn(X, y, weights, quantile):
         assert ours == pytest.approx(objective(fit.param[k], peer.coef_, peer.predict(Z)), rel=1e-7)
 
 
-@pytest.mark.slow
 @designs
 @pytest.mark.parametrize("quantile", [0.5, 0.9])
 def test_quantile_matches_scikit_learn(design, quantile):
@@ -126,7 +125,6 @@ def test_quantile_with_heavy_ties(seed):
     )
 
 
-@pytest.mark.slow
 @tall_designs
 @pytest.mark.parametrize("l1_ratio", [0.0, 0.5, 1.0])
 def test_absolute_loss_with_another_penalty_matches_cvxpy(design, l1_ratio):
@@ -140,7 +138,6 @@ def test_absolute_loss_with_another_penalty_matches_cvxpy(design, l1_ratio):
     assert_matches_cvxpy(fit, X, weights, lambda prediction: cp.abs(y - prediction), penalty)
 
 
-@pytest.mark.slow
 @designs
 def test_sup_norm_closes_the_duality_gap_and_matches_cvxpy(design):
     X, y, weights = weighted_data(design)
@@ -180,7 +177,6 @@ def test_a_users_loss_and_penalty():
     assert np.abs(excess[fit.coef > 0]).max() < 1e-8
 
 
-@pytest.mark.slow
 def test_a_smooth_loss_is_twice_differentiable():
     X, y, weights = weighted_data("tall")
     point = {"X": X, "y": expit(y), "weights": weights + 0.5, "lam": np.array(0.01)}

@@ -6,6 +6,8 @@ import jaxreg
 from tests.datasets import WIDE, load, simulate
 from tests.methods.subset_oracles import refit
 
+pytestmark = pytest.mark.slow
+
 GROUPS = tuple("abcabdde")
 
 

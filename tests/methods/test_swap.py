@@ -12,6 +12,8 @@ from tests.datasets import WIDE, simulate, standardized
 from tests.methods.subset_oracles import least_rss
 from tests.methods.test_best_subset import KINDS, design
 
+pytestmark = pytest.mark.slow
+
 SIZES = np.arange(15)
 
 
@@ -50,7 +52,6 @@ def assert_no_exchange_helps(path, X, y, force=()):
         assert np.sqrt(rss) <= np.sqrt(best) * (1 + np.sqrt(eps)) + blur
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 def test_swaps_lie_between_the_best_and_forward_selection_and_claim_no_more(kind):
     X, y, best = solved(kind)
@@ -65,7 +66,6 @@ def test_swaps_lie_between_the_best_and_forward_selection_and_claim_no_more(kind
     assert_array_equal(path.df, np.minimum(SIZES, np.linalg.matrix_rank(X - X.mean(0))))
 
 
-@pytest.mark.slow
 def test_swaps_find_the_best_more_often_than_forward_selection_does():
     found = {"swap": [], "forward": []}
     for seed in range(20):
@@ -83,7 +83,6 @@ def test_a_strong_signal_is_proven_without_a_search():
     assert np.flatnonzero(path.coef[3]).tolist() == [0, 1, 2]
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("dtype", ["d", "f"])
 def test_wide_data_with_near_twins_up_to_an_exact_fit(dtype):
     for seed in range(12):
@@ -100,7 +99,6 @@ def test_wide_data_with_near_twins_up_to_an_exact_fit(dtype):
         assert path.details["proven"][-1]
 
 
-@pytest.mark.slow
 def test_many_exchanges_with_forced_columns_and_two_outputs():
     rng = np.random.default_rng(0)
     X = np.cumsum(rng.normal(size=(60, 300)), axis=1)
@@ -130,7 +128,6 @@ def test_the_exact_search_from_swaps_bounds_what_it_has_not_proven(kind):
     assert_allclose(rss_of(jaxreg.best_subset(X, y, max_nodes=10**6), X, y), best, 1e-9, slack)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("p", [70, 140])
 def test_a_budget_lifts_the_limit_on_columns(p):
     X, y = simulate((200, p), noise=0.3)
@@ -150,7 +147,6 @@ def test_a_criterion_finds_the_least_of_all_subsets(kind):
         assert_allclose([value, *reported], min(40 * np.log(best / 40) + price * SIZES), atol=1e-7)
 
 
-@pytest.mark.slow
 def test_bic_with_a_known_variance_forced_columns_and_weights():
     options = {"criterion": "bic", "noise_variance": 4.0, "force": [5], "max_size": 9}
     for seed in range(3):

@@ -122,14 +122,14 @@ def logistic(X, y):
 @pytest.mark.parametrize(
     ("method", "tall", "wide"),
     [
-        (jaxreg.lasso, 3200, 7500),
-        (jaxreg.elastic_net, 4600, 6100),
-        (logistic, 6200, 10500),
-        (functools.partial(jaxreg.cross_validate, jaxreg.lasso), 6700, 15000),
+        (jaxreg.lasso, 2750, 6400),
+        (jaxreg.elastic_net, 4300, 5600),
+        (logistic, 5900, 10000),
+        (functools.partial(jaxreg.cross_validate, jaxreg.lasso), 5800, 13000),
         (
             lambda X, y: jaxreg.tune(jaxreg.elastic_net, X, y, {"lam": 1.0, "l1_ratio": 0.5}),
-            13300,
-            21000,
+            12500,
+            19600,
         ),
     ],
 )

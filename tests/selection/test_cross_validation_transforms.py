@@ -22,7 +22,7 @@ from tests.selection.helpers import (
 from tests.selection.helpers import small_ridge as ridge
 
 # It shares compiled programs with test_cross_validation.py.
-pytestmark = pytest.mark.xdist_group("test_cross_validation")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("test_cross_validation")]
 
 
 def test_new_values_do_not_recompile():
@@ -65,7 +65,6 @@ def test_the_mean_is_differentiable():
     assert_allclose(d_weights @ way, (plain(2, COUNTS + h * way) - plain(2, COUNTS)) / h, rtol=1e-5)
 
 
-@pytest.mark.slow
 def test_second_derivatives_survive_the_map_batch_folds():
     def mean(lam):
         return cross_validate(jaxreg.lasso, X, y, lam, folds=LABELS).mean

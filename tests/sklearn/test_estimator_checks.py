@@ -19,6 +19,8 @@ from jaxreg.runtime import as_dtype
 from jaxreg.sklearn._sample import Sample, padded_rows
 from tests.datasets import simulate
 
+pytestmark = pytest.mark.slow
+
 X, y = simulate()
 _QUICK = ("Lasso", "LassoCV", "LinearRegression", "PLS", "Ridge", "RidgeCV")
 _DEAREST = ("BestSubset", "GroupLassoCV", "HuberRegressor", "LogisticRegressionCV")

@@ -13,6 +13,8 @@ import jaxreg
 from jaxreg import sklearn as estimators
 from tests.datasets import simulate
 
+pytestmark = pytest.mark.slow
+
 X, y = simulate()
 Y = np.column_stack([y, 10 * X[:, 3] + y[::-1]])
 WEIGHTS = 1.0 + np.arange(40) % 3
@@ -26,7 +28,6 @@ def test_sparse_coef_holds_the_coefficients():
     assert not hasattr(estimators.Lasso(), "sparse_coef_")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Lasso", "ElasticNet", "LassoCV", "ElasticNetCV"])
 @pytest.mark.parametrize(
     ("response", "options"),
@@ -65,7 +66,6 @@ def test_inverse_transforms_are_scikit_learns():
     )
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("category", [exceptions.ConvergenceWarning, jaxreg.ConvergenceWarning])
 def test_a_miss_warns_with_both_libraries_classes(category):
     with pytest.warns(category, match="did not converge"):

@@ -12,6 +12,8 @@ from sklearn.model_selection import cross_val_score
 from jaxreg.sklearn import BestSubset, GroupLasso, GroupLassoCV, Stepwise
 from tests.datasets import simulate
 
+pytestmark = pytest.mark.slow
+
 X, y = simulate(seed=3, noise=2.0)
 N, P = X.shape
 FRAME = pd.DataFrame(X, columns=list("abcdefgh"))
@@ -91,7 +93,6 @@ def test_group_lasso_is_optimal_for_every_form_of_groups():
     )
 
 
-@pytest.mark.slow
 def test_overlapping_weighted_groups_are_copies_of_columns():
     lists, weights = [[0, 1, 2], [2, 3, 4], [5, 6, 7]], [1.0, 2.0, 0.5]
     model = GroupLasso(0.2, groups=lists, group_weights=weights).fit(X, y)
@@ -100,7 +101,6 @@ def test_overlapping_weighted_groups_are_copies_of_columns():
     assert_allclose(model.predict(X), apart.predict(copies), atol=1e-6)
 
 
-@pytest.mark.slow
 def test_group_lasso_cv_equals_a_loop():
     model = GroupLassoCV(groups=GROUPS, l1_ratio=[0, 0.5], alphas=6, cv=3).fit(X, y)
     for ratio, alphas, errors in zip([0, 0.5], model.alphas_, model.mse_path_, strict=True):

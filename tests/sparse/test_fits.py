@@ -13,6 +13,8 @@ import jaxreg
 from jaxreg import Status
 from tests.sparse.cases import TALL, TALL_W, TALL_X, TALL_Y, S, X, draw, kept_sparse, w, y
 
+pytestmark = pytest.mark.slow
+
 LAMS = np.array([0.5, 0.1, 0.03])
 GROUPS = np.arange(150) // 3
 FACTOR = np.concatenate([[0, np.inf, 0], np.linspace(0.5, 2, 147)])
@@ -227,7 +229,6 @@ def test_a_users_method_gets_an_array_if_it_needs_one():
     assert_allclose(cv.mean, np.mean(y**2))
 
 
-@pytest.mark.slow
 def test_packed_columns_give_the_same_products_whether_or_not_they_fit():
     rng = np.random.default_rng(0)
     # Those of up to 32 entries need more chunks than there is room for.

@@ -17,6 +17,8 @@ import jaxreg
 from jaxreg.inputs import design_in
 from tests.sparse.cases import S, X, kept_sparse, w, y
 
+pytestmark = pytest.mark.slow
+
 
 def untidy():
     """Each value split in two, in no order, with explicit zeros and 64-bit indices."""

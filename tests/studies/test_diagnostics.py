@@ -14,6 +14,8 @@ from jaxreg.studies import (
 )
 from tests.datasets import WIDE, simulate, standardized
 
+pytestmark = pytest.mark.slow
+
 KEY = jax.random.key(0)
 X, Y = simulate()
 COEF = np.array([2, -1.5, 1, 0, 0, 0, 0, 0])
@@ -41,7 +43,6 @@ def test_lar_has_k_after_k_steps():
     assert_estimates(study, "df", np.arange(9))
 
 
-@pytest.mark.slow
 def test_best_subset_on_noise_has_more_than_its_size():
     study = degrees_of_freedom(jaxreg.best_subset, X, 0, key=KEY)
     assert_array_equal(study.mean["reported"], np.arange(9))
@@ -136,7 +137,6 @@ def test_bad_arguments_are_explained():
         bias_variance(jaxreg.ridge, X, COEF, key=KEY, noise_variance=0)
 
 
-@pytest.mark.slow
 def test_the_bootstrap_scores_a_logistic_fit_by_its_deviance():
     X, y = simulate()
     labels = 1.0 * (y > np.median(y))

@@ -7,6 +7,8 @@ import jaxreg
 from jaxreg.studies import _figures, figure_3_6, figure_3_16
 from tests.datasets import standardized
 
+pytestmark = pytest.mark.slow
+
 KEY = jax.random.key(0)
 
 
@@ -80,7 +82,6 @@ def test_a_replicate_of_figure_3_16_equals_independent_paths():
         np.testing.assert_allclose(study.mean[name], errors, rtol=tolerance, err_msg=name)
 
 
-@pytest.mark.slow
 def test_figure_3_6_has_the_known_values():
     study = figure_3_6(KEY)
     assert least_squares_risk(300) == pytest.approx(4.68, abs=0.005)
