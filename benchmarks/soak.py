@@ -102,7 +102,7 @@ def fits_of(name: str, batch: Problem, solver: str = "auto", eager: bool = False
     grids = soak_methods.grids_for(METHODS[name], batch)
     items = batch, None if grids is None else grids.astype(batch.X.dtype)
     options = {"solver": solver} if name.partition(":")[0] in _TAKE_SOLVER else {}
-    if not eager:
+    if not (eager or METHODS[name].direct):
         return jax.device_get(_compiled(name, **options)(items))
     with warnings.catch_warnings(action="ignore", category=jaxreg.ConvergenceWarning):
         each = [

@@ -17,6 +17,7 @@ from benchmarks.soak_problems import Path, Problem, Shape
 
 SHAPES = (50, 10), (20, 18), (12, 30), (12, 300)
 TALL, NARROW, ONE_OF_EACH = SHAPES[:2], SHAPES[:3], SHAPES[::2]
+LONG = ((12, 1024),)
 # As shares of λ_max: a short path for the dearer methods, and one that goes on to least squares.
 SHORT = np.geomspace(1, 1e-3, 10)
 DEEP = np.array([1e-3, 1e-5, 1e-7, 1e-9, 0])
@@ -59,6 +60,7 @@ class Method(NamedTuple):
         grid: Shares of the lasso's λ_max; None for the method's default path.
         loss: Its name, unless it is the squared.
         counts_df: Whether `df` is the number of coefficients that are not zero.
+        direct: Whether it is always called outside `jit`, as its solver needs.
     """
 
     fit: Fitter
@@ -68,6 +70,7 @@ class Method(NamedTuple):
     grid: Array | None = None
     loss: str | None = None
     counts_df: bool = True
+    direct: bool = False
 
 
 def _calling(function: Fitter, **fixed: Any) -> Fitter:
@@ -293,8 +296,10 @@ METHODS = {
     ),
     "elastic_net": _Shrinking(_net, _elastic_net, 2),
     "elastic_net:deep": _Shrinking(_net, _deep(_net_penalty), 6, NARROW, DEEP),
+    "elastic_net:long": _Shrinking(_net, _elastic_net, 0.4, LONG, direct=True),
     "group_lasso": _Shrinking(_group, _by_norm(_group_norm), 1.5),
     "group_lasso:deep": _Shrinking(_group, _deep_norm(_group_norm), 4, TALL, DEEP),
+    "group_lasso:long": _Shrinking(_group, _by_norm(_group_norm), 0.4, LONG, direct=True),
     "adaptive_lasso": Method(_adaptive, _by_norm(_adaptive_norm), 16, ONE_OF_EACH),
     "relaxed_lasso": Method(_calling(jaxreg.relaxed_lasso), _relaxed, 6, ONE_OF_EACH, SHORT),
     "scad": Method(_calling(jaxreg.scad), _concave("scad"), 3, ONE_OF_EACH),

@@ -104,8 +104,9 @@ def draw(seed: int, design: str, shape: Shape) -> Problem:
 
 
 def groups_of(p: int) -> np.ndarray:
-    """Groups of one, two, three, ... columns that are not adjacent."""
-    return np.random.default_rng(0).permutation(np.repeat(np.arange(p), np.arange(1, p + 1))[:p])
+    """Groups of one, two, three, ... columns that are not adjacent. Screening needs small ones."""
+    sizes = 1 + np.arange(p) % (4 if p >= 1000 else p)
+    return np.random.default_rng(0).permutation(np.repeat(np.arange(p), sizes)[:p])
 
 
 class Path(NamedTuple):

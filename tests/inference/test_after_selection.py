@@ -27,7 +27,6 @@ pytestmark = pytest.mark.slow
 X, y = simulate()
 FRAME = pd.DataFrame(X, columns=list("abcdefgh"))
 EFFECTS = np.array([2, -1.5, 1, 0.55, -0.4, 0.25, 0.125, 0])
-slow = pytest.mark.slow
 
 
 def orthonormal():
@@ -88,7 +87,6 @@ def test_a_support_gives_least_squares_on_its_columns():
         jaxreg.ols_inference(X, y, support=mask.astype(int))
 
 
-@slow
 def test_a_traced_support_may_pick_from_more_columns_than_rows():
     X, y = simulate(WIDE)
     masks = np.random.default_rng(0).uniform(size=(3, 48)) < 0.15
@@ -101,7 +99,7 @@ def test_a_traced_support_may_pick_from_more_columns_than_rows():
 
 @pytest.mark.parametrize(
     ("shape", "standardize"),
-    [(TALL, True), pytest.param(WIDE, False, marks=slow)],
+    [(TALL, True), (WIDE, False)],
 )
 def test_selective_inference_is_the_polyhedral_lemma(shape, standardize):
     for seed, lam in enumerate([0.02, 0.1, 0.2, 0.4]):
@@ -153,7 +151,6 @@ def test_the_debiased_lasso_is_least_squares_at_lam_zero_and_on_orthonormal_colu
         assert_allclose(found, np.array(theirs)[:, 1:], rtol=1e-8, atol=1e-10)
 
 
-@slow
 def test_the_debiased_lasso_is_van_de_geers_formula():
     shape = 20, 300
     X, y = simulate(shape)
@@ -205,7 +202,6 @@ def both(X, y, weights=None, lam=0.15):
 
 
 @pytest.mark.thorough
-@slow
 def test_weights_are_repeated_rows_in_float32_and_a_bad_problem_is_flagged_alone():
     counts = np.random.default_rng(0).multinomial(40, np.full(40, 1 / 40))
     expected = both(*(np.repeat(a, counts, 0) for a in (X, y)))[0]
@@ -217,7 +213,6 @@ def test_weights_are_repeated_rows_in_float32_and_a_bad_problem_is_flagged_alone
     assert_array_equal(status, [[Status.SOLVED, Status.INVALID]] * 2)
 
 
-@slow
 @pytest.mark.parametrize("shape", [(80, 10), pytest.param((80, 120), marks=pytest.mark.thorough)])
 def test_coverage_is_nominal_and_null_p_values_are_uniform(shape):
     (n, p), count = shape, 600
@@ -248,7 +243,6 @@ def test_coverage_is_nominal_and_null_p_values_are_uniform(shape):
     assert stats.kstest(null, "uniform").pvalue > 0.01
 
 
-@slow
 def test_a_fixed_x_is_regressed_outside_the_traced_program():
     def loops(**options):
         fit = jax.jit(lambda y: jaxreg.debiased_lasso(X, y, 0.1, noise_variance=1.0, **options))
@@ -289,7 +283,6 @@ def test_bad_requests_name_the_cause():
         jax.grad(lambda y: jaxreg.debiased_lasso(X, y).estimate[0])(jnp.asarray(y))
 
 
-@slow
 def test_weights_that_count_too_few_rows_are_named():
     with pytest.raises(ValueError, match=r"Pass noise_variance.*sum to only 1"):
         jaxreg.selective_inference(X, y, 0.1, weights=np.full(40, 1 / 40))

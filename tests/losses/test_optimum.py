@@ -20,11 +20,11 @@ pytestmark = pytest.mark.slow
 
 LAMS = np.array([0.1, 0.03, 0.005])
 SMOOTH = [name for name in RESPONSES if name != "hinge"]
-slow, thorough = pytest.mark.slow, pytest.mark.thorough
+thorough = pytest.mark.thorough
 
 
-def often(names, *usual, rest=slow):
-    return [name if name in usual else pytest.param(name, marks=rest) for name in names]
+def often(names, *usual):
+    return [name if name in usual else pytest.param(name, marks=thorough) for name in names]
 
 
 def correlations(loss, model, X=X, y=None, weights=WEIGHTS, offset=None):
@@ -37,7 +37,7 @@ def correlations(loss, model, X=X, y=None, weights=WEIGHTS, offset=None):
     return -cases.gradient(loss, A, y, link, weights), (np.asarray(model.coef).T * scale).T
 
 
-@pytest.mark.parametrize("loss", often(SMOOTH, "logistic", "multinomial", "cox", "tweedie"))
+@pytest.mark.parametrize("loss", SMOOTH)
 def test_the_default_lasso_path_starts_at_the_null_model_and_is_optimal(loss):
     options = {"weights": WEIGHTS, "offset": OFFSET}
     path = jaxreg.lasso(X, RESPONSES[loss], loss=loss, n_lam=20, lam_min_ratio=0.01, **options)
@@ -51,10 +51,7 @@ def test_the_default_lasso_path_starts_at_the_null_model_and_is_optimal(loss):
     assert jaxreg.optimality(path, X[::-1], RESPONSES[loss], **options)[1:].min() > 1e-3
 
 
-@slow
-@pytest.mark.parametrize(
-    "loss", often(["logistic", "multinomial", "cox"], "logistic", rest=thorough)
-)
+@pytest.mark.parametrize("loss", often(["logistic", "multinomial", "cox"], "logistic"))
 def test_the_elastic_net_with_bounds_and_factors(loss):
     factor, upper = np.array([0, 1, 2, np.inf, 1, 0.5]), np.array([np.inf, 1, 0.05, 1, 0, 1])
     path = jaxreg.elastic_net(
@@ -72,7 +69,7 @@ def test_the_elastic_net_with_bounds_and_factors(loss):
         assert not raw[..., ~kept].any()
 
 
-@pytest.mark.parametrize("l1_ratio", [pytest.param(1.0, marks=slow), 0.4])
+@pytest.mark.parametrize("l1_ratio", [1.0, 0.4])
 def test_grouped_classes_are_kept_or_dropped_together(l1_ratio):
     y = RESPONSES["multinomial"]
     path = jaxreg.elastic_net(
@@ -89,7 +86,7 @@ def test_grouped_classes_are_kept_or_dropped_together(l1_ratio):
     assert jaxreg.optimality(path, X, y, weights=WEIGHTS).max() < 1e-7
 
 
-@pytest.mark.parametrize("method", often(["lasso", "elastic_net", "group_lasso"], "lasso"))
+@pytest.mark.parametrize("method", ["lasso", "elastic_net", "group_lasso"])
 def test_wide_data_is_solved_on_a_working_set_or_beyond_it(method):
     X, y = simulate((30, 600), rho=0.2)
     y = 1.0 * (y > np.median(y))
@@ -115,8 +112,8 @@ def test_wide_data_is_solved_on_a_working_set_or_beyond_it(method):
         assert np.count_nonzero(path.coef[-1]) > 256
 
 
-@pytest.mark.parametrize("solver", often(["auto", "cd"], "auto"))
-@pytest.mark.parametrize("method", often(["mcp", "scad"], "mcp"))
+@pytest.mark.parametrize("solver", ["auto", "cd"])
+@pytest.mark.parametrize("method", ["mcp", "scad"])
 def test_a_concave_logistic_path_starts_at_the_null_model_and_is_stationary(method, solver):
     for seed in range(4):
         rng = np.random.default_rng(seed)
@@ -134,7 +131,6 @@ def test_a_concave_logistic_path_starts_at_the_null_model_and_is_stationary(meth
         assert lasso_violation(pull, coef, slope) < 1e-7
 
 
-@slow
 def test_a_saturated_wide_concave_fit_says_so():
     X, y = simulate((20, 48))
     with pytest.warns(jaxreg.ConvergenceWarning, match="no optimum"):
@@ -157,7 +153,6 @@ def test_the_hinge_lasso_matches_its_linear_program():
     assert jaxreg.optimality(path, X[::-1], LABELS, **options).min() > 1e-3
 
 
-@slow
 def test_the_hinge_with_ridge_is_the_support_vector_machine():
     from sklearn.svm import SVC
 
@@ -166,7 +161,6 @@ def test_the_hinge_with_ridge_is_the_support_vector_machine():
     assert_allclose(fit.predict(X), machine.decision_function(X), atol=1e-5)
 
 
-@slow
 def test_a_mostly_zero_response_leaves_no_dust():
     X, y = simulate((100, 8))
     y = np.where(np.arange(100) % 8 == 0, y, 0)
@@ -176,7 +170,6 @@ def test_a_mostly_zero_response_leaves_no_dust():
 
 
 @pytest.mark.thorough
-@slow
 @pytest.mark.parametrize("loss", ["logistic", "multinomial"])
 def test_the_adaptive_and_relaxed_lassos_use_the_loss_in_both_stages(loss):
     y, options = RESPONSES[loss], {"loss": loss, "weights": WEIGHTS}
@@ -199,7 +192,7 @@ def test_the_adaptive_and_relaxed_lassos_use_the_loss_in_both_stages(loss):
     assert_allclose(blend.details["loss"], cases.mean_loss(loss, y, link, WEIGHTS), atol=1e-8)
 
 
-@pytest.mark.parametrize("loss", often([*RESPONSES, "squared"], "poisson", rest=thorough))
+@pytest.mark.parametrize("loss", often([*RESPONSES, "squared"], "poisson"))
 def test_the_derivative_in_the_offset(loss):
     y = RESPONSES.get(loss, cases.LINK)
 
@@ -225,7 +218,6 @@ def test_the_default_ridge_grid_holds_the_minimum_on_spam():
     assert 0 < cv.best_index < 95
 
 
-@slow
 def test_a_long_multinomial_path_keeps_its_accuracy():
     X, labels = load_digits(return_X_y=True)
     X, y = X[:, X.std(0) > 0], np.eye(10)[labels]

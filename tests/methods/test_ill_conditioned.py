@@ -49,10 +49,6 @@ def unpenalised(method, **options):
     return functools.partial(method, lam=0.0, **options)
 
 
-def slow(name, method):
-    return pytest.param(method, id=name, marks=pytest.mark.slow)
-
-
 def thorough(name, method):
     return pytest.param(method, id=name, marks=pytest.mark.thorough)
 
@@ -60,12 +56,12 @@ def thorough(name, method):
 SUBSETS = [
     pytest.param(functools.partial(jaxreg.best_subset, size=2), id="best"),
     pytest.param(jaxreg.forward_stepwise, id="forward"),
-    slow("backward", jaxreg.backward_stepwise),
-    slow("two-way", functools.partial(jaxreg.stepwise, start="full")),
+    pytest.param(jaxreg.backward_stepwise, id="backward"),
+    pytest.param(functools.partial(jaxreg.stepwise, start="full"), id="two-way"),
 ]
 OTHERS = [
     pytest.param(jaxreg.lar, id="lar"),
-    slow("lasso", unpenalised(jaxreg.lasso)),
+    pytest.param(unpenalised(jaxreg.lasso), id="lasso"),
     thorough("by fraction", functools.partial(jaxreg.lasso_by_fraction, s=1.0)),
     thorough("elastic net", unpenalised(jaxreg.elastic_net)),
     thorough("adaptive", unpenalised(jaxreg.adaptive_lasso)),
@@ -170,7 +166,7 @@ def exact_least_squares(X, y, intercept):
 
 @pytest.mark.parametrize(
     "name",
-    [pytest.param(n, marks=[pytest.mark.slow] * (n not in ("Filip", "Wampler5"))) for n in NAMES],
+    NAMES,
 )
 def test_ols_has_the_digits_that_the_stored_nist_data_allows(name):
     X, y, intercept, certified, _ = load_nist(name)

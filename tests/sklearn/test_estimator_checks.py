@@ -22,11 +22,10 @@ from tests.datasets import simulate
 pytestmark = pytest.mark.slow
 
 X, y = simulate()
-_QUICK = ("Lasso", "LassoCV", "LinearRegression", "PLS", "Ridge", "RidgeCV")
 _DEAREST = ("BestSubset", "GroupLassoCV", "HuberRegressor", "LogisticRegressionCV")
-_TIERS = dict.fromkeys(_DEAREST, pytest.mark.thorough) | dict.fromkeys(_QUICK, ())
 NAMES = [
-    pytest.param(name, marks=_TIERS.get(name, [pytest.mark.slow])) for name in estimators.__all__
+    pytest.param(name, marks=[pytest.mark.thorough] * (name in _DEAREST))
+    for name in estimators.__all__
 ]
 
 

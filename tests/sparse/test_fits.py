@@ -20,7 +20,7 @@ GROUPS = np.arange(150) // 3
 FACTOR = np.concatenate([[0, np.inf, 0], np.linspace(0.5, 2, 147)])
 CLASSES = np.digitize(y, np.quantile(y, [0.3, 0.6]))
 TIMES = np.column_stack([np.ceil(y - y.min() + 1), np.arange(90) % 4 > 0])
-slow, thorough = pytest.mark.slow, pytest.mark.thorough
+thorough = pytest.mark.thorough
 
 
 def case(name, method, response=y, lam=LAMS, marks=thorough, **options):
@@ -38,7 +38,7 @@ def case(name, method, response=y, lam=LAMS, marks=thorough, **options):
         case("adaptive", jaxreg.adaptive_lasso, lam=LAMS / 30),
         case("relaxed", jaxreg.relaxed_lasso, lam=LAMS * 2, gamma=0.3),
         case("mcp", jaxreg.mcp, lam=LAMS[:2] + 0.3, gamma=8.0),
-        case("logistic", jaxreg.lasso, y > 1, LAMS / 5, slow, loss="logistic"),
+        case("logistic", jaxreg.lasso, y > 1, LAMS / 5, (), loss="logistic"),
         case("poisson", jaxreg.elastic_net, np.floor(abs(y)), loss="poisson", offset=X[:, 0] / 9),
         case("huber", jaxreg.lasso, lam=LAMS / 2, loss="huber", delta=0.5),
         case("multinomial", jaxreg.lasso, CLASSES, LAMS / 4, loss="multinomial"),
@@ -91,7 +91,6 @@ def test_too_few_steps_are_reported():
         jaxreg.lasso(S, y, LAMS, weights=w, max_iter=2)
 
 
-@slow
 def test_float32_meets_its_tolerance():
     single = X.astype(np.float32)
     fit = jaxreg.lasso(kept_sparse(sparse.csr_array(single)), y.astype(np.float32))
@@ -99,7 +98,6 @@ def test_float32_meets_its_tolerance():
     assert numpy_gap(fit, single.astype(float), y, np.ones(90)).max() < 1e-4
 
 
-@slow
 @pytest.mark.parametrize("matrix", [TALL, TALL_X], ids=["sparse", "dense"])
 def test_a_rare_column_that_separates_has_no_optimum(matrix):
     labels = (TALL_Y + 3 * np.random.default_rng(1).normal(size=300) > 1) * 1.0
@@ -111,9 +109,7 @@ def test_a_rare_column_that_separates_has_no_optimum(matrix):
     assert fit.status == Status.NO_OPTIMUM
 
 
-@pytest.mark.parametrize(
-    "strategy", [pytest.param("cpu", marks=slow), pytest.param("accelerator", marks=thorough)]
-)
+@pytest.mark.parametrize("strategy", ["cpu", pytest.param("accelerator", marks=thorough)])
 def test_it_batches_and_differentiates(strategy):
     def error(X, lam, y, w):
         fit = jaxreg.elastic_net(X, y, lam, weights=w, tol=1e-12)
@@ -177,7 +173,6 @@ def test_least_norm_has_the_dense_derivatives():
     assert_allclose(by_entry[X != 0], dense[0][X != 0], rtol=1e-5, atol=1e-5)
 
 
-@slow
 def test_a_large_trace_is_estimated_with_its_error():
     dense, response, _ = draw(200, 600)
     fit = jaxreg.ridge(kept_sparse(sparse.csr_array(dense)), response, np.array([500.0, 5.0]))
