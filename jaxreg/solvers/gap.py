@@ -6,7 +6,7 @@ from jax import Array, lax
 
 from jaxreg.core import Problem
 from jaxreg.linalg import divide_or_zero, matmul
-from jaxreg.penalties import PiecewiseSmooth, soft_threshold
+from jaxreg.penalties import PiecewiseSmooth, Separable, soft_threshold
 from jaxreg.solvers.descent.quadratic import correlation_noise
 
 
@@ -32,8 +32,9 @@ def duality_gap(
         return divide_or_zero((1 - factor) ** 2 * mean_square + 2 * jnp.abs(slack), yy)
 
     gap = gap_at(soft_threshold(correlation, 2 * correlation_noise(diagonal, yy, coef)))
-    # A ridge term has no constraint to break, and its plain gap is the sharper one.
-    return jnp.minimum(gap, gap_at(correlation)) if penalty.separable and penalty.curved else gap
+    # A ridge term or a bound leaves no constraint to break, and the plain gap is then the sharper.
+    unconstrained = isinstance(penalty, Separable) and (penalty.curved or penalty.bounded)
+    return jnp.minimum(gap, gap_at(correlation)) if unconstrained else gap
 
 
 def path_gap(problem: Problem, penalty: PiecewiseSmooth, lams: Array, coef: Array) -> Array:
