@@ -2,6 +2,7 @@
 
 from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -15,11 +16,26 @@ Trailing = TypeVar("Trailing", bound=Any)
 _SYMMETRIC_SPLIT_COLUMNS = 200
 # Over this few rows a product is accurate too, and quicker.
 _FEW_ROWS = 64
+_ALGORITHMS = {
+    ("float32", "float32"): lax.DotAlgorithmPreset.F32_F32_F32,
+    ("float64", "float64"): lax.DotAlgorithmPreset.F64_F64_F64,
+}
 
 
 def matmul(a: Number, b: Any) -> Array:
     """`a @ b`. Accelerators round float32 products to fewer bits unless asked not to."""
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    return jnp.matmul(a, b, precision=_in_full(a, b))
+
+
+def _in_full(a: Number, b: Any) -> lax.Precision | lax.DotAlgorithmPreset:
+    """From JAX 0.12.2, a CPU takes up to ten times as long over a vector if told `HIGHEST`.
+
+    Naming the algorithm asks for the same digits, and keeps the quick code.
+    """
+    if jax.__version_info__ < (0, 12, 2) or on_accelerator() or jax.default_backend() != "cpu":
+        return lax.Precision.HIGHEST
+    kinds = jnp.result_type(a).name, jnp.result_type(b).name
+    return _ALGORITHMS.get(kinds, lax.Precision.HIGHEST)
 
 
 def transposed(matrix: Array) -> Array:
