@@ -8,6 +8,7 @@ Vectors hold K·m coefficients, output after output, and then K intercepts.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -16,9 +17,12 @@ from jaxreg.designs import Design
 from jaxreg.linalg import matmul, ratio_or
 from jaxreg.runtime import at, loops, single_kernel
 from jaxreg.shapes import Scalar, Square
+from jaxreg.solvers.glm.smooth import Smooth
 from jaxreg.solvers.tableau import Deferred, Tableau
 
 _MEMORY = 6
+# With fewer rows for each column a fit can nearly saturate, and there a bound is far too high.
+_ROWS_FOR_A_BOUND = 3
 
 
 class Secants(NamedTuple):
@@ -56,7 +60,29 @@ class Secants(NamedTuple):
         return single_kernel(loops.scan)(restore, tableau.solve(rest), newest_first[::-1])[0]
 
 
-def hessian_of(design: Design, own: Array, shared: Array | None) -> Square:
+def is_only_bounded(smooth: Smooth, design: Design) -> bool:
+    """Whether `hessian_at` gives the cheaper bound that a loss which couples rows has."""
+    return smooth.loss.couples_rows and len(design) >= _ROWS_FOR_A_BOUND * design.shape[1]
+
+
+def hessian_at(smooth: Smooth, design: Design, prediction: Array) -> tuple[Square, Array]:
+    """The loss's Hessian, and the diagonal that its round-off is relative to."""
+    own, shared = smooth.row_hessians(prediction)
+    if not smooth.loss.couples_rows or is_only_bounded(smooth, design):
+        hessian = _by_rows(design, own, shared)
+        return hessian, jnp.diagonal(hessian)
+    columns = design.dense().T
+
+    def bent(column: Array) -> Array:
+        return -jax.jvp(smooth.loss_and_pull, (prediction,), (column[None],))[1][1][0]
+
+    gram = matmul(jax.vmap(bent)(columns), columns.T)
+    diagonal = jnp.append(design.squares(own[0]), own.sum())
+    # A partial likelihood ignores a shift, so the intercept stands apart.
+    return jnp.pad((gram + gram.T) / 2, (0, 1)).at[-1, -1].set(diagonal[-1]), diagonal
+
+
+def _by_rows(design: Design, own: Array, shared: Array | None) -> Square:
     """The Hessian when each row's, in its K predictions, is diag(own) − shared·shared'."""
     outputs, size = len(own), design.shape[1]
 

@@ -17,7 +17,7 @@ from jaxreg.penalties import Face, PiecewiseSmooth
 from jaxreg.runtime import loops, on_accelerator, single_kernel
 from jaxreg.shapes import Flag, Number, PerColumn, Scalar, Square
 from jaxreg.solvers.descent.newton import project
-from jaxreg.solvers.glm.curvature import Secants, hessian_of
+from jaxreg.solvers.glm.curvature import Secants, hessian_at, is_only_bounded
 from jaxreg.solvers.glm.smooth import Smooth
 from jaxreg.solvers.tableau import Deferred, Tableau, unswept
 
@@ -162,7 +162,7 @@ def solve(
         return goal.allowed(matmul(local.norms, jnp.abs(point.model)))
 
     def unfinished(state: _State) -> Flag:
-        patience = _MAX_STALLS * (3 if local.smooth.loss.couples_rows else 1)
+        patience = _MAX_STALLS * (3 if is_only_bounded(local.smooth, local.design) else 1)
         within = (state.stalls < patience) & (state.steps < budget)
         return within & (state.violation.max() > allowed(state.point))
 
@@ -242,8 +242,8 @@ def _moved(
     on_face = jnp.where(memory.tableau.swept, violation, 0).max()
     slow = (on_face > _SLOW * state.violation.max()) & ~(dropped | state.guessing)
     afresh = ((length < 1) & ~state.guessing) | failed
-    # Where rows are coupled the Hessian is only a bound, so it is the secants that converge.
-    afresh |= stalls >= (_MAX_STALLS if local.smooth.loss.couples_rows else 2)
+    # Where the Hessian is only a bound, it is the secants that converge.
+    afresh |= stalls >= (_MAX_STALLS if is_only_bounded(local.smooth, local.design) else 2)
     cost = 1 + local.design.shape[1] * local.smooth.no_offset.size / _COLUMNS_PER_STEP
     # A long solve is a sign of flat directions, along which an old Hessian is most wrong.
     charge = (1 + (state.steps // _LONG_SOLVE).astype(error.dtype)) / cost
@@ -278,8 +278,7 @@ def _renewed(local: Local, face: Face, state: _State) -> Memory:
     due = (memory.debt >= 1) & ~state.guessing
 
     def renew() -> tuple[Square, Array]:
-        hessian = hessian_of(local.design, *local.smooth.row_hessians(state.point.prediction))
-        return hessian, jnp.diagonal(hessian)
+        return hessian_at(local.smooth, local.design, state.point.prediction)
 
     fresh = _is_always_fresh(local)
     old = memory.hessian, memory.diagonal
@@ -318,7 +317,7 @@ def _direction(local: Local, face: Face, point: Iterate, memory: Memory) -> tupl
     descent = jnp.where(memory.tableau.swept, descent, 0)
     bent = jax.vmap(lambda move: local.penalty.bend(face, move))(moves[:, :size])
     changes += jnp.pad(bent, ((0, 0), (0, len(descent) - size)))
-    if _is_always_fresh(local) and not local.smooth.loss.couples_rows:
+    if _is_always_fresh(local) and not is_only_bounded(local.smooth, local.design):
         direction = memory.tableau.solve(descent)
     else:
         direction = Secants(moves, changes).solve(memory.tableau, descent)
