@@ -14,7 +14,7 @@ from jaxreg.shapes import PerColumn, PerRow, Scalar
 # A loop takes this many entries a trip, and so may read as far past the last.
 STRIDE = 8
 # A longer column repays a loop of its own. There is room for this many chunks for each column.
-_CHUNK, _LONGEST_PACKED, _CHUNKS_EACH = 4, 32, 3
+_CHUNK, _LONGEST_PACKED, _CHUNKS_EACH = 4, 128, 4
 
 
 class Columns(NamedTuple):
@@ -127,7 +127,7 @@ def add_chunks(X: Chunks, coef: PerColumn, total: PerRow) -> PerRow:
     """`total` + X @ coef."""
 
     def add(k: Scalar, total: PerRow) -> PerRow:
-        return _added(total, at(coef, at(X.owners, k)), X.entries(k))
+        return _added(total, at(coef, _unsigned(at(X.owners, k))), X.entries(k))
 
     return loops.fori_loop(0, X.length, add, total)
 
@@ -136,7 +136,7 @@ def dot_chunks(X: Chunks, vector: PerRow, total: PerColumn, squared: bool = Fals
     """`total` + X' @ vector, or the same for X's squares."""
 
     def add(k: Scalar, total: PerColumn) -> PerColumn:
-        j = at(X.owners, k)
+        j = _unsigned(at(X.owners, k))
         return put(total, j, at(total, j) + _dotted(vector, X.entries(k), squared))
 
     return loops.fori_loop(0, X.length, add, total)
@@ -144,10 +144,16 @@ def dot_chunks(X: Chunks, vector: PerRow, total: PerColumn, squared: bool = Fals
 
 def _added(total: PerRow, factor: Scalar, entries: list[tuple[Scalar, Scalar]]) -> PerRow:
     for row, value in entries:
+        row = _unsigned(row)
         total = put(total, row, at(total, row) + factor * value)
     return total
 
 
 def _dotted(vector: PerRow, entries: list[tuple[Scalar, Scalar]], squared: bool) -> Scalar:
-    terms = [at(vector, row) * value * (value if squared else 1) for row, value in entries]
+    terms = [at(vector, _unsigned(row)) * value * (value if squared else 1) for row, value in entries]
     return functools.reduce(operator.add, terms)
+
+
+def _unsigned(index: Scalar) -> Scalar:
+    """XLA clamps every index, and this one at one end only."""
+    return index.astype(jnp.uint32)
