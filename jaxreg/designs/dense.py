@@ -95,6 +95,10 @@ class BothWays(Dense):
         products = dot_rows(self.transposed, values.ravel(), self.wanted)
         return products.reshape(*values.shape[:-1], -1)
 
+    def gram(self, w: PerRow) -> Square:
+        # Without the barrier XLA folds the weights into the product, which halves its speed.
+        return super().correlations(lax.optimization_barrier(self.transposed * w[None]))
+
     def only(self, wanted: Array) -> Design:
         """For one model at a time."""
         return BothWays(self.matrix, self.transposed, subset(wanted))

@@ -12,6 +12,8 @@ from jaxreg.runtime import at, has_kernels, loops, on_accelerator, put, single_k
 _WORTH_LISTING = 1 << 16
 # A whole product is this much quicker for each row, since it has every core.
 _WHOLE_SPEED = 2
+# From JAX 0.12.2 a kernel's product is quick only if it has a matrix, however low.
+_ROWS_AT_ONCE = 4
 
 
 class Subset(NamedTuple):
@@ -62,11 +64,15 @@ def dot_rows(matrix: Array, vector: Array, rows: Subset) -> Array:
     """`matrix @ vector` in `rows`, and anything in the others. It has no derivative."""
 
     def fill(k: Array, products: Array) -> Array:
-        i = at(rows.positions, k)
-        return put(products, i, matmul(at(matrix, i), vector))
+        index = [at(rows.positions, _ROWS_AT_ONCE * k + j) for j in range(_ROWS_AT_ONCE)]
+        found = matmul(jnp.stack([at(matrix, i) for i in index]), vector)
+        for i, product in zip(index, found, strict=True):
+            products = put(products, i, product)
+        return products
 
+    trips = (rows.size + _ROWS_AT_ONCE - 1) // _ROWS_AT_ONCE
     return loops.cond(
         _WHOLE_SPEED * rows.size < len(matrix),
-        lambda: single_kernel(loops.fori_loop)(0, rows.size, fill, jnp.zeros_like(matrix[:, 0])),
+        lambda: single_kernel(loops.fori_loop)(0, trips, fill, jnp.zeros_like(matrix[:, 0])),
         lambda: matmul(matrix, vector),
     )

@@ -28,11 +28,14 @@ def matmul(a: Number, b: Any) -> Array:
 
 
 def _in_full(a: Number, b: Any) -> lax.Precision | lax.DotAlgorithmPreset:
-    """From JAX 0.12.2, a CPU takes up to ten times as long over a vector if told `HIGHEST`.
+    """From JAX 0.12.2, a CPU takes up to ten times as long over matrix × vector at `HIGHEST`.
 
-    Naming the algorithm asks for the same digits, and keeps the quick code.
+    Naming the algorithm asks for the same digits, and keeps the quick code. For two vectors it
+    is the other way round.
     """
     if jax.__version_info__ < (0, 12, 2) or on_accelerator() or jax.default_backend() != "cpu":
+        return lax.Precision.HIGHEST
+    if jnp.ndim(a) == jnp.ndim(b) == 1:
         return lax.Precision.HIGHEST
     kinds = jnp.result_type(a).name, jnp.result_type(b).name
     return _ALGORITHMS.get(kinds, lax.Precision.HIGHEST)
