@@ -75,6 +75,7 @@ class Method:
         center_y: False for a loss whose intercept is not the mean of y.
         remedy: What the warning suggests when a solve does not converge.
         retry: Changes to `static` with which an eager call that did not converge tries again.
+            Float32 models that are `doubtful` go to float64 first.
         invalid: What the error says when `solve` returns `valid=False`: the cause and the remedy.
         gram_serves: `(GramProblem) -> bool`. Where it is False, `solve` gets the rows instead.
         second_look: `(GramProblem, rows, *models) -> bool`, a cheap test that may spare the rows'
@@ -252,22 +253,28 @@ class Method:
             fit, status, blurred = attempt(effort)
         if not persists:
             return fit, status
-        if _unsolved(status) and not (self.retry or {}).items() <= static.items():
-            fit, status, blurred = attempt(Effort.CHECKED, self.retry)
         factorable = getattr(data.X, "factorable", True)
-        if not (eager and _unsolved(status) and (factorable or data.X.is_sparse)):
-            return fit, status
-        few = factorable and data.X.shape[1] <= _MOST_CAREFUL_COLUMNS
-        if blurred and data.X.dtype == np.float32 and jax.default_backend() != "tpu":
-            with jax.enable_x64(True):
-                again, new_status, _ = attempt(Effort.DOUBLE, self.retry)
-                again = jax.tree.map(lambda new, old: new.astype(old.dtype), again, fit)
-        elif blurred and self.careful is not None and few:
-            again, new_status, _ = attempt(Effort.CHECKED, self.careful)
-        else:
-            return fit, status
-        settled = new_status != Status.MAX_ITER
-        return _merged(settled, again, fit), np.where(settled, new_status, status)
+        doubles = eager and data.X.dtype == np.float32 and jax.default_backend() != "tpu"
+        doubles = doubles and (factorable or data.X.is_sparse)
+        retries = not (self.retry or {}).items() <= static.items()
+        # Float64 usually settles what float32 blurs, in a far smaller program than the retry.
+        if _unsolved(status) and retries and not (doubles and blurred):
+            (fit, status, blurred), retries = attempt(Effort.CHECKED, self.retry), False
+
+        def mended(again: Fit, new_status: np.ndarray, _: object) -> tuple[Fit, np.ndarray]:
+            settled = new_status != Status.MAX_ITER
+            again = jax.tree.map(lambda new, old: new.astype(old.dtype), again, fit)
+            return _merged(settled, again, fit), np.where(settled, new_status, status)
+
+        few = eager and factorable and data.X.shape[1] <= _MOST_CAREFUL_COLUMNS
+        if doubles:
+            for changes in (None, self.retry) if retries else (self.retry,):
+                if _unsolved(status) and blurred:
+                    with jax.enable_x64(True):
+                        fit, status = mended(*attempt(Effort.DOUBLE, changes))
+        elif few and self.careful is not None and _unsolved(status) and blurred:
+            fit, status = mended(*attempt(Effort.CHECKED, self.careful))
+        return fit, status
 
     def _warn(self, name: str, status: np.ndarray) -> None:
         if unsolved := _unsolved(status):

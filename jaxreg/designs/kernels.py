@@ -150,7 +150,9 @@ def _added(total: PerRow, factor: Scalar, entries: list[tuple[Scalar, Scalar]]) 
 
 
 def _dotted(vector: PerRow, entries: list[tuple[Scalar, Scalar]], squared: bool) -> Scalar:
-    terms = [at(vector, _unsigned(row)) * value * (value if squared else 1) for row, value in entries]
+    terms = [
+        at(vector, _unsigned(row)) * value * (value if squared else 1) for row, value in entries
+    ]
     return functools.reduce(operator.add, terms)
 
 

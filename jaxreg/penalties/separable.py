@@ -42,7 +42,7 @@ class Separable(PiecewiseSmooth):
 
     @property
     def bounded(self) -> bool:
-        """Whether there are any. Without them, each formula is a third as long to compile."""
+        """Whether there are any. Without them, the formulas are shorter to compile."""
         return False
 
     def value(self, coef: Array, lam: Array) -> Array:

@@ -10,6 +10,7 @@ from sklearn.datasets import load_digits
 
 import jaxreg
 from jaxreg import Status
+from jaxreg.core.program import run
 from tests.contract.harness import quick_jit
 from tests.datasets import simulate
 from tests.losses import cases
@@ -236,3 +237,37 @@ def test_a_wide_hinge_is_solved_in_float32():
         for seed in range(20):
             X = np.random.default_rng(seed).normal(size=(18, 25)).astype(np.float32)
             assert not fit(X[:, 1:], (X[:, 0] > 0).astype(np.float32)).any()
+
+
+@pytest.mark.parametrize("tied", [False, True])
+def test_a_nearly_saturated_cox_path_takes_few_steps(tied):
+    A, signal = simulate((40, 60))
+    time = np.argsort(np.argsort(-signal)) // (3 if tied else 1) + 1.0
+    y, weights = np.column_stack([time, np.arange(40) % 5 > 0]), np.ones(40)
+    path = jaxreg.lasso(A, y, loss="cox")
+    # A bound on the Hessian takes hundreds at the end.
+    assert np.max(path.n_iter) < 30
+    for model in path[9::30]:
+        pull, coef = correlations("cox", model, A, y, weights)
+        assert lasso_violation(pull, coef, float(model.param)) < 1e-7
+
+
+def test_float64_settles_a_float32_path_without_the_fallback_solver(monkeypatch):
+    A, signal = simulate((120, 50))
+    A, labels, attempts = A.astype(np.float32), signal > np.median(signal), []
+
+    def recorded(method, effort, flags, static, inputs):
+        attempts.append((effort.name, dict(static)["polish"]))
+        return run(method, effort, flags, static, inputs)
+
+    monkeypatch.setattr("jaxreg.core.method.run", recorded)
+    with jax.enable_x64(False):
+        path = jaxreg.lasso(A, labels, loss="logistic", lam_min_ratio=1e-3)
+    assert attempts == [("QUICK", False), ("DOUBLE", False)]
+    assert path.coef.dtype == np.float32
+    unit, scale, _ = unit_columns(A.astype(float), np.ones(120))
+    for coef, intercept, lam in zip(
+        *map(np.float64, (path.coef, path.intercept, path.param)), strict=True
+    ):
+        pull = unit.T @ (labels - expit(A @ coef + intercept)) / 120
+        assert lasso_violation(pull, coef * scale, lam) < 1e-5

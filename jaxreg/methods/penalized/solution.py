@@ -337,8 +337,8 @@ def _with_loss(
     if models.doubtful is None or may_be_free or not penalty.convex:
         verdict = audited()
     elif polish is False:
-        # The caller sees these unsolved, and only then compiles the audit.
-        verdict = Verdict(jnp.where(models.doubtful, jnp.inf, 0 * path), no, no)
+        # The caller sees these unsolved, and only then compiles a fallback.
+        verdict = Verdict(jnp.where(models.doubtful, jnp.inf, 0 * path), models.doubtful, no)
     else:
         clear = Verdict(jnp.zeros_like(path), no, no)
         verdict = loops.mend_if(models.doubtful.any(), audited, clear)

@@ -88,10 +88,11 @@ def _solve(problem: RowProblem, path: Array, solver: str, any_rank: bool) -> Sol
     inverse = jnp.linalg.norm(system.spectrum.directions * jnp.sqrt(problem.diagonal)[None])
     rows, p = problem.design.shape
     most = jnp.minimum(jnp.count_nonzero(problem.diagonal), jnp.count_nonzero(problem.w) - 1)
+    solved = any_rank or (rank > 0) | (problem.diagonal.max() == 0)
+    short = (rows <= p) & (rank < most.astype(rank.dtype))
     return Solution(
-        doubtful=(inverse > _ILL_CONDITIONED * jnp.sqrt(rank))
-        | ((rows <= p) & (rank < most.astype(rank.dtype))),
-        solved=any_rank or (rank > 0) | (problem.diagonal.max() == 0),
+        doubtful=((inverse > _ILL_CONDITIONED * jnp.sqrt(rank)) | short) & solved,
+        solved=solved,
         coef=coefficients(system, lam).mT,
         df=rank * problem.y.shape[1],
         mean_square=mean_square(system, lam).sum(1),
