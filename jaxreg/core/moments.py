@@ -14,6 +14,7 @@ from jaxreg.linalg import (
     Block,
     cached_rows,
     divide_or_zero,
+    heaviest_row,
     matmul,
     row_products,
     sum_blocks,
@@ -85,7 +86,7 @@ def shares_of(weights: Array | None, rows: int, dtype: jnp.dtype) -> tuple[Array
 
 def origin_of(values: Array, weights: Array | None) -> Array:
     """A row that has weight. The result of centring does not depend on which."""
-    return lax.stop_gradient(values[0] if weights is None else values[jnp.argmax(weights)])
+    return lax.stop_gradient(values[0] if weights is None else values[heaviest_row(weights)])
 
 
 def _whole_moments(data: Data) -> Moments:

@@ -65,8 +65,6 @@ def prepare_rows(
     w, n = shares_of(data.weights, len(data.X), data.X.dtype)
     y, y_mean, y_square = _center(data.y, w, data.weights, intercept and center_y)
     if isinstance(data.X, Design):
-        # XLA would search equal weights for the largest as it compiles, which takes seconds.
-        w = lax.optimization_barrier(w) if data.weights is None else w
         x_mean, x_square = data.X.moments(w, intercept)
         lost = faults_of(data.X, w, x_mean, x_square).any()
     else:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxreg.linalg import aligned_to, matmul, sum_over_rows
+from jaxreg.linalg import aligned_to, heaviest_row, matmul, sum_over_rows
 from jaxreg.runtime import Node, at, check_size, in_pieces, is_floating
 from jaxreg.shapes import PerColumn, PerRow, PyTree, Scalar, Square
 
@@ -120,7 +120,9 @@ class Design(Node, abc.ABC):
         """Each column's mean, or zero, and its mean square about that."""
 
         def moments(columns: Array) -> tuple[Array, Array]:
-            origin = lax.stop_gradient(at(columns, jnp.argmax(w), axis=1))[:, None] * float(centre)
+            origin = lax.stop_gradient(at(columns, heaviest_row(w), axis=1))[:, None] * float(
+                centre
+            )
             shift = sum_over_rows(columns - origin, w)[:, None] * float(centre)
             return (origin + shift)[:, 0], sum_over_rows((columns - origin - shift) ** 2, w)
 

@@ -18,7 +18,7 @@ from jaxreg.designs.kernels import (
     dot_columns,
     pack,
 )
-from jaxreg.linalg import column_means, subset
+from jaxreg.linalg import column_means, heaviest_row, subset
 from jaxreg.runtime import (
     call_keeping_rule,
     has_kernels,
@@ -108,9 +108,7 @@ class Sparse(Design):
         rest -= lax.stop_gradient(jnp.where(whole | (rest < 0), rest, 0))
         origin = shift = jnp.zeros_like(rest)
         if centre:
-            heaviest = self.summed(
-                jnp.where(self.rows == lax.argmax(w, 0, jnp.int32), self.values, 0)
-            )
+            heaviest = self.summed(jnp.where(self.rows == heaviest_row(w), self.values, 0))
             origin = lax.stop_gradient(jnp.where(whole, heaviest, 0))
             shift = self._totals(weights * (self.values - self.by_entry(origin))) - rest * origin
         mean = origin + shift

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxreg.core import Fit, Table, Tabular, row_count, shares_of
 from jaxreg.inputs import Data, as_array, check_finite, check_values, load_data, with_fields
+from jaxreg.linalg import heaviest_row
 from jaxreg.losses import (
     Cox,
     Labels,
@@ -144,7 +145,7 @@ def _log_cumulative(
         steps = w * y[:, -1] * jax.grad(lambda risk: loss.log_risk(risk, dying).sum())(at_risk)
         total = jnp.zeros(shape, y.dtype).at[places].add(steps, mode="drop").cumsum(1)
         logs = jnp.where(total <= 0, -jnp.inf, jnp.log(jnp.where(total <= 0, 1, total)))
-        return logs - jax.lax.stop_gradient(link - shifted)[jnp.argmax(w)]
+        return logs - jax.lax.stop_gradient(link - shifted)[heaviest_row(w)]
 
     return map_batch(of_model, links.reshape(-1, len(y))).reshape(*links.shape[:-1], *shape)
 

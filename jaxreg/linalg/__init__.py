@@ -15,6 +15,7 @@ from jaxreg.linalg.products import (
     aligned_to,
     column_means,
     divide_or_zero,
+    heaviest_row,
     irregular,
     matmul,
     promoted,

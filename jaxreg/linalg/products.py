@@ -71,6 +71,14 @@ def column_means(shares: Array, values: Array) -> Array:
     return (shares.reshape(-1, *[1] * (values.ndim - 1)) * values).sum(0)
 
 
+def heaviest_row(weights: Array) -> Array:
+    """The first row of the largest weight.
+
+    Without the barrier XLA searches equal weights as it compiles, for seconds if they are many.
+    """
+    return lax.argmax(lax.optimization_barrier(lax.stop_gradient(weights)), 0, jnp.int32)
+
+
 def divide_or_zero(numerator: Number, denominator: Number) -> Array:
     """The quotient, and 0 where `denominator` is 0; its derivative is finite there too."""
     denominator = aligned_to(numerator, denominator)

@@ -20,6 +20,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import jaxreg
 from jaxreg.core import description_of
 from jaxreg.inputs import explains_keywords
+from jaxreg.linalg import heaviest_row
 from jaxreg.runtime import kernels, loops, program, programs, stored
 from jaxreg.selection.call import Bound
 from tests.contract.harness import quick_jit
@@ -98,6 +99,14 @@ def test_old_programs_are_freed():
         total(np.ones(length))
         held.append(len(client.live_executables()))
     assert held[-1] <= held[39]
+
+
+def test_equal_weights_are_not_searched_while_compiling():
+    def is_left_to_run(search):
+        return " reduce(" in jax.jit(lambda: search(jnp.ones(20))).lower().compile().as_text()
+
+    assert is_left_to_run(heaviest_row)
+    assert not is_left_to_run(jnp.argmax)
 
 
 def test_a_loop_becomes_one_kernel():
