@@ -120,9 +120,8 @@ class Design(Node, abc.ABC):
         """Each column's mean, or zero, and its mean square about that."""
 
         def moments(columns: Array) -> tuple[Array, Array]:
-            origin = lax.stop_gradient(at(columns, heaviest_row(w), axis=1))[:, None] * float(
-                centre
-            )
+            heaviest = lax.stop_gradient(at(columns, heaviest_row(w), axis=1))
+            origin = heaviest[:, None] * float(centre)
             shift = sum_over_rows(columns - origin, w)[:, None] * float(centre)
             return (origin + shift)[:, 0], sum_over_rows((columns - origin - shift) ** 2, w)
 
