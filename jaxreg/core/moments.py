@@ -1,8 +1,7 @@
 """Weighted means and centred cross-products: all that a squared loss needs of tall data."""
 
 import itertools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,10 +16,9 @@ from jaxreg.linalg import (
     heaviest_row,
     matmul,
     row_products,
-    sum_blocks,
+    sum_and_map_blocks,
 )
 from jaxreg.runtime import call_keeping_rule, check_gram, on_accelerator
-from jaxreg.shapes import PyTree
 
 # A block must be long enough to repay adding its products.
 _MIN_BLOCK_ROWS = 480
@@ -100,39 +98,37 @@ def _whole_moments(data: Data) -> Moments:
 
 @jax.custom_jvp
 def _blocked_moments(data: Data) -> Moments:
-    """One pass for the means, and one for the products of each pair of panels of columns."""
+    """In one pass: each block is centred on its own mean while it is in the cache."""
     (rows, p), dtype = data.X.shape, data.X.dtype
     shares, n = shares_of(data.weights, rows, dtype)
     count = min(-(-p // _PANEL_COLUMNS), _MAX_PANELS)
     edges = [p * i // count for i in range(count + 1)]
     origins = origin_of(data.X, data.weights), origin_of(data.y, data.weights)
 
-    def sum_over_blocks(terms: Callable[[Array, Array, Array], Any]) -> PyTree:
-        def of_block(block: Block) -> PyTree:
-            X, y = block.of(data.X) - origins[0][None], block.of(data.y) - origins[1][None]
-            return terms(X, y, block.once(shares))
-
-        return sum_blocks(of_block, rows, cached_rows(p, _MIN_BLOCK_ROWS))
-
-    x_mean, y_mean = sum_over_blocks(lambda X, y, w: (matmul(w, X), matmul(w, y)))
-
     def products(X: Array, y: Array, w: Array) -> list[list[Array]]:
         if p <= _NARROW_COLUMNS:
-            block = (
-                jnp.concatenate([X - x_mean[None], y - y_mean[None]], axis=1) * jnp.sqrt(w)[:, None]
-            )
+            block = jnp.concatenate([X, y], axis=1) * jnp.sqrt(w)[:, None]
             return [[matmul(block.T, block)]]
-        panels = [(X - x_mean[None])[:, start:stop].T for start, stop in itertools.pairwise(edges)]
-        panels[-1] = jnp.concatenate([panels[-1], (y - y_mean[None]).T])
+        panels = [X[:, start:stop].T for start, stop in itertools.pairwise(edges)]
+        panels[-1] = jnp.concatenate([panels[-1], y.T])
         # The barrier keeps the transposes: XLA multiplies rows by rows twice as fast.
         panels = lax.optimization_barrier([panel * jnp.sqrt(w)[None] for panel in panels])
         return [[matmul(a, b.T) for b in panels[: i + 1]] for i, a in enumerate(panels)]
 
-    lower = sum_over_blocks(products)
-    covariance = jnp.block(
+    def of_block(block: Block) -> tuple[list[list[Array]], tuple[Array, Array]]:
+        X, y = block.of(data.X) - origins[0][None], block.of(data.y) - origins[1][None]
+        share = (w := block.once(shares)).sum()
+        x_mean, y_mean = (divide_or_zero(matmul(w, values), share) for values in (X, y))
+        within = products(X - x_mean[None], y - y_mean[None], w)
+        return within, (share, jnp.concatenate([x_mean, y_mean]))
+
+    lower, (each, means) = sum_and_map_blocks(of_block, rows, cached_rows(p, _MIN_BLOCK_ROWS))
+    within = jnp.block(
         [[lower[i][j] if j <= i else lower[j][i].T for j in range(count)] for i in range(count)]
     )
-    return Moments(n, jnp.concatenate(origins), jnp.concatenate([x_mean, y_mean]), covariance)
+    mean = matmul(each, means)
+    between = (means - mean[None]).T * jnp.sqrt(each)[None]
+    return Moments(n, jnp.concatenate(origins), mean, within + matmul(between, between.T))
 
 
 @_blocked_moments.defjvp

@@ -109,15 +109,6 @@ def assemble(
 ) -> Fit:
     """The fit, in the user's units."""
     valid = valid & solution.valid
-    if solution.coef.shape[1]:
-        coef, intercept = units.restore(solution.coef, solution.offset)
-    else:
-        coef, intercept = solution.coef, solution.coef.sum(1)
-    # A coefficient that is not finite reaches its intercept, even through a mean of zero.
-    solved = solution.solved & jnp.isfinite(intercept).reshape(len(coef), -1).all(1)
-    status = jnp.where(solved, Status.SOLVED.value, Status.MAX_ITER.value)
-    status = jnp.where(solution.unbounded, Status.NO_OPTIMUM.value, status)
-    status = jnp.where(valid, status, Status.INVALID.value)
 
     def or_nan(array: Array) -> Array:
         if not jnp.issubdtype(array.dtype, jnp.floating):
@@ -126,8 +117,18 @@ def assemble(
         poison = jnp.where(valid, 1, jnp.nan).astype(array.dtype)
         return array * poison.reshape(-1, *[1] * (array.ndim - 1))
 
+    if solution.coef.shape[1]:
+        coef, intercept = units.restore(or_nan(solution.coef), solution.offset)
+    else:
+        coef, intercept = solution.coef, solution.coef.sum(1)
+    # A coefficient that is not finite reaches its intercept, even through a mean of zero.
+    solved = solution.solved & jnp.isfinite(intercept).reshape(len(coef), -1).all(1)
+    status = jnp.where(solved, Status.SOLVED.value, Status.MAX_ITER.value)
+    status = jnp.where(solution.unbounded, Status.NO_OPTIMUM.value, status)
+    status = jnp.where(valid, status, Status.INVALID.value)
+
     return Fit(
-        coef=or_nan(coef),
+        coef=coef,
         intercept=or_nan(intercept),
         param=param,
         df=or_nan(solution.df),

@@ -1,6 +1,13 @@
 """Products, factorisations and the thresholds of round-off."""
 
-from jaxreg.linalg.blocks import LONGEST_SUM, Block, cached_rows, map_blocks, sum_blocks
+from jaxreg.linalg.blocks import (
+    LONGEST_SUM,
+    Block,
+    cached_rows,
+    map_blocks,
+    sum_and_map_blocks,
+    sum_blocks,
+)
 from jaxreg.linalg.cholesky import (
     cholesky_inverse,
     exceeds,

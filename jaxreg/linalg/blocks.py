@@ -52,13 +52,21 @@ def sum_blocks(function: Callable[[Block], PyTree], rows: int, about: int) -> Py
     """Their sum, without holding them all. An accelerator takes all the rows at once."""
     if rows < 2 * about or on_accelerator():
         return function(Block(0, 0, rows))
+    return sum_and_map_blocks(lambda block: (function(block), None), rows, about)[0]
+
+
+def sum_and_map_blocks(
+    function: Callable[[Block], tuple[PyTree, PyTree]], rows: int, about: int
+) -> tuple[PyTree, PyTree]:
+    """The sum of the blocks' first results, and the stack of their second."""
     firsts, block = _blocks(rows, about)
+    traced = jax.jit(lambda first: function(block(first)), inline=True)
 
-    def add(total: PyTree, first: Scalar) -> tuple[PyTree, None]:
-        return jax.tree.map(jnp.add, total, function(block(first))), None
+    def add(total: PyTree, first: Scalar) -> tuple[PyTree, PyTree]:
+        terms, kept = traced(first)
+        return jax.tree.map(jnp.add, total, terms), kept
 
-    zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: function(block(firsts[0]))))
-    return loops.scan(add, zeros, firsts)[0]
+    return loops.scan(add, jax.tree.map(jnp.zeros_like, traced.eval_shape(firsts[0])[0]), firsts)
 
 
 def _blocks(rows: int, about: int) -> tuple[Array, Callable[[Scalar], Block]]:

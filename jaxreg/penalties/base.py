@@ -176,7 +176,7 @@ class PiecewiseSmooth(Penalty):
         raise NotImplementedError("Only a convex penalty has a duality gap.")
 
     def free_count(self, coef: PerColumn, lam: Scalar) -> Scalar:
-        return (self.face(coef, lam).free & (coef != 0)).sum()
+        return (self.face(coef, lam).free & (coef != 0)).sum(dtype=jnp.int32)
 
     def restricted(self, index: Array) -> "PiecewiseSmooth":
         """The penalty on these coefficients, with the others at zero."""

@@ -90,35 +90,43 @@ def is_doubtful(
     p, yy = len(problem.diagonal), problem.yy.sum()
     norms = jnp.sqrt(jnp.tile(problem.diagonal, problem.yy.size))
     error = gradient_error(problem, coefs) + lax.stop_gradient(violation) * jnp.sqrt(yy)
-    objective = yy
-    if mean_square is not None:
-        # Batched, the sums over groups would copy the path twice.
-        if penalty.separable:
-            values = jax.vmap(penalty.value)(coefs, lams)
-        else:
-            values = map_batch(lambda model: penalty.value(*model), (coefs, lams))
-        objective = mean_square + 2 * values
-    loose = looseness(penalty, lams, norms, error) ** 2 * objective > tol * yy
+    share, blurred = looseness(penalty, lams, norms, error) ** 2, jnp.bool_(False)
     if isinstance(problem, GramProblem):
         # Even a gap that the penalty holds is off by the cross-products' error times β.
-        loose |= 8 * epsilon(coefs) * matmul(jnp.abs(coefs), norms) ** 2 > tol * yy
+        blurred = 8 * epsilon(coefs) * matmul(jnp.abs(coefs), norms) ** 2 > tol * yy
     free = jnp.zeros(p, bool)
     if may_be_free and isinstance(penalty, PiecewiseSmooth):
         free = penalty.unpenalized(coefs[0])[:p] & (problem.diagonal > 0)
-    unheld = loose | (free.any() & (objective > tol * yy))
-    least = divide_or_zero(jnp.where(unheld, error, 0).max() ** 2, tol * yy)
 
-    def is_curved() -> Array:
+    def objectives() -> Array:
+        if mean_square is None:
+            return yy
+        # Batched, the sums over groups would copy the path twice.
+        if penalty.separable:
+            return mean_square + 2 * jax.vmap(penalty.value)(coefs, lams)
+        return mean_square + 2 * map_batch(lambda model: penalty.value(*model), (coefs, lams))
+
+    def is_curved(loose: Array, least: Array) -> Flag:
         if isinstance(problem, GramProblem) or p < min(len(problem.w), MAX_GRAM_COLUMNS):
-            wanted = free | loose.any()
+            wanted = free | loose
             return _is_curved(problem.as_gram().gram, wanted & (problem.diagonal > 0), least)
         if not may_be_free:
             return jnp.bool_(False)
         few = lax.top_k(free.astype(jnp.int32), min(p, _FEW_FREE_COLUMNS))[1]
         curved = _is_curved(problem.columns(few).as_gram().gram, free[few], least)
-        return curved & ~loose.any() & (free.sum() <= len(few))
+        return curved & ~loose & (free.sum() <= len(few))
 
-    return unheld & ~in_turn(loops.cond)(unheld.any(), is_curved, lambda: jnp.bool_(True))
+    def judged() -> Array:
+        objective = objectives()
+        loose = (share * objective > tol * yy) | blurred
+        unheld = loose | (free.any() & (objective > tol * yy))
+        least = divide_or_zero(jnp.where(unheld, error, 0).max() ** 2, tol * yy)
+        return unheld & ~is_curved(loose.any(), least)
+
+    # A convex minimum lies below the null objective, which clears most paths without their own.
+    suspect = share > tol if penalty.convex else share * objectives() > tol * yy
+    suspect = (suspect | blurred).any() | free.any()
+    return in_turn(loops.cond)(suspect, judged, lambda: jnp.zeros(len(lams), bool))
 
 
 def is_curved_after_all(

@@ -8,11 +8,11 @@ from jax import Array
 
 from jaxreg.linalg import Subset, matmul, ratio_or
 from jaxreg.penalties import Penalty, PiecewiseSmooth
-from jaxreg.runtime import loops, on_accelerator
+from jaxreg.runtime import loops, on_accelerator, single_kernel
 from jaxreg.solvers.descent.quadratic import Quadratic
 
 # These steps only have to find the support; Newton's method does the rest.
-_SETTLED_STEPS = 8
+_SETTLED_STEPS = 4
 _MAX_STEPS = 100
 _ACCELERATOR_BLOCK = 32
 
@@ -91,7 +91,7 @@ def proximal_gradient(
     else:
         settled = _SETTLED_STEPS if isinstance(penalty, PiecewiseSmooth) else _MAX_STEPS
         limit = jnp.minimum(budget, _MAX_STEPS)
-        state = loops.while_loop(
+        state = single_kernel(loops.while_loop)(
             lambda s: (s.unchanged < settled) & (s.steps < limit), advance, state
         )
     return state.current.coef, state.steps
