@@ -16,7 +16,14 @@ from jaxreg.linalg.cholesky import (
     solve_factored,
 )
 from jaxreg.linalg.iterative import Approach, conjugate_gradients
-from jaxreg.linalg.listed import Subset, combine_rows, dot_rows, is_worth_listing, subset
+from jaxreg.linalg.listed import (
+    FEW_COLUMNS,
+    Subset,
+    combine_rows,
+    dot_rows,
+    is_worth_listing,
+    subset,
+)
 from jaxreg.linalg.orthogonal import gram_schmidt, householder, pivoted_factor
 from jaxreg.linalg.products import (
     aligned_to,

@@ -8,6 +8,8 @@ from jax import Array
 from jaxreg.linalg.products import matmul
 from jaxreg.runtime import at, has_kernels, loops, on_accelerator, put, single_kernel
 
+# Up to this many, taking every column costs less than choosing some, to run and to compile.
+FEW_COLUMNS = 32
 # A smaller matrix is multiplied whole in the time that it takes to choose.
 _WORTH_LISTING = 1 << 16
 # A whole product is this much quicker for each row, since it has every core.
@@ -28,6 +30,12 @@ def subset(mask: Array) -> Subset:
     """Lists the positions where `mask` holds, in order."""
     if on_accelerator():
         return Subset(mask, jnp.argsort(~mask).astype(jnp.int32), mask.sum(dtype=jnp.int32))
+    if 0 < len(mask) <= FEW_COLUMNS:
+        # Comparing every pair compiles to a quarter as many kernels as the loop does.
+        places = jnp.arange(len(mask), dtype=jnp.int32)
+        so_far = (mask[None] & (places[None] <= places[:, None])).sum(1, dtype=jnp.int32)
+        positions = (so_far[None, :-1] <= places[:, None]).sum(1, dtype=jnp.int32)
+        return Subset(mask, positions, so_far[-1])
 
     def append(j: Array, listed: tuple[Array, Array]) -> tuple[Array, Array]:
         index, size = listed

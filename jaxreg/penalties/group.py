@@ -10,7 +10,7 @@ from jaxreg.inputs import Groups, with_fields
 from jaxreg.linalg import aligned_to, epsilon, matmul, ratio_or, safe_sqrt
 from jaxreg.penalties.base import RIDGE_GRID_RATIO, Face, Penalty, PiecewiseSmooth, soft_threshold
 from jaxreg.penalties.posing import Posed, Regularizer
-from jaxreg.runtime import loops, static_field
+from jaxreg.runtime import known, loops, static_field
 from jaxreg.shapes import Number
 
 _MAX_ROOT_STEPS = 100
@@ -162,8 +162,12 @@ class GroupNorms(PiecewiseSmooth):
 
         start = jnp.zeros(len(self.weights), size.dtype), jnp.bool_(True), jnp.int32(0)
         roots, _, _ = loops.while_loop(unfinished, step, start)
-        # One more step, from just below, carries the derivative.
-        return climb(self, size, roots * (1 - 16 * epsilon(size))).max()
+
+        def last_step(given: tuple[GroupNorms, Array, Array]) -> Array:
+            """One more, from just below, carries the derivative."""
+            return climb(*given[:2], given[2] * (1 - 16 * epsilon(given[2]))).max()
+
+        return known(roots.max(), last_step, (self, size, roots))
 
     def unpenalized(self, coef: Array) -> Array:
         return self.spread(self.weights) + self.l1 == 0

@@ -143,7 +143,7 @@ def _scores(setup: Setup, prediction: Array, lam: Scalar, coef: Array) -> tuple[
     """Each row's negative slope, and for a kinked loss how far those are from being its slopes."""
     task, smooth = setup.task, setup.task.smooth
     if not isinstance(task.loss, Kinked):
-        slope = smooth.derivatives(smooth.where_weighted(prediction))[0]
+        slope = smooth.slopes(smooth.where_weighted(prediction))
         return smooth.where_weighted(-slope), jnp.where(setup.valid, 0 * lam, jnp.nan)
     # Any solution's slopes certify every other, and wrong ones certify nothing.
     start = setup.posed.to_solver(coef)

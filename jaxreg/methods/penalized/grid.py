@@ -47,7 +47,7 @@ def lam_max(task: Task) -> Scalar:
     else:
         null, size = null_model(task.smooth)
         diagonal, offset, square = task.smooth.diagonal, null.offset, size**2
-        correlation = -task.smooth.gradient(task.smooth.derivatives(task.smooth.level(offset))[0])
+        correlation = -task.smooth.gradient(task.smooth.slopes(task.smooth.level(offset)))
 
     coef, exact = jnp.zeros_like(diagonal), task.is_squared and penalty.has_faces
     if may_be_free and exact and not problem.design.by_products:

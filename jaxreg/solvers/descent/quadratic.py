@@ -12,7 +12,15 @@ from jax import Array
 
 from jaxreg.core import Problem, RowProblem
 from jaxreg.designs import Design, Gram
-from jaxreg.linalg import Subset, aligned_to, divide_or_zero, epsilon, irregular, matmul
+from jaxreg.linalg import (
+    FEW_COLUMNS,
+    Subset,
+    aligned_to,
+    divide_or_zero,
+    epsilon,
+    irregular,
+    matmul,
+)
 from jaxreg.runtime import at, loops, on_accelerator, put, single_kernel
 
 _ROUND_OFF_ULPS = 4
@@ -62,6 +70,11 @@ class Quadratic:
         """Whether the remainder is the correlation."""
         return isinstance(self.design, Gram)
 
+    @property
+    def is_small(self) -> bool:
+        """Whether it is quickest to take all the columns at once."""
+        return self.is_gram and len(self.target) == 1 and len(self.diagonal) <= FEW_COLUMNS
+
     def read(self, remainder: Array, i: Array) -> Array:
         """The correlation of coefficient `i`."""
         output, column = self._place(i)
@@ -79,6 +92,8 @@ class Quadratic:
     def remainder(self, coef: Array, within: Subset | None, start: Array | None = None) -> Array:
         """The remainder of `coef`, which is zero outside `within`. Can run inside a kernel."""
         start = self.target if start is None else start
+        if self.is_small:
+            return start - self.design.times(coef)[None]
         if within is None or on_accelerator():
             return start - self.design.fitted(coef.reshape(len(start), -1))
 
@@ -107,8 +122,8 @@ class Quadratic:
 
     def correlation(self, coef: Array, within: Subset | None, start: Array | None = None) -> Array:
         """The loss's negative gradient, among the coefficients `within`."""
-        if within is None:
-            return self.correlate(self.remainder(coef, None, start))
+        if within is None or self.is_small:
+            return self.correlate(self.remainder(coef, None, start), within)
         return single_kernel(lambda: self.correlate(self.remainder(coef, within, start), within))()
 
     def product(self, direction: Array, within: Subset | None = None) -> Array:

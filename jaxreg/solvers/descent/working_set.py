@@ -104,7 +104,7 @@ class Rounds:
 
     def evaluate(self, coef: Array, within: Subset | None = None) -> Iterate:
         """One pass over all the columns."""
-        if within is None:
+        if within is None or self.loss.is_small:
             remainder = self.loss.remainder(coef, None)
         else:
             remainder = single_kernel(self.loss.remainder)(coef, within)
@@ -171,6 +171,9 @@ class Rounds:
     ) -> tuple[Subset, Array]:
         """The support and the columns that most want to enter, and whether any was left out."""
         varies = self.loss.diagonal > 0
+        # The order in which columns enter would choose among a concave penalty's minima.
+        if self.loss.is_small and penalty.convex:
+            return subset(varies), jnp.bool_(False)
         active = penalty.pooled(jnp.abs(point.coef)) > 0
         limit = jnp.maximum(_LEAST_NEWCOMERS, active.sum() // 2)
 

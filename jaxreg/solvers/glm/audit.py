@@ -231,7 +231,7 @@ def _escapes(smooth: Smooth, prediction: Array, move: Array) -> Array:
     def pull(trial: tuple[Scalar, Scalar]) -> Scalar:
         still, steps = trial
         large = jnp.where(jnp.abs(move) > still * jnp.abs(move).max(), move, 0)
-        return smooth.average(jnp.abs(smooth.derivatives(prediction + steps * large)[0] * large))
+        return smooth.average(jnp.abs(smooth.slopes(prediction + steps * large) * large))
 
     trials = np.repeat(_STILL, 3).astype(move.dtype), np.tile([0, 1, 6], 2).astype(move.dtype)
     here, next_step, far = lax.map(pull, trials).reshape(2, 3).T

@@ -56,6 +56,9 @@ class Coupled(Smooth):
             return self.average(self._per_row(jax.grad(self.mean_loss)(prediction)) ** 2)
         return self.average(((y - self.loss.mean(given)) ** 2).T)
 
+    def slopes(self, prediction: Array) -> Array:
+        return self._per_row(jax.grad(self.mean_loss)(prediction))
+
     def derivatives(self, prediction: Array) -> tuple[Array, Array]:
         pull, bend = jax.linearize(jax.grad(self.mean_loss), prediction)
         # Random signs leave the diagonal exactly among outputs, and roughly among rows.

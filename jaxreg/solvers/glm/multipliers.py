@@ -89,7 +89,7 @@ def kinked_path(
             remaining = settings._replace(max_iter=max_iter - state.n_iter)
             point, residual, n_iter = minimize(smooth, penalty, lam, state.point, scale, remaining)
             prediction = smooth.predict(point.coef, point.offset)
-            multiplier = -smooth.derivatives(prediction)[0]
+            multiplier = -smooth.slopes(prediction)
             # This is zero when each multiplier is a slope of the sharp loss at its residual.
             slack = matmul(w, loss.value(y, prediction) - multiplier * (y - prediction))
             residual = jnp.maximum(residual, divide_or_zero(slack, null_loss))
@@ -163,7 +163,7 @@ def _implicit(inputs: tuple[Smooth, Penalty, Array, Array, Array, Array]) -> tup
             profiled = Profiled(Smooth(shifted, Rounded(loss, width), sharp.intercept), model[2])
             coef = with_derivative(profiled, penalty, lam[None], model[1][None])[0]
             offset = profiled.best_offset(coef)
-            slope = -profiled.smooth.derivatives(profiled.smooth.predict(coef, offset))[0]
+            slope = -profiled.smooth.slopes(profiled.smooth.predict(coef, offset))
             multiplier = model[3] + (slope - lax.stop_gradient(slope))
         return coef, offset
 

@@ -71,7 +71,7 @@ def null_model(smooth: Smooth) -> tuple[Point, Array]:
         point = Point(jnp.zeros_like(smooth.diagonal), smooth.no_offset, zero + 1)
 
         def slope_size(point: Point) -> Scalar:
-            return smooth.size(smooth.derivatives(smooth.level(point.offset))[0])
+            return smooth.size(smooth.slopes(smooth.level(point.offset)))
 
         # With labels of one class, the best intercept is infinite and every slope tends to zero.
         floor = epsilon(zero) * slope_size(point)
@@ -261,7 +261,7 @@ def _step(
     bend = smooth.average(bent * move)
 
     def rise(length: Array) -> Array:
-        return smooth.average((smooth.derivatives(prediction + length * move)[0] - slope) * move)
+        return smooth.average((smooth.slopes(prediction + length * move) - slope) * move)
 
     close = smooth.size(error) <= noise + resolution(scale) * scale
     length = _search(objective, rise, bend, close & (smooth.size(move) <= 1e-3 * point.reach))

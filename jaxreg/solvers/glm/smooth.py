@@ -112,10 +112,13 @@ class Smooth(Node):
         largest = jnp.abs(values).max()
         return largest * jnp.sqrt(self.average(divide_or_zero(values, largest) ** 2))
 
+    def slopes(self, prediction: Array) -> Array:
+        """Each row's slope."""
+        return jax.grad(lambda prediction: self.values(prediction).sum())(prediction)
+
     def derivatives(self, prediction: Array) -> tuple[Array, Array]:
         """The slope, and the diagonal of the Hessian."""
-        slopes = jax.grad(lambda prediction: self.values(prediction).sum())
-        return jax.jvp(slopes, (prediction,), (jnp.ones_like(prediction),))
+        return jax.jvp(self.slopes, (prediction,), (jnp.ones_like(prediction),))
 
     def hessian(self, prediction: Array, curvature: Array) -> Callable[[Array], Array]:
         """Multiplies a move by the Hessian, with its diagonal raised to `curvature`."""
