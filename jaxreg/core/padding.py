@@ -73,7 +73,7 @@ class Padding(NamedTuple):
             columns = p
         models, length = None, int(np.prod(path))
         if pads & (Pads.PATH | Pads.FREE_PATH):
-            few = columns * data.y[0].size * GRID_LENGTH <= HOST_ELEMENTS
+            few = columns * (data.y.size // len(data.y)) * GRID_LENGTH <= HOST_ELEMENTS
             short = (GRID_LENGTH,) if Pads.FREE_PATH in pads and few else _SHORT_PATHS
             models = next((size for size in short if size >= length), standard_size(length, 128))
         return cls(rows, columns, models, p, path)

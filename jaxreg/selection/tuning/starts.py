@@ -36,7 +36,7 @@ def load_init(
         elif name not in ("group_weights", "weights", "output_factor"):
             value = align_to_columns(name, value, names)
         loaded[name] = as_array(f"init[{name!r}]", value).astype(data.X.dtype)
-    for name, count in ("weights", len(data.y)), ("output_factor", data.y[0].size):
+    for name, count in ("weights", len(data.y)), ("output_factor", data.y.size // len(data.y)):
         if name in loaded and not loaded[name].ndim:
             loaded[name] = loaded[name] * np.ones(count, data.X.dtype)
     return loaded
