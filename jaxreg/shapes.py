@@ -3,7 +3,7 @@
 There are n rows, p columns, K outputs and L models. An array whose shape varies is a plain `Array`.
 """
 
-from collections.abc import Mapping, Sequence, Set
+from collections.abc import Callable, Iterable, Mapping, Sequence, Set
 from typing import Annotated, Any, Protocol
 
 import numpy as np
@@ -42,3 +42,29 @@ OneOrMore = Annotated[Values | float, "() or (L,)"]
 Columns = Annotated[Values | Set[Any] | Mapping[Any, Any] | int | str, "positions, names or a mask"]
 Grouping = Annotated[Values | Mapping[Any, Any], "a label for each column, or lists of columns"]
 ByColumn = Annotated[OneOrMore | Mapping[Any, Any], "() or (p,), or keyed by column name"]
+# Other libraries' objects, which are told by their attributes since none need be installed.
+Frame = Annotated[Any, "a data frame of pandas or Polars"]
+Series = Annotated[Any, "one column of a frame"]
+SparseMatrix = Annotated[Any, "a sparse matrix or array of SciPy"]
+
+
+class Splitter(Protocol):
+    """One of scikit-learn's, such as `KFold`."""
+
+    def split(self, X: Any, y: Any, /) -> Iterable[tuple[np.ndarray, np.ndarray]]: ...
+
+
+class Optimizer(Protocol):
+    """One of optax's, whose import takes as long as a first fit."""
+
+    @property
+    def init(self) -> Callable[..., PyTree]: ...
+
+    @property
+    def update(self) -> Callable[..., tuple[PyTree, PyTree]]: ...
+
+
+Splitting = Annotated[
+    int | str | Values | Iterable[Any] | Splitter, 'a count, "loo", labels, pairs or a splitter'
+]
+HeldOut = Annotated[Sequence[Values | Options], "X, y, any weights, any offset and strata"]

@@ -48,11 +48,6 @@ class Recent(Generic[Result]):
                 self._items.popitem(last=False)
         return item
 
-    def discard(self, key: Hashable) -> None:
-        """Forgets `key`."""
-        with self._lock:
-            self._items.pop(key, None)
-
     def clear(self) -> None:
         """Forgets everything."""
         with self._lock:

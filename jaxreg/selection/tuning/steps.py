@@ -27,8 +27,6 @@ class _Signs(NamedTuple):
 
 
 class _Optimizer(NamedTuple):
-    """Shaped like one of optax's, whose import takes as long as a first fit."""
-
     init: Callable[..., Any]
     update: Callable[..., Any]
 
