@@ -5,18 +5,17 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxreg.core.attempts import Attempts
 from jaxreg.core.fit import Fit, Status
 from jaxreg.core.grids import Grid
 from jaxreg.core.padding import GRID_LENGTH, Padding, Pads, is_repeated, may_pad
 from jaxreg.core.problem import GramProblem
-from jaxreg.core.program import Inputs, Result, run
-from jaxreg.core.solution import UNCHECKED, Solution
-from jaxreg.core.solving import WORTH_LOOKING, Effort
+from jaxreg.core.program import Inputs, run
+from jaxreg.core.solution import Solution
+from jaxreg.core.solving import Effort
 from jaxreg.designs import Design
 from jaxreg.inputs import (
     Argument,
@@ -34,21 +33,15 @@ from jaxreg.inputs import (
     small_weights,
     warn,
 )
-from jaxreg.runtime import is_concrete, is_eager, program, read, repeated
+from jaxreg.runtime import is_concrete, repeated
 from jaxreg.shapes import Keywords, Number, OneOrMore, Options, Values
 
 __all__ = ["Method", "Solution"]
-
-InSlices = Callable[[Data, Callable[..., Result]], Result]
 
 NO_OPTIMUM = (
     "the loss keeps falling as unpenalised coefficients grow, because they separate the classes or "
     "the zero counts, or because y has only one class"
 )
-# A careful solve factors X afresh at every step.
-_MOST_CAREFUL_COLUMNS = 300
-# The effort that each kind of call has needed. A lesser one gives the same answer where it serves.
-_efforts: dict[tuple[Any, ...], Effort] = {}
 
 
 class ConvergenceWarning(UserWarning):
@@ -169,9 +162,10 @@ class Method:
         padding, padded = self._padded(inputs, static)
         # A fallback may run to its cap at each λ, so it is not worth repeating on added ones.
         stretched = padding is not None and (padding.models or 0) > 4 * np.prod(padding.real_path)
-        fit, status = self._fit(flags, static, padded, in_slices, defers, persists=not stretched)
-        if stretched and _unsolved(np.asarray(status)):
-            fit, status = self._fit(flags, static, inputs, in_slices, defers)
+        attempts = Attempts(self, flags, static, padded, in_slices, defers)
+        fit, status, _ = found = attempts.checked() if stretched else attempts.solved()
+        if stretched and found.is_unsolved:
+            fit, status, _ = dataclasses.replace(attempts, inputs=inputs).solved()
         elif padding is not None:
             fit = padding.stripped(fit)
             status = np.asarray(fit.status)
@@ -218,66 +212,8 @@ class Method:
         arguments = padding.arguments(arguments, described)
         return padding, Inputs(padding.data(data), param, arguments, None, grid)
 
-    def _fit(
-        self,
-        flags: tuple[bool, bool],
-        static: Options,
-        inputs: Inputs,
-        in_slices: InSlices | None,
-        defers: bool,
-        persists: bool = True,
-    ) -> tuple[Fit, np.ndarray | None]:
-        """The fit, and its status if the host can read it. Each fallback compiles on demand."""
-        data, eager = inputs.data, is_eager()
-        local = eager and all(map(_is_local, jax.tree.leaves(data)))
-
-        def attempt(effort: Effort, changes: Options | None = None) -> tuple[Fit, Any, Any]:
-            options = tuple({**static, **(changes or {})}.items())
-            given = inputs._replace(moments=None) if effort is Effort.DOUBLE else inputs
-            solve = functools.partial(run, self, effort, flags, options, given)
-            fit, blurred, _ = in_slices(data, solve) if in_slices and local else solve()
-            return fit, read(fit.status) if _is_readable(fit.status) else None, blurred
-
-        call = self, data.X.shape, data.X.dtype
-        effort = _efforts.get(call, Effort.QUICK) if local or defers else Effort.CHECKED
-        fit, status, blurred = attempt(effort)
-        if status is None or not status.any():
-            return fit, status
-        while (status == UNCHECKED).any():
-            looks = (
-                effort is Effort.QUICK
-                and self.second_look is not None
-                and data.X.size >= WORTH_LOOKING
-            )
-            effort = _efforts[call] = Effort.SECOND_LOOK if looks else Effort.CHECKED
-            fit, status, blurred = attempt(effort)
-        if not persists:
-            return fit, status
-        factorable = getattr(data.X, "factorable", True)
-        doubles = eager and data.X.dtype == np.float32 and jax.default_backend() != "tpu"
-        doubles = doubles and (factorable or data.X.is_sparse)
-        retries = not (self.retry or {}).items() <= static.items()
-        # Float64 usually settles what float32 blurs, in a far smaller program than the retry.
-        if _unsolved(status) and retries and not (doubles and blurred):
-            (fit, status, blurred), retries = attempt(Effort.CHECKED, self.retry), False
-
-        def mended(again: Fit, new_status: np.ndarray, _: object) -> tuple[Fit, np.ndarray]:
-            settled = new_status != Status.MAX_ITER
-            again = jax.tree.map(lambda new, old: new.astype(old.dtype), again, fit)
-            return _merged(settled, again, fit), np.where(settled, new_status, status)
-
-        few = eager and factorable and data.X.shape[1] <= _MOST_CAREFUL_COLUMNS
-        if doubles:
-            for changes in (None, self.retry) if retries else (self.retry,):
-                if _unsolved(status) and blurred:
-                    with jax.enable_x64(True):
-                        fit, status = mended(*attempt(Effort.DOUBLE, changes))
-        elif few and self.careful is not None and _unsolved(status) and blurred:
-            fit, status = mended(*attempt(Effort.CHECKED, self.careful))
-        return fit, status
-
     def _warn(self, name: str, status: np.ndarray) -> None:
-        if unsolved := _unsolved(status):
+        if unsolved := np.count_nonzero(status == Status.MAX_ITER):
             warn(
                 f"{name} did not converge for {unsolved} of {status.size} "
                 f"models; see the fit's status and gap. {self.remedy}",
@@ -320,23 +256,3 @@ def description_of(function: object) -> Description | None:
     """None for a user's function, even one that has copied the attributes of what it wraps."""
     found = getattr(function, "description", None)
     return found if isinstance(found, Description) and found.function is function else None
-
-
-@program()
-def _merged(chosen: Array, new: Fit, old: Fit) -> Fit:
-    def pick(new: Array, old: Array) -> Array:
-        return jnp.where(chosen.reshape(chosen.shape + (1,) * (new.ndim - chosen.ndim)), new, old)
-
-    return jax.tree.map(pick, new, old)
-
-
-def _unsolved(status: np.ndarray) -> int:
-    return int(np.count_nonzero(status == Status.MAX_ITER))
-
-
-def _is_readable(array: Array) -> bool:
-    return is_concrete(array) and _is_local(array)
-
-
-def _is_local(value: object) -> bool:
-    return getattr(value, "is_fully_addressable", True)

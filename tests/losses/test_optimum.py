@@ -252,6 +252,23 @@ def test_a_nearly_saturated_cox_path_takes_few_steps(tied):
         assert lasso_violation(pull, coef, float(model.param)) < 1e-7
 
 
+def test_a_wide_cox_path_with_strata_and_late_entries_takes_few_steps():
+    A, signal = simulate((40, 60))
+    stop, strata = np.argsort(np.argsort(-signal)) // 2 + 1.0, np.arange(40) % 2
+    start, event = np.where(np.arange(40) % 3, 0, stop // 2), np.arange(40) % 5 > 0
+    y = np.column_stack([start, stop, event])
+    path = jaxreg.lasso(A, y, loss="cox", strata=strata, ties="breslow")
+    assert np.max(path.n_iter) < 30
+    # Row i is the risk set of i's event.
+    at_risk = (start < stop[:, None]) & (stop >= stop[:, None]) & (strata == strata[:, None])
+    for model in path[9::30]:
+        coef = np.asarray(model.coef)
+        risks = at_risk * np.exp(A @ coef)
+        residuals = event - event @ (risks / risks.sum(1, keepdims=True))
+        pull = residuals @ A / A.std(0) / len(A)
+        assert lasso_violation(pull, coef * A.std(0), float(model.param)) < 1e-7
+
+
 def test_float64_settles_a_float32_path_without_the_fallback_solver(monkeypatch):
     A, signal = simulate((120, 50))
     A, labels, attempts = A.astype(np.float32), signal > np.median(signal), []
@@ -260,7 +277,7 @@ def test_float64_settles_a_float32_path_without_the_fallback_solver(monkeypatch)
         attempts.append((effort.name, dict(static)["polish"]))
         return run(method, effort, flags, static, inputs)
 
-    monkeypatch.setattr("jaxreg.core.method.run", recorded)
+    monkeypatch.setattr("jaxreg.core.attempts.run", recorded)
     with jax.enable_x64(False):
         path = jaxreg.lasso(A, labels, loss="logistic", lam_min_ratio=1e-3)
     assert attempts == [("QUICK", False), ("DOUBLE", False)]
