@@ -4,6 +4,7 @@ import ast
 import inspect
 import re
 from pathlib import Path
+from typing import Any
 
 import pytest
 
@@ -40,6 +41,23 @@ def test_every_public_name_has_a_docstring_and_a_place_in_the_manual(name):
     manual = "".join(page.read_text(encoding="utf-8") for page in (ROOT / "docs").glob("*.md"))
     assert [public for public in module.__all__ if not getattr(module, public).__doc__] == []
     assert [public for public in module.__all__ if not re.search(rf"\b{public}\b", manual)] == []
+
+
+@pytest.mark.parametrize("name", ["", "studies", "plot", "sklearn"])
+def test_public_signatures_name_their_types(name):
+    module = getattr(jaxreg, name) if name else jaxreg
+    public = [getattr(module, each) for each in module.__all__]
+    methods = [
+        pair for kind in filter(inspect.isclass, public) for pair in inspect.getmembers(kind)
+    ]
+    functions = filter(inspect.isfunction, public + [f for key, f in methods if key[0] != "_"])
+    vague = [
+        (function.__qualname__, parameter.name)
+        for function in functions
+        for parameter in inspect.signature(function).parameters.values()
+        if parameter.annotation is Any and parameter.kind is not parameter.VAR_KEYWORD
+    ]
+    assert vague == []
 
 
 def test_every_method_suggests_the_keyword_that_was_meant():

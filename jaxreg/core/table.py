@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxreg.runtime import import_extra
-from jaxreg.shapes import PyTree
+from jaxreg.shapes import Frame, PyTree
 
 _MAX_ROWS = 12
 _MAX_COLUMNS = 9
@@ -60,7 +60,7 @@ class Tabular:
         """Rows that a display never leaves out, each with a word to put beside its label."""
         return ()
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> Frame:
         """The whole table as a pandas data frame."""
         pandas = import_extra("pandas", extra="pandas")
         table = self._table()

@@ -19,7 +19,7 @@ from jaxreg.inputs.sparse import (
     stays_sparse,
 )
 from jaxreg.runtime import as_dtype, check_size, in_precision
-from jaxreg.shapes import Loaded
+from jaxreg.shapes import Frame, Loaded, Series, SparseMatrix
 
 
 class Summarised(NamedTuple):
@@ -54,7 +54,7 @@ def column_names(value: Any) -> tuple[str, ...] | None:
     return tuple(map(str, value.columns)) if _is_frame(value) else None
 
 
-def chosen_columns(frame: Any, names: Sequence[str]) -> Any:
+def chosen_columns(frame: Frame, names: Sequence[str]) -> Any:
     """These columns of a frame, or these entries of a pandas series."""
     if _is_arrow_table(frame):
         return frame.select(list(names))
@@ -189,7 +189,7 @@ def _coding_of_classes() -> str:
     )
 
 
-def _from_series(name: str, series: Any) -> np.ndarray:
+def _from_series(name: str, series: Series) -> np.ndarray:
     from_arrow = not hasattr(series, "dtype")
     kind = str(getattr(series, "type", "") if from_arrow else series.dtype).lower()
     if kind.startswith(("categor", "enum", "dictionary")):
@@ -201,7 +201,7 @@ def _from_series(name: str, series: Any) -> np.ndarray:
     return _from_objects(name, values) if values.dtype == object else values
 
 
-def _from_frame(name: str, frame: Any) -> np.ndarray:
+def _from_frame(name: str, frame: Frame) -> np.ndarray:
     from_arrow = _is_arrow_table(frame)
     names = list(frame.column_names if from_arrow else frame.columns)
     _check_distinct(name, names)
@@ -218,6 +218,6 @@ def _from_frame(name: str, frame: Any) -> np.ndarray:
     return np.stack(columns, axis=1, dtype=np.result_type(*floats) if floats and exact else None)
 
 
-def _from_sparse(name: str, matrix: Any) -> np.ndarray:
+def _from_sparse(name: str, matrix: SparseMatrix) -> np.ndarray:
     check_size(f"Once dense, the sparse matrix {name}", matrix.shape, KEEP_SPARSE)
     return np.asarray(matrix.toarray())

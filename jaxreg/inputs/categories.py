@@ -9,6 +9,7 @@ import numpy as np
 from jaxreg.inputs.arguments import check_choice, check_flag
 from jaxreg.inputs.arrays import as_array
 from jaxreg.runtime import check_size
+from jaxreg.shapes import Frame, Series, Values
 
 _TEXT_TYPES = ("categor", "enum", "str", "utf8", "large_string", "dictionary")
 
@@ -25,13 +26,13 @@ class Dummies:
         sparse: Whether the levels' columns are sparse.
     """
 
-    X: Any = dataclasses.field(repr=False)
+    X: Values = dataclasses.field(repr=False)
     groups: tuple[str, ...]
     levels: Mapping[Hashable, tuple[Any, ...] | None]
     drop_first: bool
     sparse: bool = False
 
-    def encode(self, frame: Any, *, unseen: str = "error") -> Any:
+    def encode(self, frame: Frame, *, unseen: str = "error") -> Any:
         """`frame` with the columns of `X`, in their order.
 
         Args:
@@ -45,7 +46,7 @@ class Dummies:
 
 
 def dummies(
-    frame: Any,
+    frame: Frame,
     categorical: Iterable[Hashable] | str = (),
     *,
     drop_first: bool = False,
@@ -92,7 +93,7 @@ def _is_pandas(value: object) -> bool:
     return hasattr(value, "iloc")
 
 
-def _check_frame(frame: Any, required: Iterable[Hashable]) -> None:
+def _check_frame(frame: Frame, required: Iterable[Hashable]) -> None:
     if not (hasattr(frame, "iloc") or hasattr(frame, "to_series")) or not hasattr(frame, "columns"):
         raise TypeError(f"frame must be a pandas or Polars DataFrame, not {type(frame).__name__}.")
     names = list(frame.columns)
@@ -105,14 +106,14 @@ def _check_frame(frame: Any, required: Iterable[Hashable]) -> None:
         raise ValueError(f"frame lacks the columns {missing}.")
 
 
-def _is_text(series: Any) -> bool:
+def _is_text(series: Series) -> bool:
     kind = str(series.dtype).lower()
     if kind == "object":
         return any(isinstance(item, str) for item in series)
     return kind.startswith(_TEXT_TYPES) and not kind.startswith("struct")
 
 
-def _values(name: Hashable, series: Any) -> list[Any]:
+def _values(name: Hashable, series: Series) -> list[Any]:
     values = series.to_list()
     missing = np.asarray(series.isna()) if _is_pandas(series) else [v is None for v in values]
     row = next((i for i, v in enumerate(values) if missing[i] or v != v), None)
@@ -124,7 +125,7 @@ def _values(name: Hashable, series: Any) -> list[Any]:
     return values
 
 
-def _levels(name: Hashable, series: Any) -> tuple[Any, ...]:
+def _levels(name: Hashable, series: Series) -> tuple[Any, ...]:
     if str(series.dtype).startswith(("category", "Enum")):
         return tuple(series.dtype.categories)
     found = set(_values(name, series))
@@ -135,7 +136,7 @@ def _levels(name: Hashable, series: Any) -> tuple[Any, ...]:
 
 
 def _encode(
-    frame: Any,
+    frame: Frame,
     levels: Mapping[Hashable, tuple[Any, ...] | None],
     drop_first: bool,
     unseen: str,
@@ -162,7 +163,7 @@ def _encode(
 
 
 def _encode_sparse(
-    frame: Any, levels: Mapping[Hashable, tuple[Any, ...] | None], drop_first: bool, unseen: str
+    frame: Frame, levels: Mapping[Hashable, tuple[Any, ...] | None], drop_first: bool, unseen: str
 ) -> Any:
     # JAX requires SciPy, but few users of this module need to wait for its sparse matrices.
     from scipy import sparse
@@ -194,7 +195,7 @@ def _named_twice(name: Hashable) -> ValueError:
     return ValueError(f"Two coded columns would be named {name!r}. Rename one source.")
 
 
-def _codes(name: Hashable, series: Any, levels: tuple[Any, ...], unseen: str) -> np.ndarray:
+def _codes(name: Hashable, series: Series, levels: tuple[Any, ...], unseen: str) -> np.ndarray:
     values = _values(name, series)
     code_of = {level: code for code, level in enumerate(levels)}
     codes = np.array([code_of.get(value, -1) for value in values], int)

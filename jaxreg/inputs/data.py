@@ -40,7 +40,10 @@ class Data(NamedTuple):
 
 
 def load_data(
-    X: Any, y: Any, weights: Values | None = None, lazy: bool | Callable[[Design], bool] = False
+    X: Values,
+    y: Values,
+    weights: Values | None = None,
+    lazy: bool | Callable[[Design], bool] = False,
 ) -> tuple[Data, tuple[str, ...] | None]:
     """The arrays and the column names. Checks shapes and types; `check_values` does the rest.
 
@@ -97,7 +100,7 @@ def design(X: Values) -> Design:
     return jax.device_put(load_lazily(sparse, dtype))
 
 
-def _numbers_of(X: Any) -> Any:
+def _numbers_of(X: Values) -> Any:
     return X.values[:, None] if isinstance(X, Sparse) and type(X.values) is np.ndarray else X
 
 

@@ -27,7 +27,7 @@ from jaxreg.runtime import (
     standard_size,
     static_field,
 )
-from jaxreg.shapes import Key, Loaded, Values
+from jaxreg.shapes import Key, Loaded, Splitter, Values
 
 Total = TypeVar("Total")
 ByRow = TypeVar("ByRow", bound=Any)
@@ -158,7 +158,7 @@ def indexed(*values: Any) -> Any:
     return next((value for value in values if hasattr(value, "iloc")), None)
 
 
-def _split(splitter: Any, data: Data) -> Iterator[Any]:
+def _split(splitter: Splitter, data: Data) -> Iterator[Any]:
     """The pairs of a scikit-learn splitter."""
     name = type(splitter).__name__
     if isinstance(splitter, type):
@@ -206,7 +206,7 @@ def load_labels(labels: Any, n: int, X: Any) -> np.ndarray:
     return values
 
 
-def _label_codes(labels: Any, n: int, X: Any) -> np.ndarray:
+def _label_codes(labels: Values, n: int, X: Values) -> np.ndarray:
     """The number of each row's fold, with the folds in the order of their labels."""
     try:
         return np.unique(load_labels(labels, n, X), return_inverse=True)[1]

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxreg.inputs.arrays import as_array, column_names
+from jaxreg.shapes import Frame
 
 
 def align_to_columns(name: str, value: Any, names: Sequence[str] | None, owner: str = "X") -> Any:
@@ -27,7 +28,7 @@ def align_to_columns(name: str, value: Any, names: Sequence[str] | None, owner: 
     return value.iloc[_order(name, value.index, names, owner)]
 
 
-def align_columns(name: str, frame: Any, names: Sequence[str] | None, owner: str = "X") -> Any:
+def align_columns(name: str, frame: Frame, names: Sequence[str] | None, owner: str = "X") -> Any:
     """A frame's values with its columns in the order of these names. Anything else is unchanged."""
     labels = column_names(frame)
     if names is None or labels is None or labels == tuple(names):

@@ -3,9 +3,11 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from jax.typing import DTypeLike
 
 from jaxreg.designs import FACTORED_ELEMENTS, RUN, STRIDE, Sparse
 from jaxreg.runtime import aligned_empty, standard_size
+from jaxreg.shapes import SparseMatrix
 
 # Beyond this share of non-zeros, the dense matrix is no larger than the entries and their indices.
 _NEARLY_FULL = 0.4
@@ -21,7 +23,7 @@ class Entries(NamedTuple):
     height: int
 
     @classmethod
-    def of_matrix(cls, matrix: Any) -> "Entries":
+    def of_matrix(cls, matrix: SparseMatrix) -> "Entries":
         """From any of SciPy's formats. Repeated positions add up."""
         columns = matrix.tocsc(copy=True)
         columns.sum_duplicates()
@@ -116,7 +118,7 @@ def is_sparse_column(dtype: Any) -> bool:
     return isinstance(dtype.fill_value, int | float | np.generic) and dtype.fill_value == 0
 
 
-def _padded(array: np.ndarray, size: int, value: int, dtype: Any = np.int32) -> np.ndarray:
+def _padded(array: np.ndarray, size: int, value: int, dtype: DTypeLike = np.int32) -> np.ndarray:
     padded = aligned_empty((size,), dtype)
     padded[: len(array)], padded[len(array) :] = array, value
     return padded

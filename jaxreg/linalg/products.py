@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxreg.linalg.blocks import LONGEST_SUM, map_blocks
 from jaxreg.runtime import is_floating, on_accelerator
-from jaxreg.shapes import Number
+from jaxreg.shapes import Loaded, Number
 
 Trailing = TypeVar("Trailing", bound=Any)
 
@@ -22,12 +22,12 @@ _ALGORITHMS = {
 }
 
 
-def matmul(a: Number, b: Any) -> Array:
+def matmul(a: Number, b: Loaded) -> Array:
     """`a @ b`. Accelerators round float32 products to fewer bits unless asked not to."""
     return jnp.matmul(a, b, precision=_in_full(a, b))
 
 
-def _in_full(a: Number, b: Any) -> lax.Precision | lax.DotAlgorithmPreset:
+def _in_full(a: Number, b: Loaded) -> lax.Precision | lax.DotAlgorithmPreset:
     """From JAX 0.12.2, a CPU takes up to ten times as long over matrix × vector at `HIGHEST`.
 
     Naming the algorithm asks for the same digits, and keeps the quick code. For two vectors it

@@ -1,6 +1,6 @@
 """The bridge penalty, a power of each magnitude (ESL 3.53)."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -19,7 +19,7 @@ class Bridge(Penalty):
     """lam · Σ factor_j·|β_j|^q for q > 0. Since q is traced, no solver may count on convexity."""
 
     q: Number = 0.5
-    factor: Any = 1.0
+    factor: Number = 1.0
     convex: ClassVar[bool] = False
     separable: ClassVar[bool] = True
     option_names = ("q",)

@@ -1,6 +1,6 @@
 """SCAD and MCP, which shrink large coefficients less than the lasso does."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,7 +14,7 @@ class Scad(Separable):
     """The slope is t = lam·factor_j up to |β_j| = t, and falls evenly to zero at a·t (ESL 3.82)."""
 
     a: Number = 3.7
-    factor: Any = 1.0
+    factor: Number = 1.0
     option_names = ("a",)
     convex: ClassVar[bool] = False
 
@@ -49,7 +49,7 @@ class Mcp(Separable):
     """The slope is t = lam·factor_j at zero, and falls evenly to zero at |β_j| = gamma·t."""
 
     gamma: Number = 3.0
-    factor: Any = 1.0
+    factor: Number = 1.0
     option_names = ("gamma",)
     convex: ClassVar[bool] = False
 

@@ -108,7 +108,7 @@ class ElasticNet(Separable):
         best = jnp.where(excess > 0, jnp.minimum(ratio_or(excess, l2, jnp.inf), room), 0)
         return factor, (best * (excess - l2 * best / 2)).sum()
 
-    def _strengths(self, lam: Any) -> tuple[Array, Array]:
+    def _strengths(self, lam: Number) -> tuple[Array, Array]:
         return lam * self.factor * self.l1_ratio, lam * self.factor * (1 - self.l1_ratio)
 
 

@@ -11,7 +11,7 @@ from jaxreg.linalg import ratio_or
 from jaxreg.penalties.base import Penalty
 from jaxreg.penalties.posing import Posed, without_excluded
 from jaxreg.runtime import at, loops, put, single_kernel
-from jaxreg.shapes import Scalar
+from jaxreg.shapes import Number, Scalar
 
 
 class Fused(Penalty):
@@ -21,8 +21,8 @@ class Fused(Penalty):
     """
 
     l1_ratio: Any = 0.5
-    factor: Any = 1.0
-    link: Any = 1.0
+    factor: Number = 1.0
+    link: Number = 1.0
     option_names = ("l1_ratio",)
     is_built_in = True
 

@@ -1,19 +1,17 @@
 """The sup-norm penalty, which ties the largest coefficients at one magnitude."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxreg.linalg import epsilon, ratio_or
 from jaxreg.penalties.base import Penalty
-from jaxreg.shapes import Scalar
+from jaxreg.shapes import Number, Scalar
 
 
 class SupNorm(Penalty):
     """lam · max_j factor_j·|β_j|. `factor` is finite, and a scalar or (p,)."""
 
-    factor: Any = 1.0
+    factor: Number = 1.0
     is_built_in = True
 
     def value(self, coef: Array, lam: Array) -> Array:

@@ -10,6 +10,7 @@ from jaxreg.core import Fit
 from jaxreg.inputs import Argument, check_count, column_positions
 from jaxreg.plot._axes import abscissa, axes_or_new, check_result, literal
 from jaxreg.runtime import import_extra
+from jaxreg.shapes import ByColumn
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -28,7 +29,7 @@ def path(
     *,
     against: str | None = None,
     labels: int | Sequence[int | str] = 10,
-    scale: Any = None,
+    scale: ByColumn | None = None,
     output: int | None = None,
 ) -> "Axes":
     """Draws each coefficient along a path, from the simplest model on the left.

@@ -14,7 +14,15 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.extend.core import Jaxpr, JaxprEqn, Literal, Var, jaxpr_as_fun, jaxprs_in_params
+from jax.extend.core import (
+    ClosedJaxpr,
+    Jaxpr,
+    JaxprEqn,
+    Literal,
+    Var,
+    jaxpr_as_fun,
+    jaxprs_in_params,
+)
 
 from jaxreg.runtime import loops
 from jaxreg.shapes import Flag
@@ -64,7 +72,7 @@ def _evaluate(equations: Sequence[JaxprEqn], values: dict[Any, Any], wanted: Fla
 
 
 def _gated(equation: JaxprEqn, operands: Values, wanted: Flag) -> Values:
-    def run(closed: Any, inputs: Sequence[Any], wanted: Flag = wanted) -> Values:
+    def run(closed: ClosedJaxpr, inputs: Sequence[Any], wanted: Flag = wanted) -> Values:
         return flattened(closed.jaxpr, [*closed.consts, *inputs], wanted)
 
     name, params = equation.primitive.name, equation.params
@@ -217,7 +225,7 @@ class _Machine:
             return self._sequence(equation.params[_CALLS[name]])
         return {"while": self._loop, "cond": self._branches, "scan": self._scan}[name](equation)
 
-    def _sequence(self, closed: Any) -> Part:
+    def _sequence(self, closed: ClosedJaxpr) -> Part:
         jaxpr, pieces = closed.jaxpr, list(_pieces(closed.jaxpr.eqns))
         parts = []
         for i, piece in enumerate(pieces):

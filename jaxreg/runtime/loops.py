@@ -34,7 +34,9 @@ def while_loop_together(
     return while_loop(lambda state: in_any_problem(unfinished(state)), step, state)
 
 
-def fori_loop(start: Any, stop: Any, step: Callable[[Any, State], State], state: State) -> State:
+def fori_loop(
+    start: Array | int, stop: Array | int, step: Callable[[Any, State], State], state: State
+) -> State:
     """`lax.fori_loop`."""
     if not _inside_shard_map():
         return lax.fori_loop(start, stop, step, state)

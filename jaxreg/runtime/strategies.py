@@ -1,7 +1,7 @@
 """Chooses between the algorithms that suit a CPU and those that suit an accelerator."""
 
 from contextlib import AbstractContextManager
-from typing import Any, Literal
+from typing import Literal
 
 import jax
 
@@ -9,7 +9,7 @@ import jax
 _forced = jax.make_user_context(None)
 
 
-def strategy(name: Literal["cpu", "accelerator"] | None) -> AbstractContextManager[Any]:
+def strategy(name: Literal["cpu", "accelerator"] | None) -> AbstractContextManager[object]:
     """Forces an execution strategy inside a `with` block. The answers do not depend on it.
 
     `"cpu"` takes the problems of a batch in turn, each in one tight loop. `"accelerator"` takes

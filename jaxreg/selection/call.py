@@ -179,7 +179,7 @@ class Given(NamedTuple):
 
     call: Call
     data: Data
-    param: Any
+    param: OneOrMore | None
 
 
 def load_given(

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -95,10 +94,10 @@ class Criteria(Tabular):
 @explains_keywords
 def criteria(
     fit: Fit,
-    X: Any,
-    y: Any,
+    X: Values,
+    y: Values,
     *,
-    noise_variance: Any = None,
+    noise_variance: Number | str | None = None,
     weights: Values | None = None,
     intercept: bool = True,
     offset: Values | None = None,
@@ -129,16 +128,15 @@ def criteria(
     data, by_row = _load(fit, X, y, weights, {"offset": offset, "strata": strata})
     if isinstance(fit.loss, Likelihood):
         return _by_deviance(fit, deviances(fit, data, by_row, intercept), noise_variance)
-    full = None
+    full = variance = None
     if isinstance(noise_variance, str):
         check_choice("noise_variance", noise_variance, ("each",))
-        noise_variance = None
     elif noise_variance is None:
         full = ols(data.X, data.y, weights=data.weights, intercept=intercept)
     else:
-        noise_variance = _NOISE_VARIANCE.load(noise_variance, data.X.dtype, None, 0)
-        _NOISE_VARIANCE.check(noise_variance)
-    result = _criteria(fit, data, full, noise_variance, intercept)
+        variance = _NOISE_VARIANCE.load(noise_variance, data.X.dtype, None, 0)
+        _NOISE_VARIANCE.check(variance)
+    result = _criteria(fit, data, full, variance, intercept)
     if full is not None and is_concrete(result.cp) and np.isnan(result.noise_variance):
         raise ValueError(
             "Least squares on all columns leaves no residual degrees of freedom from which to "
@@ -157,7 +155,7 @@ def criteria(
     return result
 
 
-def _by_deviance(fit: Fit, found: Deviances, variance: Number | None) -> Criteria:
+def _by_deviance(fit: Fit, found: Deviances, variance: Number | str | None) -> Criteria:
     if variance is not None:
         variance = _NOISE_VARIANCE.load(variance, found.n.dtype, None, 0)  # type: ignore[assignment]
         _NOISE_VARIANCE.check(variance)
@@ -184,7 +182,7 @@ def _scored(fit: Fit, found: Deviances) -> Criteria:
 
 
 def _load(
-    fit: Fit, X: Values, y: Any, weights: Values | None, by_row: Options
+    fit: Fit, X: Values, y: Values, weights: Values | None, by_row: Options
 ) -> tuple[Data, Keywords]:
     if not isinstance(fit, Fit):
         raise TypeError(f"fit must be a jaxreg.Fit, not {type(fit).__name__}. It comes before X.")

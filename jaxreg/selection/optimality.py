@@ -174,7 +174,9 @@ def _worst_column(
     return (jnp.abs(imbalance) / _root_or_one(diagonal)).max()
 
 
-def _imbalance(penalty: Any, coef: Array, correlation: Array, lam: Array, diagonal: Array) -> Array:
+def _imbalance(
+    penalty: PiecewiseSmooth, coef: Array, correlation: Array, lam: Array, diagonal: Array
+) -> Array:
     """The move of one proximal-gradient step, over its length.
 
     Unlike the distance to the subdifferential, it forgives a coefficient that restoring its units

@@ -12,7 +12,7 @@ from sklearn.utils.metadata_routing import MetadataRouter, MethodMapping, proces
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from jaxreg.inputs import Argument, as_array, check_finite, check_flag
-from jaxreg.shapes import Keywords, Values
+from jaxreg.shapes import Keywords, Splitting, Values
 from jaxreg.sklearn._sample import Sample
 
 _SAMPLE_WEIGHT = Argument("sample_weight", 0, shape="path")
@@ -47,7 +47,9 @@ class LinearRegressor(RegressorMixin, BaseEstimator):
         tags.target_tags.multi_output = self._several_outputs
         return tags
 
-    def _load(self, X: Any, y: Any, sample_weight: Any, pad_columns: bool = True) -> Sample:
+    def _load(
+        self, X: Any, y: Values, sample_weight: Values | float | None, pad_columns: bool = True
+    ) -> Sample:
         X, y = validate_data(
             self,
             X,
@@ -83,7 +85,7 @@ class LinearRegressor(RegressorMixin, BaseEstimator):
 class SplitsRows:
     """Splits by `cv`, and routes metadata such as `groups` to the splitter."""
 
-    cv: Any
+    cv: Splitting | None
 
     def get_metadata_routing(self) -> MetadataRouter:
         """Where `fit` sends its further keywords."""

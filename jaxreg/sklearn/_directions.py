@@ -24,7 +24,7 @@ class _Derived(ClassNamePrefixFeaturesOutMixin, TransformerMixin, LinearRegresso
     scale: bool
     fit_intercept: bool
 
-    def transform(self, X: Any) -> np.ndarray:
+    def transform(self, X: Values) -> np.ndarray:
         """The components of the rows of X, (n, n_components_)."""
         return self._scores(self._load_new(X))
 
@@ -32,7 +32,7 @@ class _Derived(ClassNamePrefixFeaturesOutMixin, TransformerMixin, LinearRegresso
     def _n_features_out(self) -> int:
         return self.n_components_
 
-    def _scores(self, X: Any) -> np.ndarray:
+    def _scores(self, X: Values) -> np.ndarray:
         rotations = self._rotations / self._x_scale[:, None]
         if stays_sparse(X):
             return X @ rotations - self._x_mean @ rotations
@@ -106,7 +106,7 @@ class PCR(_Derived):
     scale: bool = False
     fit_intercept: bool = True
 
-    def fit(self, X: Any, y: Values, sample_weight: Values | float | None = None) -> Self:
+    def fit(self, X: Values, y: Values, sample_weight: Values | float | None = None) -> Self:
         """Fits X (n, p) and y (n,) or (n, K). Weights count rows."""
         sample = self._load(X, y, sample_weight)
         path = self._fit_path(sample, pcr)
@@ -150,7 +150,7 @@ class PLS(_Derived):
     tol: float = 1e-6
     copy: bool = True
 
-    def fit(self, X: Any, y: Values, sample_weight: Values | float | None = None) -> Self:
+    def fit(self, X: Values, y: Values, sample_weight: Values | float | None = None) -> Self:
         """Fits X (n, p) and y (n,) or (n, K). Weights count rows."""
         sample = self._load(X, y, sample_weight)
         y_mean, y_scale = self._units(sample.y, sample.weights)
@@ -167,7 +167,9 @@ class PLS(_Derived):
         predictions = super().predict(X)
         return predictions[:, 0] if self._flat else predictions
 
-    def inverse_transform(self, X: Values, y: Loaded | None = None) -> Any:
+    def inverse_transform(
+        self, X: Values, y: Loaded | None = None
+    ) -> np.ndarray | tuple[np.ndarray, np.ndarray]:
         """The rows (n, p) that the scores X stand for; with scores `y`, the responses too."""
         check_is_fitted(self, "coef_")
         rows = self._restored("X", X, self.x_loadings_) * self._x_scale + self._x_mean

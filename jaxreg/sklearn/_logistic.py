@@ -2,6 +2,7 @@
 
 import copy
 import dataclasses
+from collections.abc import Callable
 from dataclasses import KW_ONLY
 from typing import Any, Self
 
@@ -19,7 +20,7 @@ from jaxreg.core import Fit
 from jaxreg.inputs import Argument, check_choice, check_count, check_flag
 from jaxreg.methods.penalized.convex import elastic_net
 from jaxreg.penalties import L1_RATIO
-from jaxreg.shapes import OneOrMore, Values
+from jaxreg.shapes import OneOrMore, Splitting, Values
 from jaxreg.sklearn._base import (
     SPARSE_FORMATS,
     SplitsRows,
@@ -170,8 +171,8 @@ class LogisticRegressionCV(SplitsRows, _Classifier):
     _: KW_ONLY
     Cs: OneOrMore = 10
     l1_ratios: OneOrMore = (0.0,)
-    cv: Any = None
-    scoring: Any = None
+    cv: Splitting | None = None
+    scoring: str | Callable[..., float] | None = None
 
     def fit(
         self, X: Values, y: Values, sample_weight: Values | float | None = None, **params: Any

@@ -42,8 +42,8 @@ def falling_grid(top: float, count: int, eps: Any) -> np.ndarray:
 
 
 def enet_path(
-    X: Any,
-    y: Any,
+    X: Values,
+    y: Values,
     *,
     l1_ratio: float = 0.5,
     eps: float = 1e-3,
@@ -51,11 +51,11 @@ def enet_path(
     alphas: OneOrMore | None = None,
     return_n_iter: bool = False,
     positive: bool = False,
-    sample_weight: Any = None,
+    sample_weight: Values | float | None = None,
     tol: float = 1e-8,
     max_iter: int | None = None,
     **ignored: object,
-) -> tuple[Any, ...]:
+) -> tuple[np.ndarray | list[int], ...]:
     """The elastic net without an intercept along a grid, as scikit-learn's `enet_path`.
 
     Returns:
@@ -64,8 +64,8 @@ def enet_path(
     """
     for name in ignored.keys() - _WITHOUT_EFFECT:
         raise TypeError(f"path has no option {name!r}.")
-    X, y = check_X_y(X, y, accept_sparse=SPARSE_FORMATS, multi_output=True, y_numeric=True)
-    sample = Sample.of(X, y, load_weights(sample_weight, len(y)), True)
+    rows, targets = check_X_y(X, y, accept_sparse=SPARSE_FORMATS, multi_output=True, y_numeric=True)
+    sample = Sample.of(rows, targets, load_weights(sample_weight, len(targets)), True)
     ratio, shares = float(load_numbers(L1_RATIO, l1_ratio)), sample.weights / sample.weights.sum()
     if check_flag("positive", positive) and not sample.flat:
         raise ValueError("positive=True needs one output. Pass a column of y.")
@@ -97,7 +97,7 @@ def enet_path(
     return (*path, np.maximum(steps[:count], 1).tolist()) if return_n_iter else path
 
 
-def lasso_path(X: Values, y: Values, **options: Any) -> tuple[Any, ...]:
+def lasso_path(X: Values, y: Values, **options: Any) -> tuple[np.ndarray | list[int], ...]:
     """`enet_path` with an `l1_ratio` of 1, as scikit-learn's `lasso_path`."""
     return enet_path(X, y, l1_ratio=1.0, **options)
 

@@ -1,6 +1,7 @@
 """Ridge regression, at a given `alpha` or at the best of several."""
 
 import inspect
+from collections.abc import Callable
 from dataclasses import KW_ONLY
 from typing import Any, Self
 
@@ -16,7 +17,7 @@ from jaxreg.inputs import Argument, Data, check_flag
 from jaxreg.methods.penalized.convex import elastic_net
 from jaxreg.methods.spectral.ridge import ridge, ridge_loo
 from jaxreg.runtime import check_size, program
-from jaxreg.shapes import Keywords, OneOrMore, Values
+from jaxreg.shapes import Keywords, OneOrMore, PyTree, Splitting, Values
 from jaxreg.sklearn._base import LinearRegressor, SplitsRows, load_numbers, parameters
 from jaxreg.sklearn._sample import Sample
 from jaxreg.solvers.spectral.leave_one_out import left_out_residuals
@@ -70,7 +71,7 @@ class Ridge(_RidgeModel):
     solver: str = "auto"
     random_state: object = None
 
-    def fit(self, X: Any, y: Values, sample_weight: Values | float | None = None) -> Self:
+    def fit(self, X: Values, y: Values, sample_weight: Values | float | None = None) -> Self:
         """Fits X (n, p) and y (n,) or (n, K). Weights count rows."""
         sample, alpha = self._load(X, y, sample_weight), load_numbers(_ALPHA, self.alpha)
         if alpha.size not in (1, sample.outputs):
@@ -114,14 +115,14 @@ class RidgeCV(SplitsRows, _RidgeModel):
 
     alphas: OneOrMore | None = (0.1, 1.0, 10.0)
     _: KW_ONLY
-    scoring: Any = None
-    cv: Any = None
+    scoring: str | Callable[..., float] | None = None
+    cv: Splitting | None = None
     gcv_mode: str | None = None
     store_cv_results: bool = False
     alpha_per_target: bool = False
 
     def fit(
-        self, X: Any, y: Values, sample_weight: Values | float | None = None, **params: Any
+        self, X: Values, y: Values, sample_weight: Values | float | None = None, **params: Any
     ) -> Self:
         """Chooses `alpha` and fits all rows. `params` are routed to the splitter and the scorer."""
         sample = self._load(X, y, sample_weight)
@@ -167,7 +168,7 @@ class RidgeCV(SplitsRows, _RidgeModel):
         return weights if "sample_weight" in accepted or "kwargs" in accepted else {}
 
     def _score_folds(
-        self, sample: Sample, alphas: np.ndarray, params: Any, metadata: Keywords
+        self, sample: Sample, alphas: np.ndarray, params: PyTree, metadata: Keywords
     ) -> np.ndarray:
         scorer, scores = check_scoring(self, self.scoring), []
         y, model = sample.y[:, 0] if sample.flat else sample.y, Ridge()

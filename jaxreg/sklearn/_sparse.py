@@ -101,7 +101,7 @@ class Grouped(SparseRegressor):
 class _AtAlpha(SparseRegressor):
     alpha: float = 1.0
 
-    def fit(self, X: Any, y: Values, sample_weight: Values | float | None = None) -> Self:
+    def fit(self, X: Values, y: Values, sample_weight: Values | float | None = None) -> Self:
         """Fits X (n, p) and y (n,), or each column of y (n, K). Weights count rows."""
         sample = self._load(X, y, sample_weight)
         alpha, options = load_numbers(_ALPHA, self.alpha), self._options(sample)

@@ -15,7 +15,7 @@ from jaxreg.methods.penalized.grid import squared_lam_max
 from jaxreg.penalties import L1_RATIO, GroupLasso, Lasso, Regularizer
 from jaxreg.runtime import program
 from jaxreg.selection.cv.cross_validation import cross_validate
-from jaxreg.shapes import ByColumn, Grouping, Keywords, Number, Options, Scalar, Values
+from jaxreg.shapes import ByColumn, Grouping, Keywords, Number, Options, Scalar, Splitting, Values
 from jaxreg.sklearn._base import SplitsRows, load_numbers, parameters
 from jaxreg.sklearn._paths import ALPHAS, NEARLY_RIDGE, falling_grid, lasso_path
 from jaxreg.sklearn._sample import Sample
@@ -33,12 +33,12 @@ class _Searched(SplitsRows, SparseRegressor):
     _: KW_ONLY
     eps: float = 1e-3
     alphas: Any = 100
-    cv: Any = None
-    verbose: Any = False
+    cv: Splitting | None = None
+    verbose: bool | int = False
     n_jobs: int | None = None
 
     def fit(
-        self, X: Any, y: Values, sample_weight: Values | float | None = None, **params: Any
+        self, X: Values, y: Values, sample_weight: Values | float | None = None, **params: Any
     ) -> Self:
         """Chooses the penalty and fits all rows. `params` are routed to the splitter."""
         sample = self._load(X, y, sample_weight)

@@ -13,7 +13,7 @@ from jaxreg.methods.subsets.best_subset import best_subset
 from jaxreg.methods.subsets.nested import backward_stepwise, forward_stepwise
 from jaxreg.methods.subsets.two_way import stepwise
 from jaxreg.selection.criteria import criteria
-from jaxreg.shapes import Values
+from jaxreg.shapes import Columns, Values
 from jaxreg.sklearn._base import LinearRegressor, parameters
 from jaxreg.sklearn._sample import Sample
 
@@ -29,7 +29,7 @@ class _Subset(LinearRegressor):
     criterion: str = "bic"
     noise_variance: float | None = None
     max_size: int | None = None
-    force: Any = None
+    force: Columns | None = None
     fit_intercept: bool = True
 
     def _forced(self, sample: Sample) -> list[int]:
@@ -110,7 +110,7 @@ class BestSubset(_Subset):
     _: KW_ONLY
     max_nodes: int | None = None
 
-    def fit(self, X: Any, y: Values, sample_weight: Values | float | None = None) -> Self:
+    def fit(self, X: Values, y: Values, sample_weight: Values | float | None = None) -> Self:
         """Fits X (n, p) and y (n,). Weights count rows."""
         sample = self._load(X, y, sample_weight)
         return self._fit_by_size(sample, best_subset, max_nodes=self.max_nodes)
@@ -130,7 +130,7 @@ class Stepwise(_Subset):
     _: KW_ONLY
     direction: str = "forward"
 
-    def fit(self, X: Any, y: Values, sample_weight: Values | float | None = None) -> Self:
+    def fit(self, X: Values, y: Values, sample_weight: Values | float | None = None) -> Self:
         """Fits X (n, p) and y (n,). Weights count rows."""
         check_choice("direction", self.direction, ("forward", "backward", "both"))
         forward = self.direction == "forward"

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from jaxreg.core import Problem
 from jaxreg.linalg import drift, subset
-from jaxreg.penalties import ElasticNet, Penalty, PiecewiseSmooth
+from jaxreg.penalties import ElasticNet, Face, Penalty, PiecewiseSmooth
 from jaxreg.runtime import call_keeping_rule, map_batch, moving_jvp
 from jaxreg.shapes import PyTree
 from jaxreg.solvers.descent.fixed_point import FixedPoint, dense_block
@@ -53,7 +53,11 @@ _solution.defjvp(_solution_jvp, symbolic_zeros=True)
 
 
 def _on_face(
-    smooth: Any, penalty: Any, lams: Array, coef: Array, change_in: Callable[..., PyTree]
+    smooth: Any,
+    penalty: PiecewiseSmooth,
+    lams: Array,
+    coef: Array,
+    change_in: Callable[..., PyTree],
 ) -> Array:
     """Differentiates correlation = the penalty's gradient, on the free coefficients."""
     faces = jax.vmap(penalty.face)(coef, lams)
@@ -70,13 +74,13 @@ def _on_face(
         correlation = jax.vmap(lambda b: flat_correlation(smooth, b))(point)
         return jnp.where(faces.free, correlation - moved.gradient, 0), point
 
-    def product(coef: Array, face: Any, vector: Array) -> Array:
+    def product(coef: Array, face: Face, vector: Array) -> Array:
         vector = jnp.where(face.free, vector, 0)
         return jnp.where(face.free, _hessian(smooth, coef)(vector) + penalty.bend(face, vector), 0)
 
     loss = Quadratic.of(smooth) if isinstance(smooth, Problem) else None
 
-    def system(coef: Array, face: Any) -> System:
+    def system(coef: Array, face: Face) -> System:
         if loss is not None:
             return face_system(loss, penalty, face)
         hessian = _hessian(smooth, coef)

@@ -19,7 +19,7 @@ from jaxreg.methods.penalized.driver import (
 from jaxreg.methods.penalized.keywords import Shared, with_shared_keywords
 from jaxreg.methods.penalized.solution import solve
 from jaxreg.penalties import ElasticNet, Fused, GroupLasso, Lasso
-from jaxreg.shapes import ByColumn, Loaded, Number, OneOrMore, PerModel, Values
+from jaxreg.shapes import ByColumn, Grouping, Loaded, Number, OneOrMore, PerModel, Values
 
 
 @with_shared_keywords
@@ -102,9 +102,9 @@ def elastic_net(
 def group_lasso(
     X: Loaded,
     y: Values,
-    lam: Any = None,
+    lam: OneOrMore | None = None,
     *,
-    groups: Any = None,
+    groups: Grouping | None = None,
     l1_ratio: Number = 0.0,
     group_weights: ByColumn | None = None,
     multitask: bool = False,
@@ -129,7 +129,7 @@ def group_lasso(
             inf excludes it.
         solver: "auto", "cd" (block coordinate descent) or "prox".
     """
-    if groups is None and not multitask and np.shape(lam) == np.shape(X)[1:]:
+    if groups is None and not multitask and np.shape(lam) == np.shape(X)[1:]:  # type: ignore[arg-type]
         raise TypeError("The third argument is lam. Pass the columns' labels by name, as groups=.")
     own = {
         "groups": groups,

@@ -14,7 +14,7 @@ from jaxreg.linalg import divide_or_zero, matmul, pivoted_factor
 def with_orthonormal_fallback(method: Method) -> Method:
     """`method`, which solves again in such a basis when float64 cross-products have failed it."""
 
-    def solve(problem: Any, path: Array, careful: bool = False, **options: Any) -> Solution:
+    def solve(problem: RowProblem, path: Array, careful: bool = False, **options: Any) -> Solution:
         if not careful:
             return method.solve(problem, path, **options)
         rows, basis = _orthonormal(problem, options["penalty_factor"])
@@ -31,7 +31,7 @@ def with_orthonormal_fallback(method: Method) -> Method:
     def uses_gram(rows: int, p: int, careful: bool = False, **static: Any) -> bool:
         return not careful and method.uses_gram is not None and method.uses_gram(rows, p, **static)
 
-    def default_path(problem: Any, careful: bool = False, **options: Any) -> Array:
+    def default_path(problem: RowProblem, careful: bool = False, **options: Any) -> Array:
         assert method.default_path is not None
         return method.default_path(problem, **options)
 

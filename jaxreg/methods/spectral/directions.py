@@ -1,6 +1,6 @@
 """Regression on derived directions: principal components and partial least squares."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -11,7 +11,7 @@ from jaxreg.inputs import Argument, Data, explains_keywords
 from jaxreg.linalg import divide_or_zero, matmul, rank_tolerance, safe_sqrt
 from jaxreg.methods.spectral.ols import check_factor_size
 from jaxreg.runtime import in_turn, loops
-from jaxreg.shapes import Keywords, OneOrMore, Values
+from jaxreg.shapes import Keywords, Loaded, OneOrMore, Values
 from jaxreg.solvers.formulas import with_formula
 from jaxreg.solvers.spectral.partial_least_squares import derived_inputs
 from jaxreg.solvers.spectral.smooth_directions import (
@@ -234,7 +234,9 @@ def _solution(models: _Models, used: Array) -> Solution:
     return Solution(coef.mT, used.sum(1) * coef.shape[1], mean_square=mean_square, details=details)
 
 
-def _check(data: Data, names: object, path: Any, arguments: object, static: Keywords) -> None:
+def _check(
+    data: Data, names: object, path: Loaded | None, arguments: object, static: Keywords
+) -> None:
     check_factor_size(data)
     most = min(room_for(path), *data.X.shape) if by_products(data.X) else None
     static.update(single=data.y.ndim == 1, most=most)

@@ -56,7 +56,7 @@ from jaxreg.selection.cv.settings import fit_all, grid_of, load_settings, only_b
 from jaxreg.selection.cv.verdicts import report
 from jaxreg.selection.errors import ErrorLike, for_each_output, load_error
 from jaxreg.selection.leaks import check_leak
-from jaxreg.shapes import Key, Keywords, Loaded, OneOrMore, Options, Values
+from jaxreg.shapes import Key, Keywords, Loaded, OneOrMore, Options, Splitting, Values
 
 # With fewer values than this in all the folds together, threads cost more than they save.
 _WORTH_THREADS = 1 << 16
@@ -68,7 +68,7 @@ def cross_validate(
     y: Values,
     param: OneOrMore | None = None,
     *,
-    folds: Any = 10,
+    folds: Splitting = 10,
     key: Key | None = None,
     weights: Values | None = None,
     error: ErrorLike = None,

@@ -16,7 +16,7 @@ from jaxreg.linalg import divide_or_zero
 from jaxreg.runtime import MAX_GRAM_COLUMNS, copy_to_mesh, is_eager, map_batch, moving_jvp, program
 from jaxreg.selection.call import Call
 from jaxreg.selection.errors import Measure, Rows
-from jaxreg.shapes import OneOrMore, Options, PyTree
+from jaxreg.shapes import Loaded, OneOrMore, Options, PyTree
 
 # Below this many products for one Gram matrix, sharing moments saves less than compiling it costs.
 _WORTH_SHARING = 1 << 20
@@ -53,7 +53,7 @@ class Scores(NamedTuple):
 
     error: Any
     status: Any
-    weight: Any
+    weight: Loaded
 
 
 def shares_moments(call: Call, data: Data, folds: Folds | None = None) -> bool:

@@ -32,7 +32,7 @@ from jaxreg.selection.cv.held_out import (
     Experiment,
 )
 from jaxreg.selection.leaks import traced_fit
-from jaxreg.shapes import Keywords, Options
+from jaxreg.shapes import Keywords, Loaded, Options
 
 
 def only_blends(call: Call, settings: Keywords) -> bool:
@@ -113,7 +113,7 @@ def _stacked(fits: list[Fit]) -> Fit:
     return jax.tree.map(lambda *leaves: jnp.stack(leaves), *fits)
 
 
-def grid_of(path: Fit, param: Any, param_name: str | None) -> Array | None:
+def grid_of(path: Fit, param: Loaded | None, param_name: str | None) -> Array | None:
     """The third argument for each setting; None if the method has none, or chooses one model."""
     if param is None:
         return path.param if len(path.shape) > 1 else None

@@ -103,7 +103,7 @@ def load_domains(init: Options, bounds: Options | None, method: Method | None) -
     return domains
 
 
-def _load_bounds(name: str, pair: Any, natural: Domain) -> Domain:
+def _load_bounds(name: str, pair: object, natural: Domain) -> Domain:
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise TypeError(f"bounds[{name!r}] must be a pair (low, high), not {pair!r}.")
     low = natural.low if pair[0] is None else max(float(pair[0]), natural.low)

@@ -1,7 +1,7 @@
 """The criteria that `tune` minimises. Each gives a model or a path its values and statuses."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -49,7 +49,7 @@ from jaxreg.selection.cv.leave_one_out import score_rows
 from jaxreg.selection.cv.outputs import for_output
 from jaxreg.selection.errors import Measure, Rows, load_error
 from jaxreg.selection.tuning.banded import Banded
-from jaxreg.shapes import Key, OneOrMore, Options, Scalar, Values
+from jaxreg.shapes import HeldOut, Key, Number, OneOrMore, Options, Scalar, Splitting, Values
 
 _NOISE_VARIANCE = Argument("noise_variance", 0, ends="()")
 
@@ -160,13 +160,13 @@ def load_objective(
     call: Call,
     data: Data,
     X: Values,
-    criterion: Any,
-    validation: Any,
+    criterion: str | Callable[[Fit], Number],
+    validation: HeldOut | None,
     *,
-    folds: Any,
+    folds: Splitting,
     key: Key | None,
     error: Any,
-    noise_variance: Any,
+    noise_variance: Number | str | None,
     stratify: bool,
 ) -> tuple[Objective, str]:
     """The objective that `tune`'s arguments describe, and its name."""
@@ -273,7 +273,7 @@ def _sure(fit: Fit, **given: Any) -> Array:
     return criteria(fit, **given).cp
 
 
-def _load_validation(validation: Any, call: Call, data: Data, error: Measure) -> Bound:
+def _load_validation(validation: HeldOut | None, call: Call, data: Data, error: Measure) -> Bound:
     """The mean error on held-out `(X, y)` or `(X, y, weights)`, as a score.
 
     A last element may be a dict of their offset and strata.

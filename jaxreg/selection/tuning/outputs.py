@@ -26,7 +26,7 @@ from jaxreg.selection.cv.outputs import for_output
 from jaxreg.selection.tuning.banded import Banded, banded, banded_fits
 from jaxreg.selection.tuning.objectives import CrossValidated, Objective, of_output, validation_rows
 from jaxreg.selection.tuning.search import Arguments, Domains, Outcome, search
-from jaxreg.shapes import Scalar
+from jaxreg.shapes import Optimizer, Scalar
 
 # Enough outputs side by side to make products of matrices, and few enough to share among cores.
 _SIDE_BY_SIDE = 25
@@ -43,7 +43,7 @@ class Task(Node):
     init: dict[str, Array]
     rtol: Any
     domains: Domains = static_field(())
-    optimizer: Any = static_field(None)
+    optimizer: Optimizer | None = static_field(None)
     max_steps: int = static_field(0)
     pooled_noise: bool = static_field(False)
 

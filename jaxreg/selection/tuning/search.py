@@ -20,7 +20,7 @@ from jaxreg.selection.call import Call
 from jaxreg.selection.tuning.domains import Domain
 from jaxreg.selection.tuning.objectives import Objective
 from jaxreg.selection.tuning.steps import Search, advance, begin, is_unfinished
-from jaxreg.shapes import Loaded, Options
+from jaxreg.shapes import Loaded, Optimizer, Options
 
 # Starts for a parameter with two ends, as shares of the way between them.
 _SHARES = np.array([0.001, 0.02, 0.1, 0.25, 0.45, 0.65, 0.85, 0.999])
@@ -120,7 +120,7 @@ def search(
     init: dict[str, Array],
     rtol: Array,
     domains: Domains,
-    optimizer: Any,
+    optimizer: Optimizer | None,
     max_steps: int,
     progress: bool | None,
 ) -> Outcome:
@@ -154,7 +154,7 @@ def _survey(
     data: Data,
     init: dict[str, Array],
     domains: Domains,
-    optimizer: Any,
+    optimizer: Optimizer | None,
     max_steps: int,
 ) -> tuple[_Survey, Search]:
     objective, space = objective.prepared(), _Coordinates(domains, init)
@@ -207,7 +207,7 @@ def _descend(
     init: dict[str, Array],
     rtol: Array,
     domains: Domains,
-    optimizer: Any,
+    optimizer: Optimizer | None,
     state: Search,
     evaluations: Array,
 ) -> tuple[Search, Array]:

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxreg.linalg import divide_or_zero
 from jaxreg.runtime import loops
-from jaxreg.shapes import Number, PyTree, Scalar
+from jaxreg.shapes import Number, Optimizer, PyTree, Scalar
 
 _FIRST_STEP, _LARGEST_STEP, _GROWTH, _SHRINKAGE = 0.1, 1.0, 1.3, 0.5
 # After this many steps without progress the default search goes back to its best point with
@@ -39,7 +39,7 @@ def sign_descent(first_step: Number) -> _Optimizer:
     `optax.rprop` applies each step one update late, so after every restart it would stand still.
     """
 
-    def init(params: Any) -> _Signs:
+    def init(params: PyTree) -> _Signs:
         step = jax.tree.map(lambda leaf: jnp.full_like(leaf, first_step), params)
         return _Signs(step, jax.tree.map(jnp.zeros_like, params))
 
@@ -47,7 +47,9 @@ def sign_descent(first_step: Number) -> _Optimizer:
         grown = jnp.where(old * new > 0, jnp.minimum(step * _GROWTH, _LARGEST_STEP), step)
         return jnp.where(old * new < 0, step * _SHRINKAGE, grown)
 
-    def update(slopes: PyTree, state: _Signs, params: Any = None, **_: Any) -> tuple[Any, _Signs]:
+    def update(
+        slopes: PyTree, state: _Signs, params: PyTree = None, **_: Any
+    ) -> tuple[Any, _Signs]:
         sign = jax.tree.map(jnp.sign, slopes)
         step = jax.tree.map(resize, state.step, state.sign, sign)
         # Forgetting a sign that has just turned keeps the step from shrinking twice for one turn.
@@ -83,7 +85,7 @@ class Search(NamedTuple):
     """
 
     evaluations: Array
-    raw: Any
+    raw: PyTree
     optimizer: PyTree
     best: Point
     worst: Array
@@ -103,7 +105,7 @@ class Search(NamedTuple):
         return self.trial >= len(_TRIAL_LENGTHS)
 
 
-def begin(starts: PyTree, optimizer: Any, max_steps: int) -> Search:
+def begin(starts: PyTree, optimizer: Optimizer | None, max_steps: int) -> Search:
     """The search before its first evaluation."""
     first = jax.tree.map(lambda leaf: leaf[0], starts)
     dtype, zero = jax.tree.leaves(starts)[0].dtype, jnp.zeros((), jnp.int32)
@@ -135,7 +137,7 @@ def is_unfinished(search: Search, starts: PyTree) -> Array:
     return (search.evaluations < n_starts) | going
 
 
-def _damped(optimizer: Any, damping: Array) -> Any:
+def _damped(optimizer: Optimizer | None, damping: Array) -> Any:
     if optimizer is None:
         return sign_descent(_FIRST_STEP * damping)
     import optax
@@ -162,7 +164,7 @@ def advance(
     function: Callable[[Any], tuple[Array, Array]],
     starts: PyTree,
     clip: Callable[[PyTree], PyTree],
-    optimizer: Any,
+    optimizer: Optimizer | None,
     rtol: Number,
     evaluations: Scalar | int,
 ) -> Search:

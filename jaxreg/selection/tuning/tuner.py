@@ -44,7 +44,7 @@ from jaxreg.selection.tuning.objectives import (
 from jaxreg.selection.tuning.outputs import Task, tune_each
 from jaxreg.selection.tuning.search import Arguments, Outcome
 from jaxreg.selection.tuning.starts import load_init, with_each_factor
-from jaxreg.shapes import Key, Number, Options, Values
+from jaxreg.shapes import HeldOut, Key, Number, Optimizer, Options, Splitting, Values
 
 _RTOL = Argument("rtol", 0)
 _NEAR_THE_LIMIT = 0.97
@@ -117,10 +117,10 @@ def tune(
     y: Values,
     init: Options,
     *,
-    folds: Any = 5,
-    optimizer: Any = None,
-    criterion: str | Callable[[Fit], Any] = "cv",
-    validation: Any = None,
+    folds: Splitting = 5,
+    optimizer: Optimizer | None = None,
+    criterion: str | Callable[[Fit], Number] = "cv",
+    validation: HeldOut | None = None,
     key: Key | None = None,
     weights: Values | None = None,
     error: ErrorLike = None,
@@ -129,7 +129,7 @@ def tune(
     noise_variance: Number | str | None = None,
     bounds: Options | None = None,
     max_steps: int = 300,
-    rtol: Any = 1e-4,
+    rtol: Number = 1e-4,
     progress: bool | None = None,
     **options: Any,
 ) -> Tuning:
@@ -255,7 +255,7 @@ def _by_row_or_output(init: Options, data: tuple[Values, Values, Any], is_apart:
     return {**init, "output_factor": factor}
 
 
-def _with_outputs_in_order(validation: Any, outputs: tuple[str, ...] | None) -> Any:
+def _with_outputs_in_order(validation: HeldOut | None, outputs: tuple[str, ...] | None) -> Any:
     if not isinstance(validation, tuple | list) or len(validation) < 2:
         return validation
     X, y, *rest = validation

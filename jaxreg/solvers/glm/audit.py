@@ -55,7 +55,7 @@ def audit_smooth(
     lams: Array,
     models: Models,
     null: Array,
-    convex: Any,
+    convex: Flag,
     may_be_free: bool,
     tol: Number,
 ) -> Verdict:

@@ -5,7 +5,7 @@ that reaches a kink, and lets in those that violate their conditions. The Hessia
 dozens of steps, is taken afresh only once slow steps have wasted as much.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jaxreg.designs import Design
 from jaxreg.linalg import divide_or_zero, drift, epsilon, matmul, safe_sqrt
 from jaxreg.penalties import Face, PiecewiseSmooth
 from jaxreg.runtime import loops, on_accelerator, single_kernel
-from jaxreg.shapes import Flag, Number, PerColumn, Scalar, Square
+from jaxreg.shapes import Flag, Number, PerColumn, PyTree, Scalar, Square
 from jaxreg.solvers.descent.newton import project
 from jaxreg.solvers.glm.curvature import Secants, hessian_at, is_only_bounded
 from jaxreg.solvers.glm.smooth import Smooth
@@ -137,7 +137,7 @@ class _State(NamedTuple):
     """`admits` is whether coefficients may enter, and `cautious` whether a direction has failed."""
 
     point: Iterate
-    memory: Any
+    memory: PyTree
     violation: Array
     least: Scalar
     guessing: Array

@@ -10,6 +10,7 @@ from jax import Array
 from jaxreg.core import Problem
 from jaxreg.linalg import matmul, resolution
 from jaxreg.runtime import in_turn, loops, on_accelerator, single_kernel
+from jaxreg.shapes import PyTree
 from jaxreg.solvers.homotopy import pivots, walks
 from jaxreg.solvers.homotopy.pivots import Point, Stretch, Terms, Variant
 from jaxreg.solvers.homotopy.samples import Samples, is_knot
@@ -30,7 +31,7 @@ class Route(NamedTuple):
         advance: `(tableau, point, stop, limit) -> (tableau, stretch)`, of at most `limit` segments.
     """
 
-    tableau: Any
+    tableau: PyTree
     advance: Callable[[Any, Point, Array, Array], tuple[Any, Stretch]]
 
 
