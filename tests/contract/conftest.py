@@ -43,6 +43,7 @@ SLOW = {
     "stepwise",
     "continued_groups",
     "continued_net",
+    "lar",
     "lasso_by_fraction",
     "logistic",
     "forward_stagewise",
@@ -113,7 +114,8 @@ def pytest_generate_tests(metafunc):
                 label = f"{entry.name}-{mode}" if mode else entry.name
                 marks = [pytest.mark.xdist_group(entry.name)]
                 marks += [pytest.mark.slow] if entry.name in SLOW or widest else []
-                marks += [pytest.mark.slow] if is_dear and entry.name not in PLAINEST else []
+                dear = is_dear or (mode and mode.transform == "shard_map")
+                marks += [pytest.mark.slow] if dear and entry.name not in PLAINEST else []
                 if entry.name in DEAREST and (is_dear or (mode and mode.transform != "eager")):
                     marks += [pytest.mark.thorough]
                 values.append(pytest.param((entry, mode), id=label, marks=marks))

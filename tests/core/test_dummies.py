@@ -80,6 +80,7 @@ def test_an_array_is_refused():
         jaxreg.dummies(np.eye(2))
 
 
+@pytest.mark.slow
 def test_the_group_lasso_keeps_or_drops_each_factor_of_birthwt_whole():
     frame = pd.read_csv(data_file("birthwt.csv"), index_col=0).drop(columns="low")
     coded = jaxreg.dummies(frame.drop(columns="bwt"), ["race", "ptl", "ftv"])

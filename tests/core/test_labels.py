@@ -21,6 +21,7 @@ def reversed_series(values, names=NAMES):
     return pd.Series(values, index=names).iloc[::-1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [pd.Series, dict])
 def test_a_labelled_mask_forces_the_column_that_it_names(form):
     mask = form({name: name == "h" for name in NAMES[::-1]})
@@ -50,6 +51,7 @@ def test_output_factors_are_matched_with_the_columns_of_y():
     assert_array_equal(fit.coef, jaxreg.ridge(FRAME, OUTPUTS, 1.0, output_factor=[1.0, 50]).coef)
 
 
+@pytest.mark.slow
 def test_contrasts_and_true_coefficients_are_matched_by_name():
     result = jaxreg.ols_inference(FRAME, y)
     contrast = np.arange(9.0)

@@ -55,6 +55,7 @@ def test_traced_labels_are_coded_for_each_problem():
     assert fits[1].classes.tolist() == [-1, 1]
 
 
+@pytest.mark.slow
 def test_several_classes_are_symmetric_and_named():
     path = jaxreg.lasso(X, KINDS, [0.1, 0.01], loss="multinomial")
     link = np.asarray(path.predict(X))
@@ -69,6 +70,7 @@ def test_several_classes_are_symmetric_and_named():
     assert shares.classes.tolist() == list("abcd")
 
 
+@pytest.mark.slow
 def test_an_offset_is_asked_for_and_added():
     fit = jaxreg.lasso(X, LINK, 0.1, offset=OFFSET)
     assert_allclose(fit.coef, jaxreg.lasso(X, LINK - OFFSET, 0.1).coef, atol=1e-12)

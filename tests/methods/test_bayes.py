@@ -36,6 +36,7 @@ def test_the_posterior_with_a_correlated_prior_is_the_closed_form():
         jaxreg.bayesian_regression(X, y, prior_variance=np.ones((8, 8)), **options)
 
 
+@pytest.mark.slow
 def test_the_evidence_and_its_gradient_on_wide_data():
     X, y = simulate(WIDE)
     point = np.linspace(0.1, 1, 49)

@@ -61,11 +61,13 @@ def test_equals_enumeration_under_both_strategies(kind):
         assert_array_equal(path.df, np.minimum(np.arange(15), rank))
 
 
+@pytest.mark.slow
 def test_the_best_single_column_need_not_be_in_the_best_pair():
     path = jaxreg.best_subset(*design("hidden pair"))
     assert [np.flatnonzero(coef).tolist() for coef in path.coef[1:3]] == [[11], [12, 13]]
 
 
+@pytest.mark.slow
 def test_forced_columns_and_a_largest_size():
     X, y = design("signal")
     path = jaxreg.best_subset(X, y, force=[5, 9], max_size=7)
@@ -74,6 +76,7 @@ def test_forced_columns_and_a_largest_size():
     assert_allclose(path.rss, least_rss(X, y, range(2, 8), force=(5, 9)), rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_a_spent_budget_is_reported_and_claims_no_optimum():
     X, y = design("noise")
     with pytest.warns(jaxreg.ConvergenceWarning, match="not proven best"):
@@ -88,6 +91,7 @@ def test_a_spent_budget_is_reported_and_claims_no_optimum():
     assert jaxreg.best_subset(X, y, max_nodes=needed).converged.all()
 
 
+@pytest.mark.slow
 def test_ties_do_not_blow_up_the_search():
     X, _ = design("signal")
     path = jaxreg.best_subset(X, X[:, :3].sum(1))
@@ -101,6 +105,7 @@ def test_a_hopeless_search_is_refused(p, options):
         jaxreg.best_subset(np.ones((300, p)), np.ones(300), **options)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(shutil.which("Rscript") is None, reason="needs R")
 def test_equals_leaps_on_31_columns(tmp_path):
     X, y = simulate((300, 31), rho=0.85, noise=2.5)

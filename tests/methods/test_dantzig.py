@@ -42,6 +42,7 @@ def test_factors_free_and_exclude_columns(design):
     assert_solves_the_program(X, y, weights, factor)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_binary_and_repeated_columns(seed):
     X = 1.0 * np.random.default_rng(seed).integers(0, 2, TALL)

@@ -47,6 +47,7 @@ def test_columns_are_forced_by_name_position_or_mask():
         assert_allclose(path.coef, backward_path(X, y, force=[4, 7]), atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [jaxreg.forward_stepwise, jaxreg.backward_stepwise])
 def test_dependent_columns_are_not_progress(method):
     X, y = simulate(rho=0.999)

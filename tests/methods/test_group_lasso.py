@@ -16,6 +16,7 @@ def uneven_labels(p):
     return np.random.default_rng(0).permutation(np.sqrt(2 * np.arange(p)).astype(int))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("l1_ratio", [0.0, 0.5, 1.0])
 @pytest.mark.parametrize("rho", [0.5, 0.9999])
 def test_optimal_on_wide_data(l1_ratio, rho):

@@ -37,6 +37,7 @@ def assert_matches(ours, peer):
         assert_allclose(found, expected, rtol=1e-8)
 
 
+@pytest.mark.slow
 def test_counts_match_statsmodels_on_repeated_rows():
     X, y = simulate()
     rows = np.arange(len(X)).repeat(COUNTS.astype(int))
@@ -169,6 +170,7 @@ def test_tests_and_intervals_print_their_numbers():
     assert "shape=()" in repr(jax.eval_shape(lambda: result.overall))
 
 
+@pytest.mark.slow
 def test_p_values_have_derivatives():
     X, y = simulate()
     steps = np.random.default_rng(1).normal(size=(40, 9))

@@ -158,6 +158,7 @@ def generalized(X, y, penalty, weights):
     return mean_square / (1 - (df + 1) / weights.sum()) ** 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("function", "reference", "shape"),
     [(jaxreg.ridge_loo, refitted_error, WIDE), (jaxreg.ridge_gcv, generalized, TALL)],

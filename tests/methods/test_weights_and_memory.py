@@ -13,6 +13,7 @@ X, y = simulate()
 SHARES = np.random.default_rng(0).dirichlet(np.full(40, 5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("data", "depth"), [((X, y), 1e-4), (simulate(WIDE), 1e-2)], ids=["tall", "wide"]
 )
@@ -27,6 +28,7 @@ def test_ridges_default_path_has_the_same_models_in_any_unit():
     assert_allclose(small.coef, large.coef)
 
 
+@pytest.mark.slow
 def test_a_refusal_caused_by_small_weights_names_them():
     cause = "weights count rows, and these 40 sum to only 1"
     with pytest.raises(ValueError, match=cause):

@@ -213,6 +213,7 @@ def test_a_folder_that_others_can_write_to_is_refused(tmp_path):
         jaxreg.enable_cache(tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["ridge", "curds_and_whey", "dantzig"])
 def test_any_default_grid_takes_a_length_and_a_depth(name):
     method, Y = getattr(jaxreg, name), np.column_stack([y, X[:, 0] ** 2])

@@ -74,6 +74,7 @@ def test_joined_results_merge():
     assert_same_moments(compress(parts), X, y)
 
 
+@pytest.mark.slow
 def test_constant_and_dependent_columns_stay_so():
     X, y = simulate(MANY)
     X[:, 0] = 0.1
@@ -87,6 +88,7 @@ def test_constant_and_dependent_columns_stay_so():
         assert_allclose(fit.coef, direct.coef, rtol=1e-9, atol=1e-12)
 
 
+@pytest.mark.slow
 def test_keeps_the_accuracy_that_cross_products_would_lose():
     x = np.linspace(10, 11, TALL[0])
     X = np.column_stack([x**k for k in range(1, 5)] + [np.zeros_like(x)] * 4)

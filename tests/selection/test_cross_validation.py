@@ -149,6 +149,7 @@ def test_other_errors_and_several_outputs():
     assert_matches(ridge_cv(y=Y, error="absolute"), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["lasso", "ridge"])
 def test_tall_data_shares_one_pass_and_isolates_an_extreme_row(name):
     X, y = simulate((2000, 24))
@@ -262,6 +263,7 @@ def test_the_default_error_is_the_methods_own_loss():
     assert_allclose(cv.mean, np.maximum(0.9 * (y - 0.3), 0.1 * (0.3 - y)).mean())
 
 
+@pytest.mark.slow
 def test_a_fold_that_needs_the_methods_fallback_gets_it():
     def recovers(X, y, lam, weights):
         fit = ridge(X, y, lam, weights=weights)

@@ -161,6 +161,7 @@ def test_ridge_is_exact(design):
     assert "leave-one-out of each of 3 outputs" in repr(ours)
 
 
+@pytest.mark.slow
 def test_too_many_residuals_are_only_summed(monkeypatch):
     lams = np.array([300.0, 10.0, 0.1])
     whole = jaxreg.leave_one_out(jaxreg.ridge, X, Y, lams)
@@ -171,6 +172,7 @@ def test_too_many_residuals_are_only_summed(monkeypatch):
     assert np.isnan(summed.se).all()
 
 
+@pytest.mark.slow
 def test_a_leverage_near_one_is_flagged_and_not_chosen():
     rare = X.copy()
     rare[:, 7], spiked = (

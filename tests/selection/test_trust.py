@@ -78,6 +78,7 @@ def test_an_error_that_breaks_its_contract_is_refused(error, kind, message):
         ridge_cv(error=error)
 
 
+@pytest.mark.slow
 def test_a_method_that_learns_from_held_out_rows_gets_a_warning():
     def careless(X, y, lam, weights):
         return ridge(X, y, lam)

@@ -96,6 +96,7 @@ def test_criteria_reach_their_closed_forms(criterion):
     )
 
 
+@pytest.mark.slow
 def test_a_validation_set_is_matched_by_name_and_takes_any_optimizer():
     frame = pd.DataFrame(X, columns=list("abcdefgh"))
     rows = frame.iloc[:12, ::-1], (y[:12] + y.mean()) / 2, np.arange(12)
@@ -121,6 +122,7 @@ def distance(fit):
     )
 
 
+@pytest.mark.slow
 def test_a_users_method_criterion_and_bounds():
     NULL()
     init = {"strength": 1e9, "shift": -1.0, "share": 0.5}
@@ -168,6 +170,7 @@ def test_a_penalty_for_each_group_beats_one_for_all_on_fresh_data(name):
     assert each.params["penalty_factor"].shape == (20,)
 
 
+@pytest.mark.slow
 def test_column_factors_of_zero_and_infinity_stay_and_a_huge_lam_is_undone():
     factors = np.array([0, 1, 1, 1, 1, 1, 1, np.inf])
     result = ridge_tuned(

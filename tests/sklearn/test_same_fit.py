@@ -72,6 +72,7 @@ def test_linear_models(name, options, response, weights):
     compare(name, options, y=response, weights=weights)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "options"),
     [("Lasso", {"alpha": 0.1}), ("RidgeCV", {}), ("RidgeCV", {"store_cv_results": True})],

@@ -60,6 +60,7 @@ def test_free_excluded_and_bounded_columns_are_optimal(shape, design):
         assert worst_violation(X, y, fit, *options) < 1e-9, seed
 
 
+@pytest.mark.slow
 def test_many_free_columns_enter_over_several_rounds():
     X, y = simulate(VERY_WIDE)
     p = X.shape[1]
@@ -69,6 +70,7 @@ def test_many_free_columns_enter_over_several_rounds():
     assert worst_violation(X, y, fit, *options) < 1e-9
 
 
+@pytest.mark.slow
 def test_a_long_path_does_not_drift():
     X, y = simulate(SEVERAL_STRETCHES, rho=0.9)
     fit = jaxreg.lasso(X, y)

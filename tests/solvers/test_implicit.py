@@ -47,6 +47,7 @@ def test_the_gradient_in_every_argument_matches_differences(method, shape, argum
         np.testing.assert_allclose(np.vdot(gradient[name], direction), expected, 1e-5, err_msg=name)
 
 
+@pytest.mark.slow
 def test_second_derivatives_match_differences():
     X, y = simulate()
 
@@ -61,6 +62,7 @@ def test_second_derivatives_match_differences():
     np.testing.assert_allclose(both(0.1)[1], expected, rtol=1e-5, atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_bound_of_zero_moves_only_the_coefficients_that_it_holds():
     X, y = simulate(rho=0)
 
