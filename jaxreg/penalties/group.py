@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from jaxreg.core import Problem
 from jaxreg.inputs import Groups, with_fields
-from jaxreg.linalg import aligned_to, epsilon, matmul, ratio_or, safe_sqrt
+from jaxreg.linalg import FEW_COLUMNS, aligned_to, epsilon, matmul, ratio_or, safe_sqrt
 from jaxreg.penalties.base import RIDGE_GRID_RATIO, Face, Penalty, PiecewiseSmooth, soft_threshold
 from jaxreg.penalties.posing import Posed, Regularizer
 from jaxreg.runtime import known, loops, static_field
@@ -98,6 +98,12 @@ class GroupNorms(PiecewiseSmooth):
 
     def totals(self, values: Array) -> Array:
         """The sum of `values` over each group."""
+        if len(values) <= FEW_COLUMNS // 2:
+            # Unlike a scatter, this fuses with what computes the values.
+            groups = jnp.arange(len(self.weights), dtype=self.labels.dtype)
+            return jnp.where(self.labels[None] == groups[:, None], values[None], 0).sum(
+                1, values.dtype
+            )
         return jax.ops.segment_sum(values, self.labels, len(self.weights), mode="promise_in_bounds")
 
     def spread(self, values: Array) -> Array:
