@@ -132,12 +132,12 @@ def logistic(X, y):
     ("method", "tall", "wide"),
     [
         (jaxreg.lasso, 2750, 6400),
-        (jaxreg.elastic_net, 4300, 5600),
-        (logistic, 5900, 10000),
+        (jaxreg.elastic_net, 3750, 5600),
+        (logistic, 5650, 9700),
         (functools.partial(jaxreg.cross_validate, jaxreg.lasso), 5800, 13000),
         (
             lambda X, y: jaxreg.tune(jaxreg.elastic_net, X, y, {"lam": 1.0, "l1_ratio": 0.5}),
-            12500,
+            11900,
             19600,
         ),
     ],
