@@ -109,16 +109,8 @@ def assemble(
 ) -> Fit:
     """The fit, in the user's units."""
     valid = valid & solution.valid
-
-    def or_nan(array: Array) -> Array:
-        if not jnp.issubdtype(array.dtype, jnp.floating):
-            return array
-        # A product, unlike a selection, makes the derivative of an invalid problem NaN too.
-        poison = jnp.where(valid, 1, jnp.nan).astype(array.dtype)
-        return array * poison.reshape(-1, *[1] * (array.ndim - 1))
-
     if solution.coef.shape[1]:
-        coef, intercept = units.restore(or_nan(solution.coef), solution.offset)
+        coef, intercept = units.restore(solution.coef, solution.offset)
     else:
         coef, intercept = solution.coef, solution.coef.sum(1)
     # A coefficient that is not finite reaches its intercept, even through a mean of zero.
@@ -127,8 +119,15 @@ def assemble(
     status = jnp.where(solution.unbounded, Status.NO_OPTIMUM.value, status)
     status = jnp.where(valid, status, Status.INVALID.value)
 
+    def or_nan(array: Array) -> Array:
+        if not jnp.issubdtype(array.dtype, jnp.floating):
+            return array
+        # A product, unlike a selection, makes the derivative of an invalid problem NaN too.
+        poison = jnp.where(valid, 1, jnp.nan).astype(array.dtype)
+        return array * poison.reshape(-1, *[1] * (array.ndim - 1))
+
     return Fit(
-        coef=coef,
+        coef=or_nan(coef),
         intercept=or_nan(intercept),
         param=param,
         df=or_nan(solution.df),
