@@ -101,9 +101,8 @@ class GroupNorms(PiecewiseSmooth):
         if len(values) <= FEW_COLUMNS // 2:
             # Unlike a scatter, this fuses with what computes the values.
             groups = jnp.arange(len(self.weights), dtype=self.labels.dtype)
-            return jnp.where(self.labels[None] == groups[:, None], values[None], 0).sum(
-                1, values.dtype
-            )
+            terms = jnp.where(self.labels[None] == groups[:, None], values[None], 0)
+            return terms.sum(1, values.dtype)
         return jax.ops.segment_sum(values, self.labels, len(self.weights), mode="promise_in_bounds")
 
     def spread(self, values: Array) -> Array:
@@ -171,7 +170,8 @@ class GroupNorms(PiecewiseSmooth):
 
         def last_step(given: tuple[GroupNorms, Array, Array]) -> Array:
             """One more, from just below, carries the derivative."""
-            return climb(*given[:2], given[2] * (1 - 16 * epsilon(given[2]))).max()
+            penalty, size, roots = given
+            return climb(penalty, size, roots * (1 - 16 * epsilon(size))).max()
 
         return known(roots.max(), last_step, (self, size, roots))
 

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -130,3 +131,20 @@ def test_weights_follow_numeric_labels_held_as_objects():
 def test_bad_groups(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         jaxreg.group_lasso(*simulate(), 0.1, **options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("p", [6, 18])
+def test_the_top_of_the_default_grid_has_the_derivative_of_its_closed_form(p):
+    rng = np.random.default_rng(0)
+    A, b = rng.normal(size=(40, p)), rng.normal(size=40)
+    unit = ((A - A.mean(0)) / A.std(0)).T.reshape(-1, 3, 40) / 40
+    norms = np.linalg.norm(unit @ b, axis=1)
+    first = unit[norms.argmax()]
+
+    def top(b):
+        return jaxreg.group_lasso(A, b, groups=np.arange(p) // 3).param[0]
+
+    value, slope = jax.jit(jax.value_and_grad(top))(b)
+    np.testing.assert_allclose(value, norms.max() / np.sqrt(3), rtol=1e-12)
+    np.testing.assert_allclose(slope, first @ b @ first / norms.max() / np.sqrt(3), atol=1e-12)
